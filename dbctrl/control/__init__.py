@@ -1,0 +1,1 @@
+"""Controllers: analytic laws, the quantum filter and neural policies."""

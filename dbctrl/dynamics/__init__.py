@@ -1,0 +1,1 @@
+"""The monitored dynamics: its solvers, its noise and the feedback loops."""

@@ -1,0 +1,1 @@
+"""Operators, states, systems and the checks on them."""

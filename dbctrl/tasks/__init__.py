@@ -1,0 +1,1 @@
+"""Control problems, and the files that describe them."""
