@@ -1,0 +1,1 @@
+"""Learning a policy by backpropagating through the sampled loop."""
