@@ -1,0 +1,210 @@
+"""A policy against the baselines, on shared noise."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from dbctrl import __version__
+from dbctrl.dynamics.feedback import checked_controller
+from dbctrl.errors import InputError
+from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
+from dbctrl.evaluation.tables import comparison_table, printable
+from dbctrl.evaluation.verdict import verdict
+from dbctrl.io.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
+from dbctrl.quantum.convert import as_count
+from dbctrl.tasks.task import Task
+
+_LONGER = 4
+_SEES, _DRIVES = "delayed samples", "the task's controls"
+_CURVE_POINTS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The scores of a policy, named "learned", and of its baselines.
+
+    Attributes:
+        task: the task that they were scored on.
+        policy: the policy.
+        scores: each controller's `Score`, by name.
+        access: what each controller sees and drives, by name.
+        references: deterministic curves from outside the sampled loop, by name.
+        long_run: the policy's `Score` on a run four times as long, if one was made.
+        substeps: integration steps in a period.
+        seed: the seed of the noise.
+    """
+
+    task: Task = field(repr=False)
+    policy: Any = field(repr=False)
+    scores: dict[str, Score]
+    access: dict[str, tuple[str, str]] = field(repr=False)
+    references: Mapping[str, Any] = field(repr=False)
+    long_run: Score | None
+    substeps: int
+    seed: int
+
+    def difference(self, name: str) -> dict[str, float]:
+        """Controller `name` minus the policy, paired by trajectory: "hold", "hold_error", …."""
+        if name not in self.scores:
+            raise InputError(f"{name!r} was not scored; use one of {', '.join(self.scores)}")
+        theirs, ours = (self.scores[key].per_trajectory for key in (name, LEARNED))
+        return with_errors({figure: theirs[figure] - ours[figure] for figure in FIGURES})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of results.json."""
+        task, learned = self.task, self.scores[LEARNED]
+        controllers = {name: self._row(name) for name in self.scores}
+        extra: dict[str, Any] = {}
+        if self.long_run is not None:
+            extra["long_run"] = {
+                "duration": _LONGER * task.duration,
+                "trajectories": self.long_run.trajectories,
+                "hold": self.long_run.hold,
+                "hold_error": self.long_run.hold_error,
+            }
+        facts = ("name", "cost_name", "floor", "duration", "period", "delay")
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "dbctrl_version": __version__,
+            "verdict": verdict(controllers, task.floor, extra.get("long_run")),
+            "task": {fact: getattr(task, fact) for fact in facts},
+            "policy": _described(self.policy),
+            "scoring": {
+                "trajectories": learned.trajectories,
+                "substeps": self.substeps,
+                "seed": self.seed,
+            },
+            **extra,
+            "controllers": controllers,
+            "references": {name: _reference_row(ref) for name, ref in self.references.items()},
+            "times": _thinned(learned.times),
+        }
+
+    def table(self) -> str:
+        """The comparison and its verdict as plain text."""
+        return comparison_table(self.to_dict())
+
+    def _row(self, name: str) -> dict[str, Any]:
+        result, (sees, drives) = self.scores[name], self.access[name]
+        keys = [key for figure in (*FIGURES, "power") for key in (figure, f"{figure}_error")]
+        return {
+            **{key: getattr(result, key) for key in (*keys, "clipped")},
+            "sees": sees,
+            "drives": drives,
+            **({} if name == LEARNED else {"minus_learned": self.difference(name)}),
+            "curve": _thinned(result.curve),
+            "curve_error": _thinned(result.curve_error),
+        }
+
+
+def evaluate(
+    policy: Any,
+    task: Task | None = None,
+    baselines: Sequence[Any] | Mapping[str, Any] | None = None,
+    trajectories: int = 2000,
+    substeps: int = 4,
+    seed: int = 0,
+    *,
+    effort: float = 1.0,
+    long_run: bool = True,
+) -> Comparison:
+    """Score a policy and the baselines in the same loop and on the same fresh noise.
+
+    Args:
+        policy: a policy or any other controller, or what `load_policy` takes.
+        task: by default the policy's own.
+        baselines: by default all that apply, each tuned for this task. Otherwise their names, or
+            a mapping from names to controllers of your own.
+        trajectories: at least 2.
+        substeps: integration steps in a period.
+        seed: picks the noise.
+        effort: scales the time spent on tuning the baselines.
+        long_run: also score the policy on a run four times as long, with a quarter of the
+            trajectories.
+
+    Example:
+        >>> comparison = dbctrl.evaluate("bell_steer", baselines=["published", "causal"])
+        >>> print(comparison.table())
+        >>> comparison.scores["learned"].hold, comparison.difference("causal")["hold_error"]
+    """
+    from dbctrl.evaluation.baselines import continuous_references
+
+    if isinstance(policy, str | Path):
+        from dbctrl.io.policy_file import load_policy
+
+        policy = load_policy(policy)
+    task = getattr(policy, "task", None) if task is None else task
+    if task is None:
+        raise InputError("the policy carries no task; pass task=")
+    require_task(task)
+    checked_controller(policy, task)
+    trajectories = as_count(trajectories, "trajectories", least=2)
+    substeps, seed = as_count(substeps, "substeps"), as_count(seed, "seed", least=0)
+
+    rivals = _rivals(task, baselines, seed, effort)
+    entries = {LEARNED: policy} | {rival.name: rival.controller for rival in rivals}
+    scores = {
+        name: score(task, controller, trajectories, substeps, seed, label=printable(name))
+        for name, controller in entries.items()
+    }
+    longer = None
+    if long_run:
+        fewer = max(trajectories // _LONGER, 2)
+        longer = score(
+            task, policy, fewer, substeps, seed, _LONGER * task.duration, label="long run"
+        )
+    access = {LEARNED: (_SEES, _DRIVES)} | {r.name: (r.sees, r.drives) for r in rivals}
+    references = continuous_references(task)
+    return Comparison(task, policy, scores, access, references, longer, substeps, seed)
+
+
+def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Any]:
+    from dbctrl.evaluation.baselines import Baseline, baselines
+
+    if given is None:
+        return baselines(task, seed=seed, effort=effort)
+    if isinstance(given, Mapping):
+        given = [Baseline(str(name), own, _SEES, _DRIVES) for name, own in given.items()]
+    given = [given] if isinstance(given, str) else list(given)
+    for item in given:
+        if not isinstance(item, str | Baseline):
+            raise InputError(
+                f"baselines holds a {type(item).__name__}; pass names, or a mapping from names "
+                "to controllers"
+            )
+    names = list(dict.fromkeys(item for item in given if isinstance(item, str)))
+    rivals = [item for item in given if isinstance(item, Baseline)]
+    rivals += baselines(task, names, seed=seed, effort=effort) if names else []
+    taken = [LEARNED]
+    for rival in rivals:
+        if rival.name in taken:
+            raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
+        taken.append(rival.name)
+    return rivals
+
+
+def _described(policy: Any) -> dict[str, Any]:
+    weights = policy.parameters() if isinstance(policy, nn.Module) else ()
+    return {
+        "kind": str(getattr(policy, "kind", type(policy).__name__)),
+        "weights": sum(weight.numel() for weight in weights),
+    }
+
+
+def _reference_row(reference: Any) -> dict[str, Any]:
+    curve = reference.curve.detach().double()
+    figures = {name: float(value) for name, value in figures_of(curve).items()}
+    return {**figures, "sees": reference.sees, "drives": reference.drives, "curve": _thinned(curve)}
+
+
+def _thinned(values: Tensor) -> list[float]:
+    """Every n-th value, ending with the last, to the digits that a plot can use."""
+    stride = math.ceil(len(values) / _CURVE_POINTS)
+    return [
+        float(f"{value:.10g}") for value in values[(len(values) - 1) % stride :: stride].tolist()
+    ]

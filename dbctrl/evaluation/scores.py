@@ -1,0 +1,240 @@
+"""Scoring one controller on noise that training, validation and tuning never see."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from dbctrl.dynamics.noise import derive_seed
+from dbctrl.dynamics.plant import count_periods
+from dbctrl.errors import InputError, warn
+from dbctrl.io.results import FIGURES
+from dbctrl.quantum.convert import as_count, as_number
+from dbctrl.tasks.task import Task
+
+CHUNK_BYTES = 130e6  # for the outputs and states of the trajectories that run together
+_LARGEST_CHUNK = 2048
+_FULL_LEVEL = 0.01  # mean population of a top level at which the truncation shows in results
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A controller's cost, averaged over trajectories. Each `_error` is one standard error.
+
+    Attributes:
+        hold: the cost over the second half of the run.
+        mean: over the whole run.
+        last_third: over its last third.
+        final: at its end.
+        power: Σ u² of the applied amplitudes, averaged over the run.
+        clipped: the share of amplitudes that were commanded at or beyond their limit.
+        times: the end of each period, [period].
+        curve: the cost at those times, [period].
+        per_trajectory: the values that the four figures average, by name, [trajectory].
+    """
+
+    hold: float
+    hold_error: float
+    mean: float
+    mean_error: float
+    last_third: float
+    last_third_error: float
+    final: float
+    final_error: float
+    power: float
+    power_error: float
+    clipped: float
+    times: Tensor = field(repr=False)
+    curve: Tensor = field(repr=False)
+    curve_error: Tensor = field(repr=False)
+    per_trajectory: dict[str, Tensor] = field(repr=False)
+
+    @property
+    def trajectories(self) -> int:
+        return len(self.per_trajectory["hold"])
+
+
+def score(
+    task: Task,
+    controller: Any,
+    trajectories: int = 2000,
+    substeps: int = 4,
+    seed: int = 0,
+    duration: float | None = None,
+    *,
+    label: str = "scoring",
+) -> Score:
+    """The cost of `controller` in the task's loop, in float64.
+
+    Every controller meets the same noise for one `seed`, and no seed gives noise that training
+    uses. Trajectories run in chunks, so memory hardly grows with their number.
+
+    Args:
+        task: the task.
+        controller: a policy, a `Controller`, a `LinearLaw`, or None. It is left unchanged.
+        trajectories: at least 2.
+        substeps: integration steps in a period.
+        seed: picks the noise.
+        duration: by default the task's.
+        label: names the progress bar, which long runs show on a terminal.
+
+    Example:
+        >>> task = dbctrl.load_task("qubit_prep")
+        >>> result = dbctrl.score(task, dbctrl.state_agnostic(task.system, task.target))
+        >>> print(result.hold, "±", result.hold_error)
+    """
+    require_task(task)
+    trajectories = as_count(trajectories, "trajectories", least=2)
+    duration = task.duration if duration is None else as_number(duration, "duration")
+    periods = count_periods(duration, task.period, "duration", "period")
+    stream, controller = scoring_seed(seed), in_double(controller)
+    tally, size = _Tally(task, trajectories, periods), _chunk_size(task, trajectories, periods)
+    bar = tqdm(
+        desc=label, total=trajectories, unit="trajectory", disable=None, delay=2, leave=False
+    )
+    with bar, torch.no_grad():
+        for first in range(0, trajectories, size):
+            count = min(size, trajectories - first)
+            run = task.rollout(
+                controller,
+                trajectories=count,
+                seed=stream,
+                first_trajectory=first,
+                duration=duration,
+                substeps=substeps,
+                dtype=torch.complex128,
+                observables=[top for _, top in task.truncations],
+            )
+            tally.add(task.costs(run), run.amplitudes, run.expect[..., 1:].real)
+            del run  # before the next chunk is made
+            bar.update(count)
+    tally.warn_of_full_levels()
+    return tally.score()
+
+
+def require_task(task: Any) -> None:
+    if not isinstance(task, Task):
+        raise InputError(
+            f"task is a {type(task).__name__}; pass a dbctrl.Task, such as "
+            "dbctrl.load_task('bell_steer')"
+        )
+
+
+def scoring_seed(seed: int) -> int:
+    return derive_seed(as_count(seed, "seed", least=0), "test")
+
+
+def figures_of(costs: Tensor) -> dict[str, Tensor]:
+    """Each of `FIGURES` for costs [..., period]."""
+    periods = costs.shape[-1]
+    starts = (periods // 2, 0, 2 * periods // 3, periods - 1)
+    return {name: costs[..., start:].mean(-1) for name, start in zip(FIGURES, starts, strict=True)}
+
+
+def with_errors(samples: dict[str, Tensor]) -> dict[str, float]:
+    """The mean of each named sample, and its standard error as `<name>_error`."""
+    result = {}
+    for name, values in samples.items():
+        result[name] = float(values.mean())
+        result[f"{name}_error"] = float(values.std()) / math.sqrt(len(values))
+    return result
+
+
+def in_double(controller: Any) -> Any:
+    """A float64 copy of a module, in evaluation mode. Laws and None are returned as they are."""
+    if not isinstance(controller, nn.Module):
+        return controller
+    # Seeding deepcopy's memo shares the task, and reaches tensors that are not registered.
+    memo: dict[int, Any] = {}
+    for module in controller.modules():
+        for value in (*vars(module).values(), *module.buffers(recurse=False)):
+            if isinstance(value, Task | Tensor):
+                memo[id(value)] = _doubled(value)
+    twin: Any = copy.deepcopy(controller, memo).double().eval().requires_grad_(False)
+    if hasattr(twin, "initial_state"):  # users' modules tend to return float32 zeros
+        initial_state = twin.initial_state
+        twin.initial_state = lambda batch: _doubled(initial_state(batch))
+    return twin
+
+
+def _doubled(value: Any) -> Any:
+    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+        return value.detach().to(torch.promote_types(value.dtype, torch.float64), copy=True)
+    return type(value)(map(_doubled, value)) if type(value) in (tuple, list) else value
+
+
+def _chunk_size(task: Task, trajectories: int, periods: int) -> int:
+    system = task.system
+    columns = len(system.controls) + len(system.monitored) + len(task.truncations) + 2
+    entries = system.dimension ** (1 if task.start.ndim == 1 and system.keeps_purity else 2)
+    fitting = int(CHUNK_BYTES / (8 * periods * columns + 64 * entries))
+    chunks = math.ceil(trajectories / max(1, min(fitting, _LARGEST_CHUNK)))
+    return math.ceil(trajectories / chunks)
+
+
+class _Tally:
+    """Running sums over chunks of trajectories."""
+
+    def __init__(self, task: Task, trajectories: int, periods: int) -> None:
+        def zeros(*shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=torch.float64, device="cpu")
+
+        self.task, self.periods, self.count, self.clipped = task, periods, 0, 0
+        self.values = {name: zeros(trajectories) for name in (*FIGURES, "power")}
+        self.curve, self.scatter = zeros(periods), zeros(periods)
+        self.top_levels = zeros(periods + 1, len(task.truncations))
+
+    def add(self, costs: Tensor, amplitudes: Tensor, top_levels: Tensor) -> None:
+        costs, count = costs.cpu(), len(costs)
+        rows = slice(self.count, self.count + count)
+        for name, values in figures_of(costs).items():
+            self.values[name][rows] = values
+        self._add_amplitudes(amplitudes, rows)
+        self.top_levels += top_levels.sum(0).cpu()
+        # The pairwise update of Chan, Golub and LeVeque, which is free of cancellation.
+        mean, share = costs.mean(0), count / (self.count + count)
+        gap = mean - self.curve
+        self.scatter += (costs - mean).square_().sum(0) + gap.square() * self.count * share
+        self.curve += gap * share
+        self.count += count
+
+    def _add_amplitudes(self, amplitudes: Tensor, rows: slice) -> None:
+        if not amplitudes.numel():
+            return
+        limits = self.task.limits.to(amplitudes)
+        # The margin admits a limit that a policy stored in float32.
+        edges = torch.where(limits > 0, limits * (1 - 1e-6), math.inf)
+        kept = self.task.retention(self.task.actuator_bandwidth)
+        last = torch.zeros_like(amplitudes[:, :1])
+        for part in amplitudes.split(16, 1):  # pieces that stay in the cache
+            self.values["power"][rows] += part.square().sum(1).sum(1).cpu() / self.periods
+            if kept:  # undo the actuator's low pass, z_k = a z_(k−1) + (1 − a) u_k
+                before, last = torch.cat([last, part[:, :-1]], 1), part[:, -1:]
+                part = (part - kept * before) / (1 - kept)
+            sizes = part.abs()
+            if not sizes.amax() < edges.min():
+                self.clipped += int((sizes >= edges).count_nonzero())
+
+    def warn_of_full_levels(self) -> None:
+        peaks = (self.top_levels.amax(0) / self.count).tolist()
+        for (name, _), peak in zip(self.task.truncations, peaks, strict=True):
+            if peak > _FULL_LEVEL:
+                warn(
+                    f"the top level of {name!r} reaches a mean population of {peak:.1%}, so the "
+                    "truncation may distort the scores; give it more levels"
+                )
+
+    def score(self) -> Score:
+        commanded = self.count * self.periods * len(self.task.system.controls)
+        return Score(
+            **with_errors(self.values),
+            clipped=self.clipped / max(commanded, 1),
+            times=torch.arange(1, self.periods + 1).to(self.curve) * self.task.period,
+            curve=self.curve,
+            curve_error=(self.scatter / (self.count - 1) / self.count).sqrt(),
+            per_trajectory={name: self.values[name] for name in FIGURES},
+        )
