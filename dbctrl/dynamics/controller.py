@@ -1,0 +1,36 @@
+"""What the sampled loop asks of a controller."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Controller(nn.Module):
+    """Turns samples of the record into control amplitudes.
+
+    The loop hands over samples that are already late, in blocks of any length, and zeros until the
+    first one arrives. Row k of the result may depend on rows up to k of `samples` and on `memory`.
+    Any `nn.Module` with `initial_state` and `forward` will do; this class is a convenience.
+
+    Attributes:
+        controls: the operators that the amplitudes multiply, [control, d, d].
+        memory_size: the numbers kept between calls, for each trajectory.
+    """
+
+    controls: Tensor
+    memory_size: int = 0
+
+    def initial_state(self, batch: int) -> Tensor:
+        """The memory before the first period: zeros [batch, memory_size]."""
+        like = first_real_tensor(self)
+        size = (batch, self.memory_size)
+        return torch.zeros(size) if like is None else like.new_zeros(size)
+
+    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """[batch, period, channel] → amplitudes [batch, period, control], and the next memory."""
+        raise NotImplementedError
+
+
+def first_real_tensor(module: nn.Module) -> Tensor | None:
+    """A weight or buffer that shows the module's precision and device."""
+    tensors = (*module.parameters(), *module.buffers())
+    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)

@@ -1,0 +1,163 @@
+"""A control problem: a system in its loop, and the cost to be kept low."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbctrl.dynamics.plant import Plant, count_periods
+from dbctrl.dynamics.run import Run
+from dbctrl.dynamics.simulate import simulate
+from dbctrl.dynamics.subspace import Subspace
+from dbctrl.errors import InputError
+from dbctrl.quantum.convert import as_ket, as_list, as_number, as_operator
+from dbctrl.quantum.operators import norm_bound, projector
+from dbctrl.quantum.system import DENSE_LIMIT, System
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Task(Plant):
+    """What to control, through which loop, and to what end.
+
+    The cost at the end of a period is 1 − ⟨q|ρ|q⟩ for a `target` q, or ⟨observable⟩, plus
+    power_cost Σ u² + slew_cost Σ (du/dt)².
+
+    Attributes:
+        system: the system, with its controls.
+        start: the ket or density matrix at time 0.
+        period: the time Δ between samples.
+        duration: the length of a run.
+        delay: the age of a sample, beyond one period, when it reaches the controls.
+        limit: the largest |u_j|: one number, or one for each control.
+        detector_bandwidth: rate of a first-order low pass on the samples.
+        actuator_bandwidth: rate of a first-order low pass on the amplitudes.
+        target: a pure state.
+        observable: a Hermitian operator, whose expectation replaces the infidelity as the cost.
+        name: shown in tables and logs.
+        control_names: likewise.
+        truncations: (name, projector) of each top level that should stay empty.
+        vary: (seed, first_trajectory, trajectories) → the system with per-trajectory numbers.
+        training: suggested training settings.
+        spec: the description that the task was built from, if any.
+    """
+
+    duration: float
+    target: Tensor | None = None
+    observable: Tensor | None = None
+    power_cost: float = 0.0
+    slew_cost: float = 0.0
+    name: str = "task"
+    control_names: Sequence[str] = ()
+    truncations: Sequence[tuple[str, Tensor]] = ()
+    vary: Callable[[int, int, int], System] | None = None
+    training: Mapping[str, Any] = field(default_factory=dict)
+    spec: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        d, controls = self.system.dimension, len(self.system.controls)
+        self._set("duration", as_number(self.duration, "duration"))
+        count_periods(self.duration, self.period, "duration", "period")
+        for name in ("power_cost", "slew_cost"):
+            self._set(name, as_number(getattr(self, name), name, allow_zero=True))
+        if self.target is None and self.observable is None:
+            raise InputError("the task has no objective; give a target state or an observable")
+        if self.target is not None:
+            self._set("target", as_ket(self.target, "target", d))
+        if self.observable is not None:
+            operator = as_operator(self.observable, "observable", d, True, d > DENSE_LIMIT)
+            self._set("observable", operator)
+        names = tuple(self.control_names) or tuple(f"u{j + 1}" for j in range(controls))
+        if len(names) != controls:
+            raise InputError(
+                f"control_names has {len(names)} names for {controls} controls; give one for each"
+            )
+        self._set("control_names", names)
+
+    @property
+    def periods(self) -> int:
+        return round(self.duration / self.period)
+
+    @property
+    def cost_name(self) -> str:
+        plain = self.observable is None and not self.power_cost and not self.slew_cost
+        return "infidelity" if plain else "cost"
+
+    @functools.cached_property
+    def floor(self) -> float:
+        """A value that the cost cannot go below."""
+        if self.observable is None:
+            return 0.0
+        if self.observable.is_sparse:
+            return -norm_bound(self.observable)
+        return float(torch.linalg.eigvalsh(self.observable.detach())[0])
+
+    @property
+    def cost_operator(self) -> Tensor:
+        """The observable, or 1 − |q⟩⟨q|."""
+        if self.observable is not None:
+            return self.observable
+        assert self.target is not None
+        return torch.eye(len(self.target)).to(self.target) - projector(self.target)
+
+    @functools.cached_property
+    def _subspace(self) -> Subspace:
+        return Subspace(self.system, self.start, allowed=self.vary is None)
+
+    def rollout(
+        self,
+        controller: Any = None,
+        *,
+        trajectories: int,
+        seed: int,
+        first_trajectory: int = 0,
+        duration: float | None = None,
+        substeps: int = 1,
+        dtype: torch.dtype = torch.complex64,
+        solver: str = "kraus",
+        observables: Any = (),
+    ) -> Run:
+        """`simulate` in this task's loop.
+
+        Observable 0 of the result is the infidelity or the task's observable; yours follow it.
+        """
+        space = self._subspace
+        system = self.vary(seed, first_trajectory, trajectories) if self.vary else space.system
+        by_overlap = self.observable is None and self.system.dimension > DENSE_LIMIT
+        watched = [self.target if by_overlap else self.cost_operator, *as_list(observables)]
+        run = simulate(
+            system,
+            space.start,
+            self.duration if duration is None else duration,
+            self.period,
+            trajectories,
+            seed,
+            [space.restrict_observable(observable) for observable in watched],
+            controller=space.restrict_controller(controller, self),
+            delay=self.delay,
+            limit=self.limit,
+            detector_bandwidth=self.detector_bandwidth,
+            actuator_bandwidth=self.actuator_bandwidth,
+            substeps=substeps,
+            first_trajectory=first_trajectory,
+            dtype=dtype,
+            solver=solver,
+            progress=False,
+        )
+        expect = run.expect
+        if by_overlap:
+            expect = torch.cat([1 - expect[..., :1], expect[..., 1:]], -1)
+        return Run(run.times, expect, run.records, run.amplitudes, space.lift(run.final_state))
+
+    def costs(self, run: Run) -> Tensor:
+        """The cost at the end of each period of a rollout, [trajectory, period]."""
+        costs, amplitudes = run.expect[:, 1:, 0].real, run.amplitudes
+        if self.power_cost:
+            costs = costs + (amplitudes * self.power_cost**0.5).square().sum(2)
+        if self.slew_cost:
+            changes = amplitudes.diff(dim=1, prepend=torch.zeros_like(amplitudes[:, :1]))
+            costs = costs + (changes * (self.slew_cost**0.5 / self.period)).square().sum(2)
+        return costs
