@@ -1,7 +1,7 @@
 """A policy against the baselines, on shared noise."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from dbctrl import __version__
 from dbctrl.dynamics.feedback import checked_controller
 from dbctrl.errors import InputError
+from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
 from dbctrl.evaluation.tables import comparison_table, printable
 from dbctrl.evaluation.verdict import verdict
@@ -36,6 +37,7 @@ class Comparison:
         long_run: the policy's `Score` on a run four times as long, if one was made.
         substeps: integration steps in a period.
         seed: the seed of the noise.
+        bits: the word length of each rounded copy of the policy, by name.
     """
 
     task: Task = field(repr=False)
@@ -46,6 +48,7 @@ class Comparison:
     long_run: Score | None
     substeps: int
     seed: int
+    bits: dict[str, int] = field(default_factory=dict)
 
     def difference(self, name: str) -> dict[str, float]:
         """Controller `name` minus the policy, paired by trajectory: "hold", "hold_error", …."""
@@ -96,6 +99,7 @@ class Comparison:
             **{key: getattr(result, key) for key in (*keys, "clipped")},
             "sees": sees,
             "drives": drives,
+            **({"bits": self.bits[name]} if name in self.bits else {}),
             **({} if name == LEARNED else {"minus_learned": self.difference(name)}),
             "curve": _thinned(result.curve),
             "curve_error": _thinned(result.curve_error),
@@ -112,6 +116,7 @@ def evaluate(
     *,
     effort: float = 1.0,
     long_run: bool = True,
+    bits: int | Sequence[int] = (),
 ) -> Comparison:
     """Score a policy and the baselines in the same loop and on the same fresh noise.
 
@@ -126,6 +131,7 @@ def evaluate(
         effort: scales the time spent on tuning the baselines.
         long_run: also score the policy on a run four times as long, with a quarter of the
             trajectories.
+        bits: also score it with samples, weights and arithmetic rounded to these word lengths.
 
     Example:
         >>> comparison = dbctrl.evaluate("bell_steer", baselines=["published", "causal"])
@@ -145,9 +151,15 @@ def evaluate(
     checked_controller(policy, task)
     trajectories = as_count(trajectories, "trajectories", least=2)
     substeps, seed = as_count(substeps, "substeps"), as_count(seed, "seed", least=0)
+    lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
+    rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
 
-    rivals = _rivals(task, baselines, seed, effort)
-    entries = {LEARNED: policy} | {rival.name: rival.controller for rival in rivals}
+    entries = {LEARNED: policy} | {name: Rounded(policy, task, n) for name, n in rounded.items()}
+    access = dict.fromkeys(entries, (_SEES, _DRIVES))
+    for rival in _rivals(task, baselines, seed, effort):
+        if rival.name in entries:
+            raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
+        entries[rival.name], access[rival.name] = rival.controller, (rival.sees, rival.drives)
     scores = {
         name: score(task, controller, trajectories, substeps, seed, label=printable(name))
         for name, controller in entries.items()
@@ -158,9 +170,8 @@ def evaluate(
         longer = score(
             task, policy, fewer, substeps, seed, _LONGER * task.duration, label="long run"
         )
-    access = {LEARNED: (_SEES, _DRIVES)} | {r.name: (r.sees, r.drives) for r in rivals}
     references = continuous_references(task)
-    return Comparison(task, policy, scores, access, references, longer, substeps, seed)
+    return Comparison(task, policy, scores, access, references, longer, substeps, seed, rounded)
 
 
 def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Any]:
@@ -179,13 +190,7 @@ def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Any]:
             )
     names = list(dict.fromkeys(item for item in given if isinstance(item, str)))
     rivals = [item for item in given if isinstance(item, Baseline)]
-    rivals += baselines(task, names, seed=seed, effort=effort) if names else []
-    taken = [LEARNED]
-    for rival in rivals:
-        if rival.name in taken:
-            raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
-        taken.append(rival.name)
-    return rivals
+    return (baselines(task, names, seed=seed, effort=effort) if names else []) + rivals
 
 
 def _described(policy: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Writing a comparison into a run folder."""
+"""Writing a comparison into a run folder: results.json, the plots and report.html."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,8 +7,17 @@ from typing import Any
 from dbctrl.errors import InputError
 from dbctrl.evaluation import plots
 from dbctrl.evaluation.comparison import Comparison
+from dbctrl.evaluation.report import run_page
+from dbctrl.evaluation.showcase import response_plot, showcase, trajectory_plot
 from dbctrl.io.atomic import write_atomically
 from dbctrl.io.results import FILE_NAME, write_results
+
+_MOST_HISTORY = 2000
+
+
+def require_no_results(folder: Path) -> None:
+    if (folder / FILE_NAME).exists():
+        raise InputError(f"{folder} already holds the results of a run; choose another folder")
 
 
 def write_outputs(
@@ -17,14 +26,51 @@ def write_outputs(
     history: Sequence[Mapping[str, Any]] | None = None,
     config: Mapping[str, Any] | str | None = None,
     *,
+    sweep: Sequence[Mapping[str, Any]] = (),
     replace: bool = False,
 ) -> dict[str, Path]:
-    """Write results.json and the plots, and return their paths by file name."""
+    """Write the scores first, then what is drawn from them.
+
+    Args:
+        folder: created if need be.
+        comparison: from `evaluate`.
+        history: rows of "step" and any of "loss", "validation_hold" and "validation_mean".
+        config: shown in the report; a mapping, or text. By default the task's description.
+        sweep: the points that `sweeps.sweep` returned.
+        replace: allow a folder that already holds results, as a resumed run needs.
+
+    Returns:
+        The paths written, by file name.
+    """
     folder = Path(folder)
-    if (folder / FILE_NAME).exists() and not replace:
-        raise InputError(f"{folder} already holds results; choose another folder")
+    if not replace:
+        require_no_results(folder)
     results = comparison.to_dict()
-    picture = plots.cost_plot(results)
+    if history:
+        results["history"] = _thinned_history(history)
+    if sweep:
+        results["sweep"] = list(sweep)
     paths = [write_results(folder / FILE_NAME, results)]
-    paths.append(write_atomically(folder / "infidelity.png", picture))
+
+    pictures = plots.result_plots(results)
+    show = showcase(comparison)
+    pictures["trajectory"] = trajectory_plot(show)
+    if comparison.task.system.monitored:
+        pictures["response"] = response_plot(show)
+    for name, picture in pictures.items():
+        place = folder if name == "infidelity" else folder / "plots"
+        paths.append(write_atomically(place / f"{name}.png", picture))
+    if config is None and comparison.task.spec is not None:
+        config = {"task": comparison.task.spec}
+    paths.append(write_atomically(folder / "report.html", run_page(results, pictures, config)))
     return {path.name: path for path in paths}
+
+
+def _thinned_history(history: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:
+    """Plain numbers: every validation, and at most a few thousand other steps."""
+    stride = len(history) // _MOST_HISTORY + 1
+    return [
+        {k: int(v) if k == "step" else float(v) for k, v in row.items() if v is not None}
+        for i, row in enumerate(history)
+        if i % stride == 0 or row.get("validation_hold") is not None
+    ]

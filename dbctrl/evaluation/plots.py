@@ -227,3 +227,13 @@ def runs_plot(runs: Mapping[str, Mapping[str, Any]]) -> bytes:
             scale_costs(panels[1], holds)
         legend(panels[-1], handles)
         return png(figure)
+
+
+def result_plots(results: Mapping[str, Any]) -> dict[str, bytes]:
+    """All that can be drawn from a results file alone, by name."""
+    pictures = {"infidelity": cost_plot(results)}
+    if results.get("history"):
+        pictures["learning"] = learning_plot(results)
+    if results.get("sweep"):
+        pictures["sweep"] = sweep_plot(results)
+    return pictures

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import types
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -155,10 +156,14 @@ def in_double(controller: Any) -> Any:
             if isinstance(value, Task | Tensor):
                 memo[id(value)] = _doubled(value)
     twin: Any = copy.deepcopy(controller, memo).double().eval().requires_grad_(False)
-    if hasattr(twin, "initial_state"):  # users' modules tend to return float32 zeros
-        initial_state = twin.initial_state
-        twin.initial_state = lambda batch: _doubled(initial_state(batch))
+    if hasattr(type(twin), "initial_state"):
+        twin.initial_state = types.MethodType(_double_initial_state, twin)
     return twin
+
+
+def _double_initial_state(module: Any, batch: int) -> Any:
+    """Users' modules tend to return float32 zeros, whatever their weights are."""
+    return _doubled(type(module).initial_state(module, batch))
 
 
 def _doubled(value: Any) -> Any:

@@ -74,7 +74,7 @@ def long_run_text(results: Mapping[str, Any]) -> str:
 def comparison_table(results: Mapping[str, Any]) -> str:
     """Scores, paired differences, what each controller sees and drives, and the verdict."""
     scores = [["controller", *JUDGED, "power", "clipped"]]
-    gaps = [["baseline", *(text for f in JUDGED for text in (f"{f} - learned", "baseline"))]]
+    gaps = [["controller", *(text for f in JUDGED for text in (f"{f} - learned", "it"))]]
     access = [["controller", "sees", "drives"]]
     for name, row in results["controllers"].items():
         scores.append([name, *(figure_text(row, f) for f in JUDGED), *effort_texts(row)])
@@ -100,7 +100,7 @@ def comparison_table(results: Mapping[str, Any]) -> str:
     return "\n\n".join(blocks)
 
 
-STANDING_HEADER = ["learned hold", "best baseline", "its hold", "hold - learned", "baseline"]
+STANDING_HEADER = ["learned hold", "best baseline", "its hold", "hold - learned", "it"]
 
 
 def standing_row(controllers: Mapping[str, Any]) -> list[str]:

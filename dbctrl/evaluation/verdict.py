@@ -23,7 +23,7 @@ def outcome(row: Mapping[str, Any], figure: str) -> str:
 
 
 def baseline_rows(controllers: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: row for name, row in controllers.items() if "minus_learned" in row}
+    return {name: row for name, row in controllers.items() if name != LEARNED and "bits" not in row}
 
 
 def best_baseline(controllers: Mapping[str, Any]) -> str | None:
@@ -34,9 +34,9 @@ def best_baseline(controllers: Mapping[str, Any]) -> str | None:
 
 
 def standing(controllers: Mapping[str, Any]) -> str:
-    """The strongest outcome of any baseline on hold, or "none" without baselines."""
+    """The strongest outcome of any baseline on hold; "none" or "failed" without a contest."""
     if not math.isfinite(controllers[LEARNED]["hold"]):
-        return "wins"
+        return "failed"
     outcomes = {outcome(row, "hold") for row in baseline_rows(controllers).values()}
     return next((word for word in ("wins", "ties", "loses") if word in outcomes), "none")
 
@@ -61,6 +61,9 @@ def verdict(
         sentences.append(f"No finite score came from {_listed(failed)}.")
     if long_run is not None:
         sentences.append(_endurance(learned, long_run, floor))
+    for row in controllers.values():
+        if "bits" in row:
+            sentences.append(_rounding(row, learned, rivals[best] if best else None, floor))
     return sentences
 
 
@@ -79,6 +82,16 @@ def _endurance(learned: Mapping[str, Any], long_run: Mapping[str, Any], floor: f
     error = math.hypot(long_run["hold_error"], learned["hold_error"])
     kept = rise <= max(SIGNIFICANT * error, _DRIFT * (learned["hold"] - floor), 1e-12)
     return f"It {'keeps' if kept else 'does not keep'} its hold on a run four times as long."
+
+
+def _rounding(row: Mapping[str, Any], learned: Mapping[str, Any], best: Any, floor: float) -> str:
+    opening, result = f"Rounded to {row['bits']} bits, its hold is", outcome(row, "hold")
+    if result in ("failed", "ties"):
+        return f"{opening} {'not finite' if result == 'failed' else 'unchanged within the error'}."
+    ratio = (row["hold"] - floor) / max(learned["hold"] - floor, 1e-16)
+    behind = best is not None and learned["hold"] < best["hold"] <= row["hold"]
+    lost = ", and no longer below the best baseline's" if behind else ""
+    return f"{opening} {_relative(ratio)} the unrounded one{lost}."
 
 
 def _relative(ratio: float) -> str:

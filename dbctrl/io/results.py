@@ -21,7 +21,7 @@ _LARGEST_FILE = 50_000_000
 # key), a list gives its items' shape, and a float may be null, which stands for NaN.
 _ESTIMATES = {key: float for name in FIGURES for key in (name, f"{name}_error")}
 _ROW = {**_ESTIMATES, "power": float, "clipped": float, "sees": str, "drives": str}
-_ROW_IN_COMPARISON = {**_ROW, "?minus_learned": _ESTIMATES}
+_ROW_IN_COMPARISON = {**_ROW, "?minus_learned": _ESTIMATES, "?bits": int}
 _SHAPE = {
     "task": {"name": str, "cost_name": str}
     | dict.fromkeys(("floor", "duration", "period", "delay"), float),
@@ -107,8 +107,12 @@ def _checked(value: Any, shape: Any, where: str) -> Any:
 
 
 def _require_consistent(results: dict[str, Any]) -> None:
-    if any(LEARNED not in part["controllers"] for part in (results, *results.get("sweep", ()))):
-        raise _DamageError(f"controllers.{LEARNED} is missing")
+    points = results.get("sweep", ())
+    for rows in (part["controllers"] for part in (results, *points)):
+        if [name for name, row in rows.items() if "minus_learned" not in row] != [LEARNED]:
+            raise _DamageError(f"controllers needs {LEARNED!r}, and minus_learned in the others")
+    if any(not p["values"] or list(p["values"]) != list(points[0]["values"]) for p in points):
+        raise _DamageError("the points of the sweep do not name the same parameters")
     if not results["times"]:
         raise _DamageError("times is empty")
     for name, row in (*results["controllers"].items(), *results["references"].items()):

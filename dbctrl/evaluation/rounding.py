@@ -1,0 +1,119 @@
+"""Running a policy in fixed-point arithmetic, as a controller board would."""
+
+import collections
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from dbctrl.dynamics.controller import Controller
+from dbctrl.dynamics.feedback import checked_controller
+from dbctrl.dynamics.noise import derive_seed
+from dbctrl.errors import InputError
+from dbctrl.evaluation.scores import in_double
+from dbctrl.quantum.convert import as_count
+from dbctrl.tasks.task import Task
+
+_CALIBRATION_TRAJECTORIES = 64
+_MOST_BITS = 52
+# Operations that move or allocate numbers and compute none. Views are known by their schema.
+_MOVES = (
+    *("cat", "stack", "clone", "copy", "to_copy", "index_select", "gather", "repeat", "roll"),
+    *("flip", "unsafe_", "empty", "new_", "zero", "ones", "full", "complex", "constant_pad"),
+)
+
+
+def as_bits(bits: Any) -> int:
+    if (count := as_count(bits, "bits", least=2)) > _MOST_BITS:
+        raise InputError(f"bits={count} is finer than float64; use at most {_MOST_BITS}")
+    return count
+
+
+def to_fixed_point(values: Tensor, bits: int, largest: float) -> Tensor:
+    """The nearest n·2ᵉ with |n| < 2^(bits − 1), for the least e whose range holds `largest`."""
+    if values.is_complex():
+        parts = (to_fixed_point(part, bits, largest) for part in (values.real, values.imag))
+        return torch.complex(*parts)
+    if not largest:
+        return values
+    top = 2 ** (bits - 1) - 1
+    step = 2.0 ** math.ceil(math.log2(largest / top))
+    return (values / step).round_().clamp_(-top, top).mul_(step)
+
+
+def _largest(values: Tensor) -> float:
+    return float(values.abs().nan_to_num(0, 0).max()) if values.numel() else 0.0
+
+
+class Rounded(Controller):
+    """A policy whose samples, weights and intermediate results are signed fixed-point numbers.
+
+    Each weight tensor and each operation of a step has its own binary point, placed so that the
+    largest value of a calibration run fits. Larger values saturate. A matrix product is rounded
+    once, as with a wide accumulator.
+    """
+
+    def __init__(self, policy: Any, task: Task, bits: int, seed: int = 0) -> None:
+        super().__init__()
+        policy = checked_controller(policy, task)
+        if not isinstance(policy, nn.Module):
+            raise InputError(f"a {type(policy).__name__} cannot be rounded; pass an nn.Module")
+        self.bits, self.inner = as_bits(bits), in_double(policy)
+        self.controls = task.system.controls
+        for module in self.inner.modules():
+            if hasattr(module, "fused"):
+                module.fused = False
+        self.ranges: dict[tuple[str, int], float] = {}
+        self.calibrating = True
+        with torch.no_grad():
+            task.rollout(
+                self,
+                trajectories=_CALIBRATION_TRAJECTORIES,
+                seed=derive_seed(seed, "calibration"),
+                dtype=torch.complex128,
+            )
+            for weight in (*self.inner.parameters(), *self.inner.buffers()):
+                if weight.is_floating_point() or weight.is_complex():
+                    rounded = to_fixed_point(weight, self.bits, _largest(weight))
+                    weight.copy_(torch.where(weight.isfinite(), rounded, weight))  # "no limit"
+        self.calibrating = False
+
+    def initial_state(self, batch: int) -> Tensor:
+        return self.inner.initial_state(batch)
+
+    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        rows = []
+        for sample in samples.split(1, 1):  # so that every call makes the same operations
+            sample = self.round(("samples", 0), sample)
+            with _EveryResult(self):
+                amplitudes, memory = self.inner(sample, memory)
+            rows.append(amplitudes)
+        return torch.cat(rows, 1), memory
+
+    def round(self, site: tuple[str, int], values: Tensor) -> Tensor:
+        if self.calibrating:
+            self.ranges[site] = max(self.ranges.get(site, 0.0), _largest(values))
+            return values
+        return to_fixed_point(values, self.bits, self.ranges.get(site) or _largest(values))
+
+
+class _EveryResult(TorchDispatchMode):
+    """Rounds what each operation returns. The n-th use of an operation in a step is one site."""
+
+    def __init__(self, owner: Rounded) -> None:
+        super().__init__()
+        self.owner = owner
+        self.uses: collections.Counter[str] = collections.Counter()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        if func.is_view or name.lstrip("_").startswith(_MOVES):
+            return result
+        results = result if isinstance(result, tuple) else (result,)
+        for value in results:
+            if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+                self.uses[name] += 1
+                value.copy_(self.owner.round((name, self.uses[name]), value))
+        return result
