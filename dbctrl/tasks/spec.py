@@ -1,0 +1,104 @@
+"""Between a `Task` and its description, the JSON-able mapping that files hold."""
+
+import functools
+import json
+import math
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbctrl.errors import InputError, warn
+from dbctrl.quantum.system import System
+from dbctrl.tasks.describe import describe_task
+from dbctrl.tasks.device import Device
+from dbctrl.tasks.schema import override, parameter_values, plain_spec, resolve
+from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
+from dbctrl.tasks.task import Task
+
+__all__ = ["build_system", "build_task", "override", "parameter_values", "task_spec"]
+
+# `dataclasses.replace` copies a task's spec along with its other fields; only these match theirs.
+_AS_BUILT: weakref.WeakSet[Task] = weakref.WeakSet()
+
+
+def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Task:
+    """The task that `spec` describes. Its .npy files are looked for in `folder`, or else here."""
+    problem = resolve(spec, folder)
+    spec, vary = problem.spec, None
+    if problem.varied is not None:
+        vary = Ensemble(problem.varied, problem.spreads)
+        vary.warn_if_clipped()
+    task = Task(
+        system=assemble(problem.device, {}),
+        start=torch.from_numpy(problem.start),
+        target=None if problem.target is None else torch.from_numpy(problem.target),
+        observable=None if problem.observable is None else to_tensor(problem.observable),
+        limit=problem.limits,
+        name="task" if spec.get("name") is None else str(spec["name"]),
+        control_names=[control.name for control in problem.device.controls],
+        truncations=tuple((name, to_tensor(top)) for name, top in problem.truncations.items()),
+        vary=vary,
+        training=spec.get("training") or {},
+        spec=spec,
+        **problem.settings,
+    )
+    _AS_BUILT.add(task)
+    return task
+
+
+def build_system(spec: Mapping[str, Any], values: Mapping[str, Tensor]) -> System:
+    """The task's system at other values of its parameters, differentiable in these."""
+    device = _device(json.dumps(plain_spec(spec, Path())), tuple(sorted(values)))
+    return assemble(device, {k: torch.as_tensor(v, dtype=torch.float64) for k, v in values.items()})
+
+
+@functools.lru_cache(maxsize=4)
+def _device(spec: str, names: tuple[str, ...]) -> Device:
+    return resolve(json.loads(spec)).device_in(names)
+
+
+def task_spec(task: Task) -> dict[str, Any]:
+    """A description that needs no other file, from which `build_task` makes the task again.
+
+    A task from a file keeps its parameters and expressions. One made in Python is written as
+    matrices, with each function of time as a table.
+    """
+    if task in _AS_BUILT:
+        return plain_spec(task.spec)
+    described = describe_task(task)
+    if (amended := _amended(task, described)) is not None:
+        return amended
+    if task.vary is not None or task.system.ensemble is not None:
+        warn(
+            "the task's per-trajectory numbers come from Python and are not stored, only its "
+            "central system; to keep them, describe them under `spread:` and use load_task"
+        )
+    return described
+
+
+def _amended(task: Task, described: dict[str, Any]) -> dict[str, Any] | None:
+    """The spec of a copied task with its changed fields, if that does describe it."""
+    if task.spec is None or not isinstance(task.vary, Ensemble | None):
+        return None
+    try:
+        before = describe_task(build_task(task.spec))
+        changes = {k: value for k, value in described.items() if not _same(value, before.get(k))}
+        spec = override(task.spec, changes | ({} if task.vary else {"spread": None}))
+        return spec if _same(describe_task(build_task(spec)), described) else None
+    except InputError:
+        return None
+
+
+def _same(left: Any, right: Any) -> bool:
+    """Equal but for the rounding that normalising a state again leaves."""
+    if isinstance(left, dict) and isinstance(right, dict):
+        return _same([*left, *left.values()], [*right, *right.values()])
+    if isinstance(left, list) and isinstance(right, list):
+        return len(left) == len(right) and all(map(_same, left, right))
+    if isinstance(left, float) and isinstance(right, float):
+        return math.isclose(left, right, rel_tol=1e-13)
+    return bool(left == right)
