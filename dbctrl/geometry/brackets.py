@@ -1,0 +1,78 @@
+"""Commutators with the state, and the geometry that they give its unitary orbit."""
+
+from typing import Any
+
+from torch import Tensor
+
+from dbctrl.errors import InputError
+from dbctrl.geometry.inputs import as_operators, densities, pure_densities, require_broadcast
+from dbctrl.quantum.convert import as_count, hermitian_part, largest_entry
+from dbctrl.quantum.operators import commutator, expectation
+
+_OFF_ORBIT = 1e-4  # the share of a "tangent" vector that may point off the orbit
+
+
+def split(operator: Any) -> tuple[Tensor, Tensor]:
+    """The Hermitian and anti-Hermitian parts A = (C + C†)/2 and B = (C − C†)/2 of C [..., d, d]."""
+    operator = as_operators(operator, "operator")
+    a = hermitian_part(operator)
+    return a, operator - a
+
+
+def double_bracket(operator: Tensor, rho: Tensor) -> Tensor:
+    return commutator(commutator(operator, rho), rho)
+
+
+def bracket(operator: Any, state: Any, power: int = 1) -> Tensor:
+    """𝒞ⁿ(X), with 𝒞(X) = [X, ρ], as [..., d, d]. For a pure state, 𝒞³ = 𝒞."""
+    result = as_operators(operator, "operator")
+    rho = densities(state, result.shape[-1])
+    require_broadcast(operator=result.shape[:-2], state=rho.shape[:-2])
+    for _ in range(as_count(power, "power", least=0)):
+        result = commutator(result, rho)
+    return result
+
+
+def _operator_and_state(
+    operator: Any, name: str, state: Any, function: str
+) -> tuple[Tensor, Tensor]:
+    operator = as_operators(operator, name, hermitian=True)
+    rho = pure_densities(state, operator.shape[-1], function)
+    require_broadcast(**{name: operator.shape[:-2], "state": rho.shape[:-2]})
+    return operator, rho
+
+
+def retracing_hamiltonian(increment: Any, state: Any) -> Tensor:
+    """dH = i[dρ, ρ], which retraces any path of pure states: dρ = −i[dH, ρ].
+
+    Args:
+        increment: dρ, or dρ/dt to get a Hamiltonian in place of its increment, [..., d, d].
+        state: the pure state in the middle of the increment.
+    """
+    return 1j * commutator(
+        *_operator_and_state(increment, "increment", state, "retracing_hamiltonian")
+    )
+
+
+def orbit_gradient(operator: Any, state: Any) -> Tensor:
+    """The Riemannian gradient [[O, σ], σ] of F(σ) = Tr(Oσ) at a pure state σ, [..., d, d]."""
+    return double_bracket(*_operator_and_state(operator, "operator", state, "orbit_gradient"))
+
+
+def orbit_metric(first: Any, second: Any, state: Any) -> Tensor:
+    """The inner product ⟨[X, ρ], [Y, ρ]⟩ = Tr(X†Y) of two tangents at a pure state, [...].
+
+    X and Y are the generators with no part that commutes with ρ. For a pure state they have the
+    same Hilbert–Schmidt product as the tangents themselves.
+    """
+    first, rho = _operator_and_state(first, "first", state, "orbit_metric")
+    second = as_operators(second, "second", rho.shape[-1], hermitian=True)
+    require_broadcast(first=first.shape[:-2], second=second.shape[:-2], state=rho.shape[:-2])
+    for name, tangent in (("first", first), ("second", second)):
+        stray = largest_entry(double_bracket(tangent, rho) - tangent)
+        if stray > _OFF_ORBIT * largest_entry(tangent) + 1e-12:
+            raise InputError(
+                f"{name} is not tangent to the orbit at state (it strays by {stray:.3g}); "
+                f"project it with bracket({name}, state, 2)"
+            )
+    return expectation(first, second)

@@ -1,0 +1,91 @@
+"""Theorem 1: the Hamiltonians that move a pure state exactly as its measurement does."""
+
+from typing import Any
+
+from torch import Tensor
+
+from dbctrl.geometry.inputs import (
+    Parts,
+    hamiltonians,
+    ideal_parts,
+    pure_densities,
+    require_broadcast,
+    weighted,
+)
+from dbctrl.quantum.convert import as_number
+from dbctrl.quantum.operators import anticommutator, commutator
+from dbctrl.quantum.system import System
+
+
+def single_generator(parts: Parts, hamiltonian: Tensor, dy: Tensor, dt: float) -> Tensor:
+    require_broadcast(time=hamiltonian.shape[:-2], dy=dy.shape[:-1])
+    constant = hamiltonian - 0.5j * weighted(parts.rates, anticommutator(parts.a, parts.b))
+    return constant * dt + 1j * weighted(dy, parts.b)
+
+
+def double_generator(parts: Parts, dy: Tensor, dt: float) -> Tensor:
+    return weighted(dy, parts.a) - weighted(parts.rates, parts.descent) * dt
+
+
+def generators(
+    system: System, dy: Any, dt: float, time: Any, function: str
+) -> tuple[Tensor, Tensor]:
+    """dH^SB and dH^DB from unchecked input."""
+    parts = ideal_parts(system, function)
+    dy, dt = parts.increments(dy), as_number(dt, "dt", allow_zero=True)
+    single = single_generator(parts, hamiltonians(system, time), dy, dt)
+    return single, double_generator(parts, dy, dt)
+
+
+def state_and_generators(
+    system: System, state: Any, dy: Any, dt: float, time: Any, function: str, name: str = "state"
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A pure ρ, dH^SB and dH^DB from unchecked input."""
+    single, double = generators(system, dy, dt, time, function)
+    rho = pure_densities(state, system.dimension, function, name)
+    require_broadcast(**{name: rho.shape[:-2], "dy": single.shape[:-2]})
+    return rho, single, double
+
+
+def single_bracket_hamiltonian(system: System, dy: Any, dt: float, time: Any = 0.0) -> Tensor:
+    """dH^SB = H₀(t) dt + Σ (−½iγ{A, B} dt + iB dy), for dy [..., channel], as [..., d, d]."""
+    return generators(system, dy, dt, time, "single_bracket_hamiltonian")[0]
+
+
+def double_bracket_hamiltonian(system: System, dy: Any, dt: float) -> Tensor:
+    """dH^DB = Σ (−γ(A² + ½[A, B]) dt + A dy), for dy [..., channel], as [..., d, d]."""
+    return generators(system, dy, dt, 0.0, "double_bracket_hamiltonian")[1]
+
+
+def measurement_hamiltonian(
+    system: System, state: Any, dy: Any, dt: float, time: Any = 0.0
+) -> Tensor:
+    """The total generator dH = dH^SB + i[dH^DB, ρ] of dρ = −i[dH, ρ], as [..., d, d].
+
+    The equation is a Stratonovich one, so `state` and `time` are those in the middle of the
+    increment dy [..., channel]. With dt = 0 this is the record's part alone, the appendix's
+    H_M dt; with dy = 0 it is (H₀ + H_D) dt.
+
+    Example:
+        >>> system = dbctrl.System(dbctrl.pauli("X"), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> measurement_hamiltonian(system, [0.6, 0.8], dy=[0.05], dt=0.01).shape
+        torch.Size([2, 2])
+    """
+    rho, single, double = state_and_generators(
+        system, state, dy, dt, time, "measurement_hamiltonian"
+    )
+    return single + 1j * commutator(double, rho)
+
+
+def state_agnostic_hamiltonian(
+    system: System, target: Any, dy: Any, dt: float, time: Any = 0.0
+) -> Tensor:
+    """The feedback dH^fb = −dH^SB − i[dH^DB, Q] that makes Q a fixed point, as [..., d, d].
+
+    It needs the record dy [..., channel] but not the state. The loop is then
+    dρ = [[dH^DB, ρ − Q], ρ]. `dbctrl.state_agnostic` gives the same feedback as a law to simulate.
+    """
+    q, single, double = state_and_generators(
+        system, target, dy, dt, time, "state_agnostic_hamiltonian", "target"
+    )
+    return -single - 1j * commutator(double, q)

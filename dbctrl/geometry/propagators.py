@@ -1,0 +1,122 @@
+"""The unitary operators that carry a pure state along one measured trajectory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbctrl.errors import InputError
+from dbctrl.geometry.hamiltonians import double_generator, single_generator
+from dbctrl.geometry.inputs import (
+    as_reals,
+    hamiltonians,
+    ideal_parts,
+    normalised,
+    pure_kets,
+    require_broadcast,
+    weighted,
+)
+from dbctrl.quantum.convert import TOLERANCE, as_count, as_number, largest_entry
+from dbctrl.quantum.operators import commutator, dagger, projector
+from dbctrl.quantum.system import System
+
+
+def _exp(generator: Tensor) -> Tensor:
+    return torch.matrix_exp(generator.contiguous())
+
+
+def stochastic_propagator(
+    system: System, state: Any, records: Any, dt: float, amplitudes: Any = None, substeps: int = 1
+) -> Tensor:
+    """U(t) = 𝒯 exp(−i ∫ dH), with dH = dH^SB + i[dH^DB, ρ], for a recorded trajectory.
+
+    U(t) is unitary and U(t)ψ₀ retraces the trajectory. It depends on ψ₀, so it says nothing about
+    any other start.
+
+    Args:
+        system: every efficiency must be 1.
+        state: the pure start ψ₀, one or one for each trajectory.
+        records: the increments of y, [..., period, channel], as `run.records`.
+        dt: the period.
+        amplitudes: the control amplitudes that were applied, [..., period, control], if any.
+        substeps: midpoint steps a period, over which each increment is spread evenly.
+
+    Returns:
+        [..., period + 1, d, d], starting with the identity.
+    """
+    parts, d = ideal_parts(system, "stochastic_propagator"), system.dimension
+    start = pure_kets(state, d, "stochastic_propagator")[..., None]
+    records, substeps = parts.increments(records, "records"), as_count(substeps, "substeps")
+    if records.ndim < 2:
+        raise InputError(f"records has shape {list(records.shape)}; pass [..., period, channel]")
+    batch = require_broadcast(state=start.shape[:-2], records=records.shape[:-2])
+    step, controls = as_number(dt, "dt") / substeps, system.controls.to_dense()
+    amplitudes = _amplitudes(amplitudes, records, len(controls))
+
+    propagators = [torch.eye(d, dtype=start.dtype, device=start.device).expand(*batch, d, d)]
+    for period, dy in enumerate((records / substeps).unbind(-2)):
+        double, propagator = double_generator(parts, dy, step), propagators[-1]
+        control = weighted(amplitudes[..., period, :], controls)
+        for index in range(period * substeps, (period + 1) * substeps):
+            hamiltonian = hamiltonians(system, (index + 0.5) * step) + control
+            single = single_generator(parts, hamiltonian, dy, step)
+            middle = normalised((_exp((double - 1j * single) / 2) @ propagator @ start)[..., 0])
+            propagator = _exp(commutator(double, projector(middle)) - 1j * single) @ propagator
+        propagators.append(propagator)
+    return torch.stack(propagators, -3)
+
+
+def _amplitudes(given: Any, records: Tensor, controls: int) -> Tensor:
+    shape = (records.shape[-2], controls)
+    amplitudes = records.new_zeros(shape) if given is None else as_reals(given, "amplitudes")
+    if amplitudes.shape not in (shape, (*records.shape[:-2], *shape)):
+        raise InputError(
+            f"amplitudes has shape {list(amplitudes.shape)}; "
+            f"pass {[*records.shape[:-2], *shape]}, one for each period and control"
+        )
+    return amplitudes
+
+
+def eigenspace_propagator(system: System, state: Any, record: Any, time: Any) -> Tensor:
+    """U = exp(Σ B_a (y − γat)), which stirs a state inside the eigenspace that it collapsed into.
+
+    B_a is B within the eigenspace where A = a. All the channels' A and B must commute, and H₀ must
+    be constant within that eigenspace; the phase that it adds is left out.
+
+    Args:
+        system: every efficiency must be 1.
+        state: one pure state in the eigenspace, which selects it.
+        record: the accumulated record y since the state was there, [..., channel].
+        time: the time t since then, [...].
+
+    Returns:
+        [..., d, d], the identity outside the eigenspace.
+    """
+    parts = ideal_parts(system, "eigenspace_propagator")
+    ket = pure_kets(state, system.dimension, "eigenspace_propagator")
+    if ket.ndim != 1:
+        raise InputError(f"state has the batch shape {list(ket.shape[:-1])}; pass one state")
+    both = torch.cat([parts.a, parts.b]).detach()
+    size = largest_entry(both)
+    if largest_entry(commutator(both[:, None], both)) > TOLERANCE * size**2:
+        raise InputError(
+            "eigenspace_propagator needs every A and B to commute, and this system's do not; "
+            "use stochastic_propagator"
+        )
+    values = (parts.a @ ket @ ket.conj()).real
+    identity = torch.eye(len(ket), dtype=ket.dtype, device=ket.device)
+    offsets = (parts.a - values[:, None, None] * identity).detach()
+    if largest_entry(offsets @ ket) > TOLERANCE * size:
+        raise InputError("state is in no eigenspace of A; pass a state that has collapsed")
+    distances, vectors = torch.linalg.eigh((offsets @ offsets).sum(0))
+    basis = vectors[:, distances <= (10 * TOLERANCE * size) ** 2]
+    for term in (system.hamiltonian.to_dense(), *system.drives.to_dense()):
+        stray = term @ basis - (ket.conj() @ term @ ket) * basis
+        if largest_entry(stray) > TOLERANCE * largest_entry(term):
+            raise InputError(
+                "the state's eigenspace of A is no eigenspace of H₀; use stochastic_propagator"
+            )
+    record, time = parts.increments(record, "record"), as_reals(time, "time")
+    require_broadcast(record=record.shape[:-1], time=time.shape)
+    space = basis @ dagger(basis)
+    return _exp(weighted(record - parts.rates * values * time[..., None], space @ parts.b @ space))
