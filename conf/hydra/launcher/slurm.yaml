@@ -1,0 +1,12 @@
+# Submits each job of a sweep to SLURM, with one task for each process of the trainer.
+# Needs the extra `slurm`.
+defaults:
+  - submitit_slurm
+
+name: dbctrl
+nodes: ${trainer.num_nodes}
+tasks_per_node: ${trainer.devices}
+cpus_per_task: 4
+mem_gb: 8
+timeout_min: 120
+partition: null

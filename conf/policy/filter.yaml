@@ -1,0 +1,3 @@
+# A perceptron on the state of a quantum filter, which is fed only samples and past amplitudes.
+kind: filter
+hidden: null

@@ -1,0 +1,2 @@
+# The positivity-preserving Kraus step, compiled where it can be.
+name: kraus

@@ -1,0 +1,2 @@
+# The Kraus step in plain PyTorch, on any device.
+name: plain

@@ -1,0 +1,134 @@
+"""`dbctrl train`: learn a policy, and score it against the baselines."""
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dbctrl.errors import InputError
+from dbctrl.resources import conf_folder
+from dbctrl.training.folder import new_folder
+from dbctrl.training.request import Request
+from dbctrl.training.settings import EvaluationSettings, TrainingSettings
+
+
+class _StoppedEarlyError(Exception):
+    """The loss turned NaN. The job has said so, and has kept and scored its best policy."""
+
+
+def _settings_text() -> str:
+    def options(group: str) -> str:
+        return ", ".join(sorted(path.stem for path in (conf_folder() / group).glob("*.yaml")))
+
+    rows = {
+        "+task=NAME": f"{options('task')}, or a YAML file",
+        "task.KEY=VALUE": "changes the task, as in task.efficiency=0.95 task.delay=0.8",
+        "policy=recurrent": f"{options('policy')}; sizes as in policy.hidden=64",
+        "solver=kraus": options("solver"),
+        "logger=wandb": options("logger"),
+        "trainer=cpu": options("trainer"),
+        "seed=0": "fixes the first weights and all noise",
+        "hydra.run.dir=DIR": "the run folder; by default a new one under runs/",
+        "resume=DIR": "go on with the run in that folder",
+        "hydra/launcher=NAME": f"with --multirun: {options('hydra/launcher')}",
+        **TrainingSettings.described(),
+        **EvaluationSettings.described(),
+    }
+    lines = "\n".join(f"  {key:<38}{meaning}" for key, meaning in rows.items())
+    return f"settings (a task may suggest other values for training.*):\n{lines}"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "dbctrl train",
+        description="Learn a feedback policy, and score it against the baselines.",
+        epilog=_settings_text(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("settings", nargs="*", metavar="KEY=VALUE", help="see below")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="one run for each value, as in seed=0,1,2"
+    )
+    return parser
+
+
+def main(argv: list[str]) -> None:
+    arguments = _parser().parse_intermixed_args(argv)
+    from dbctrl.cli.config import compose, request_of
+    from dbctrl.cli.overrides import to_hydra
+
+    lines = [to_hydra(typed, arguments.multirun) for typed in arguments.settings]
+    try:
+        if arguments.multirun:
+            _sweep(lines)
+        else:
+            config = compose(lines)
+            _run(request_of(config, lines, config.hydra.run.dir))
+    except _StoppedEarlyError:
+        raise SystemExit(1) from None
+
+
+def _run(request: Request) -> None:
+    from dbctrl.training.job import run_job
+
+    if os.getcwd() not in sys.path:  # for policy.kind=module.Class
+        sys.path.append(os.getcwd())
+    if not run_job(request):
+        raise _StoppedEarlyError
+
+
+def _sweep(lines: list[str]) -> None:
+    """Check every job, then hand the sweep to Hydra and its launcher."""
+    import hydra
+    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+
+    from dbctrl.cli.config import compose, request_of
+    from dbctrl.cli.overrides import parse, quoted
+
+    (jobs,) = BasicSweeper.split_arguments([parse(line) for line in lines], None)
+    for number, job in enumerate(jobs):
+        config = compose(job)
+        config.hydra.job.num = number
+        place = config.hydra.sweep.dir and str(Path(config.hydra.sweep.dir, str(number)))
+        request = request_of(config, job, place)
+        if config.hydra.run.dir:
+            raise InputError("hydra.run.dir is for one run; with --multirun use hydra.sweep.dir")
+        several = (request.trainer["devices"], request.trainer["num_nodes"]) != (1, 1)
+        if several and "Slurm" not in config.hydra.launcher._target_:
+            raise InputError(
+                "--multirun cannot start several processes for each job; use trainer.devices=1 "
+                "with hydra/launcher=parallel, or hydra/launcher=slurm"
+            )
+    if not config.hydra.sweep.dir:
+        lines = [*lines, f"hydra.sweep.dir={quoted(str(new_folder(Path('runs', 'sweeps'))))}"]
+    with _as_hydra_program(["--multirun", *lines]):
+        hydra.main(str(conf_folder()), "train", version_base="1.3")(_sweep_job)()
+
+
+@contextlib.contextmanager
+def _as_hydra_program(arguments: list[str]) -> Iterator[None]:
+    """`hydra.main` reads sys.argv, and prints errors itself unless told to raise them."""
+    argv, before = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, before or "0"
+
+
+def _sweep_job(config: Any) -> None:
+    """One job of a sweep, perhaps in another process."""
+    from hydra.core.hydra_config import HydraConfig
+
+    from dbctrl.cli.config import request_of
+    from dbctrl.cli.main import plain_warnings
+
+    job = HydraConfig.get()
+    folder = str(Path(job.sweep.dir, str(job.sweep.subdir)))
+    with plain_warnings():
+        request = request_of(config, list(job.overrides.task), folder)
+        print(request.command, file=sys.stderr)
+        _run(request)

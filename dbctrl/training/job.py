@@ -1,0 +1,127 @@
+"""The whole job: tune the baselines, train, score on fresh noise and fill the run folder."""
+
+import contextlib
+import dataclasses
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dbctrl.errors import InputError, warn
+from dbctrl.evaluation.baselines import Baseline, baselines
+from dbctrl.evaluation.comparison import evaluate
+from dbctrl.evaluation.outputs import write_outputs
+from dbctrl.evaluation.tables import printable
+from dbctrl.io.atomic import write_atomically
+from dbctrl.io.policy_kinds import kind_of
+from dbctrl.tasks.spec import build_task, task_spec
+from dbctrl.training.folder import CONFIG_FILE, claim, is_first_process, new_folder
+from dbctrl.training.request import Request
+from dbctrl.training.settings import EvaluationSettings
+from dbctrl.training.tracking import Tracker
+from dbctrl.training.train import Training
+
+
+def run_job(request: Request) -> bool:
+    """Returns whether training ran to its last step."""
+    task = build_task(request.task)
+    training = Training(
+        task,
+        request.policy,
+        request.training,
+        request.seed,
+        request.solver,
+        request.trainer,
+        request.command,
+    )
+    if not is_first_process():
+        if request.resume and request.folder is not None:
+            training.keep_in(request.folder, resume=True)
+        training.run()
+        return True
+
+    scoring = EvaluationSettings.of(request.evaluation)
+    name = re.sub(r"[^\w-]+", "_", task.name)[:60] or "task"
+    folder = request.folder or new_folder(Path("runs", name))
+    training.keep_in(folder, request.resume)
+    config = _resolved(request, training, scoring)
+    if not request.resume:
+        claim(folder)
+    try:
+        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
+        write_atomically(folder / CONFIG_FILE, text)
+        _say(f"run folder: {folder}")
+        return _train_and_score(training, scoring, config, folder)
+    except (InputError, OSError):
+        if not request.resume and training.module.standing.best is None:  # leave it free to reuse
+            with contextlib.suppress(OSError):
+                (folder / CONFIG_FILE).unlink()
+                folder.rmdir()
+        raise
+    except KeyboardInterrupt:
+        _say(f"to go on: dbctrl train resume={folder}")
+        raise
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def _resolved(request: Request, training: Training, scoring: EvaluationSettings) -> dict[str, Any]:
+    """Every setting with the value that it took, and the whole task."""
+    module = training.module
+    kind, settings = kind_of(module.policy)
+    return {
+        "command": training.origin["command"],
+        "seed": module.seed,
+        "solver": module.solver,
+        "policy": {"kind": kind, **settings},
+        "training": dataclasses.asdict(module.settings),
+        "evaluation": dataclasses.asdict(scoring),
+        "logger": request.logger,
+        "trainer": request.trainer,
+        "task": task_spec(module.task),
+    }
+
+
+def _tuned_baselines(training: Training, scoring: EvaluationSettings) -> list[Baseline]:
+    """Tuned for the same loss as the policy."""
+    module, names = training.module, scoring.baselines
+    if names == []:
+        return []
+    _say("tuning the baselines")
+    task = dataclasses.replace(module.task, training=dataclasses.asdict(module.settings))
+    found = baselines(task, names, seed=module.seed, effort=scoring.effort)
+    if missing := [name for name in names or () if name not in [rival.name for rival in found]]:
+        warn(f"evaluation.baselines has {', '.join(missing)}, which this task does not allow")
+    return found
+
+
+def _train_and_score(
+    training: Training, scoring: EvaluationSettings, config: dict[str, Any], folder: Path
+) -> bool:
+    module, tracker, finished = training.module, None, False
+    rivals = _tuned_baselines(training, scoring)
+    if config["logger"]["kind"] != "none":
+        levels = {rival.name: module.validation_scores(rival.controller) for rival in rivals}
+        tracker = Tracker(folder, module.task.name, config, levels)
+    try:
+        policy = training.run([tracker] if tracker else [])
+        _say("scoring on fresh noise")
+        comparison = evaluate(
+            policy, module.task, rivals, scoring.trajectories, scoring.substeps, module.seed
+        )
+        print(f"\n{comparison.table()}\n", flush=True)
+        if training.policy_file is not None:
+            print(printable(f"policy: {training.policy_file}"))
+        files = write_outputs(folder, comparison, policy.history, config, replace=True)
+        print(printable(f"report: {files['report.html']}"), flush=True)
+        if tracker:
+            tracker.show(comparison, files, training.policy_file)
+        finished = module.standing.diverged_at is None
+    finally:
+        if tracker:
+            tracker.close(failed=not finished)
+    return finished

@@ -1,0 +1,153 @@
+"""The settings of training and of the final scoring, checked without importing torch."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from dbctrl.errors import InputError
+
+SOLVERS = ("kraus", "plain", "torchsde")
+BASELINES = ("none", "constant", "published", "causal", "linear", "filter", "ground_filter")
+
+Check = Callable[[Any, str], Any]
+
+
+def require_known(key: Any, known: Collection[str], section: str = "") -> None:
+    """Refuse a key that is not in `known`, naming the nearest one."""
+    if key not in known:
+        prefix = f"{section}." if section else ""
+        close = difflib.get_close_matches(str(key), known, 1)
+        remedy = f"did you mean {prefix}{close[0]}?" if close else f"use one of {', '.join(known)}"
+        raise InputError(f"{prefix}{key} is not a setting; {remedy}")
+
+
+def _refuse(name: str, value: Any, wanted: str) -> InputError:
+    return InputError(f"{name}={value!r} is not allowed; use {wanted}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < math.inf
+
+
+def _number(wanted: str, fits: Callable[[Any], bool], kind: type = float) -> Check:
+    def check(value: Any, name: str) -> Any:
+        if not (_is_number(value) and fits(value)):
+            raise _refuse(name, value, wanted)
+        return kind(value)
+
+    return check
+
+
+def count(least: int) -> Check:
+    return _number(f"a whole number of at least {least}", lambda n: n >= least and n % 1 == 0, int)
+
+
+def choice(options: Collection[str]) -> Check:
+    def check(value: Any, name: str) -> Any:
+        if not isinstance(value, str) or value not in options:
+            raise _refuse(name, value, f"one of {', '.join(options)}")
+        return value
+
+    return check
+
+
+def _optional(check: Check) -> Check:
+    return lambda value, name: None if value is None else check(value, name)
+
+
+_positive = _number("a positive number", lambda x: x > 0)
+_weight = _number("a number of at least 0", lambda x: x >= 0)
+_share = _number("a share of at least 0 and below 1", lambda x: 0 <= x < 1)
+
+
+def _start(value: Any, name: str) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise _refuse(name, value, "auto, law, random, or a policy's name, run folder or file")
+    return str(os.fspath(value))
+
+
+def _baselines(value: Any, name: str) -> list[str] | None:
+    if value in (None, "all"):
+        return None
+    if value == "none":
+        return []
+    names = value if isinstance(value, list | tuple) else [value]
+    return list(dict.fromkeys(choice(BASELINES)(item, name) for item in names))
+
+
+def _setting(default: Any, check: Check, meaning: str) -> Any:
+    return dataclasses.field(default=default, metadata={"check": check, "meaning": meaning})
+
+
+@dataclass(frozen=True)
+class _Settings:
+    section: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            name = f"{self.section}.{field.name}"
+            value = field.metadata["check"](getattr(self, field.name), name)
+            object.__setattr__(self, field.name, value)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        """The defaults, replaced by `values`."""
+        for key in values:
+            require_known(key, [field.name for field in dataclasses.fields(cls)], cls.section)
+        return cls(**values)
+
+    @classmethod
+    def described(cls) -> dict[str, str]:
+        """Each `section.key=default` with its meaning."""
+        return {
+            f"{cls.section}.{f.name}={'null' if f.default is None else f.default}": (
+                f.metadata["meaning"]
+            )
+            for f in dataclasses.fields(cls)
+        }
+
+
+@dataclass(frozen=True)
+class TrainingSettings(_Settings):
+    section = "training"
+
+    steps: int = _setting(400, count(0), "Adam steps, each on fresh noise")
+    batch: int = _setting(64, count(1), "trajectories in a step, over all processes")
+    learning_rate: float = _setting(5e-3, _positive, "the peak of the one-cycle schedule")
+    warmup: float = _setting(0.3, _share, "the share of the steps before that peak")
+    gradient_clip: float | None = _setting(1.0, _optional(_positive), "the largest gradient norm")
+    horizon: float | None = _setting(
+        None, _optional(_positive), "the duration of a training run, if not the task's"
+    )
+    substeps: int = _setting(1, count(1), "integration steps in a period")
+    hold_weight: float = _setting(1.0, _weight, "the weight of log(hold - floor) in the loss")
+    mean_weight: float = _setting(0.5, _weight, "the weight of log(mean - floor)")
+    final_weight: float = _setting(0.0, _weight, "the weight of log(final - floor)")
+    hold_from: float = _setting(0.5, _share, "the share of a training run before hold starts")
+    long_every: int = _setting(0, count(0), "every n-th step is a long run; 0 for never")
+    long_factor: int = _setting(4, count(1), "times as long, with as many times fewer trajectories")
+    validation_every: int = _setting(25, count(1), "steps between validations and checkpoints")
+    validation_trajectories: int = _setting(512, count(1), "each of the task's full duration")
+    start: str = _setting("auto", _start, "law, random, auto (law if there is one), or a policy")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.hold_weight or self.mean_weight or self.final_weight):
+            raise InputError(
+                "training.hold_weight, mean_weight and final_weight are all 0; make one positive"
+            )
+
+
+@dataclass(frozen=True)
+class EvaluationSettings(_Settings):
+    section = "evaluation"
+
+    trajectories: int = _setting(2000, count(2), "fresh trajectories that all controllers share")
+    substeps: int = _setting(4, count(1), "integration steps in a period")
+    baselines: list[str] | None = _setting("all", _baselines, "all, none, or names as in [causal]")
+    effort: float = _setting(1.0, _positive, "scales the time spent on tuning the baselines")
