@@ -10,17 +10,17 @@ from torch import Tensor, nn
 
 from dbctrl import __version__
 from dbctrl.dynamics.feedback import checked_controller
-from dbctrl.errors import InputError
+from dbctrl.errors import InputError, warn
+from dbctrl.evaluation.baselines import SEES, Baseline, baselines, continuous_references
 from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
 from dbctrl.evaluation.tables import comparison_table, printable
 from dbctrl.evaluation.verdict import verdict
 from dbctrl.io.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
-from dbctrl.quantum.convert import as_count
+from dbctrl.quantum.convert import as_count, as_number
 from dbctrl.tasks.task import Task
 
 _LONGER = 4
-_SEES, _DRIVES = "delayed samples", "the task's controls"
 _CURVE_POINTS = 400
 
 
@@ -138,8 +138,6 @@ def evaluate(
         >>> print(comparison.table())
         >>> comparison.scores["learned"].hold, comparison.difference("causal")["hold_error"]
     """
-    from dbctrl.evaluation.baselines import continuous_references
-
     if isinstance(policy, str | Path):
         from dbctrl.io.policy_file import load_policy
 
@@ -155,8 +153,8 @@ def evaluate(
     rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
 
     entries = {LEARNED: policy} | {name: Rounded(policy, task, n) for name, n in rounded.items()}
-    access = dict.fromkeys(entries, (_SEES, _DRIVES))
-    for rival in _rivals(task, baselines, seed, effort):
+    access = dict.fromkeys(entries, _access(task, policy))
+    for rival in _rivals(task, baselines, seed, as_number(effort, "effort")):
         if rival.name in entries:
             raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
         entries[rival.name], access[rival.name] = rival.controller, (rival.sees, rival.drives)
@@ -174,13 +172,20 @@ def evaluate(
     return Comparison(task, policy, scores, access, references, longer, substeps, seed, rounded)
 
 
-def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Any]:
-    from dbctrl.evaluation.baselines import Baseline, baselines
+def _access(task: Task, controller: Any) -> tuple[str, str]:
+    """What the loop shows a controller and lets it drive."""
+    if controller is None:
+        return "nothing", "nothing"
+    count, filtering = len(task.system.controls), getattr(controller, "kind", None) == "filter"
+    drives = f"the task's {count} controls" if count > 1 else "the task's control"
+    return SEES["filter"] if filtering else "all delayed samples", drives
 
+
+def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Baseline]:
     if given is None:
         return baselines(task, seed=seed, effort=effort)
     if isinstance(given, Mapping):
-        given = [Baseline(str(name), own, _SEES, _DRIVES) for name, own in given.items()]
+        given = [Baseline(str(name), own, *_access(task, own)) for name, own in given.items()]
     given = [given] if isinstance(given, str) else list(given)
     for item in given:
         if not isinstance(item, str | Baseline):
@@ -190,7 +195,10 @@ def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Any]:
             )
     names = list(dict.fromkeys(item for item in given if isinstance(item, str)))
     rivals = [item for item in given if isinstance(item, Baseline)]
-    return (baselines(task, names, seed=seed, effort=effort) if names else []) + rivals
+    found = baselines(task, names, seed=seed, effort=effort) if names else []
+    for name in sorted(set(names) - {rival.name for rival in found}):
+        warn(f"the baseline {name} does not apply to this task, and is left out")
+    return found + rivals
 
 
 def _described(policy: Any) -> dict[str, Any]:

@@ -94,15 +94,14 @@ def scale_costs(axes: Axes, values: Any) -> None:
     axes.set_ylim(low / margin, high * margin)
     if high / low < 100:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+    decimal = low >= 1e-4 and high < 1e4
+    axes.yaxis.set_major_formatter("{x:g}" if decimal else FuncFormatter(_power_of_ten))
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _power_of_ten(value: float, _position: Any) -> str:
     power = math.floor(math.log10(value) + 1e-9)
     factor = round(value / 10.0**power)
-    if -2 <= power <= 3:
-        return f"{value:g}"
     return (f"{factor}·10" if factor != 1 else "10") + str(power).translate(_SUPERSCRIPTS)
 
 
@@ -188,7 +187,8 @@ def _sweep_panel(axes: Axes, points: list[Any], key: str, names: list[str]) -> N
     places = [point["values"][key] if numeric else i for i, point in enumerate(points)]
     if not numeric:
         axes.set_xticks(places, [short(point["values"][key], 20) for point in points])
-    colours, handles, shown = colours_of(names), {}, []
+    colours, handles = colours_of(names), {}
+    shown: list[float] = []
     for name in names:
         rows = [point["controllers"].get(name, {}) for point in points]
         holds, errors = (np.array([r.get(k, np.nan) for r in rows]) for k in ("hold", "hold_error"))

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 from dbctrl.dynamics.controller import Controller
 from dbctrl.dynamics.feedback import checked_controller
 from dbctrl.dynamics.noise import derive_seed
 from dbctrl.errors import InputError
-from dbctrl.evaluation.scores import in_double
+from dbctrl.io.copies import traceable
 from dbctrl.quantum.convert import as_count
 from dbctrl.tasks.task import Task
 
@@ -21,7 +22,7 @@ _MOST_BITS = 52
 # Operations that move or allocate numbers and compute none. Views are known by their schema.
 _MOVES = (
     *("cat", "stack", "clone", "copy", "to_copy", "index_select", "gather", "repeat", "roll"),
-    *("flip", "unsafe_", "empty", "new_", "zero", "ones", "full", "complex", "constant_pad"),
+    *("flip", "unsafe_", "empty", "new_", "zero", "ones", "full", "constant_pad", "scalar_tensor"),
 )
 
 
@@ -43,6 +44,11 @@ def to_fixed_point(values: Tensor, bits: int, largest: float) -> Tensor:
     return (values / step).round_().clamp_(-top, top).mul_(step)
 
 
+def _is_number(value: Any) -> bool:
+    dense = isinstance(value, Tensor) and not value.is_sparse
+    return dense and (value.is_floating_point() or value.is_complex())
+
+
 def _largest(values: Tensor) -> float:
     return float(values.abs().nan_to_num(0, 0).max()) if values.numel() else 0.0
 
@@ -60,11 +66,9 @@ class Rounded(Controller):
         policy = checked_controller(policy, task)
         if not isinstance(policy, nn.Module):
             raise InputError(f"a {type(policy).__name__} cannot be rounded; pass an nn.Module")
-        self.bits, self.inner = as_bits(bits), in_double(policy)
+        self.bits = as_bits(bits)
+        self.inner = traceable(policy, torch.float64, len(task.system.monitored))
         self.controls = task.system.controls
-        for module in self.inner.modules():
-            if hasattr(module, "fused"):
-                module.fused = False
         self.ranges: dict[tuple[str, int], float] = {}
         self.calibrating = True
         with torch.no_grad():
@@ -74,8 +78,9 @@ class Rounded(Controller):
                 seed=derive_seed(seed, "calibration"),
                 dtype=torch.complex128,
             )
-            for weight in (*self.inner.parameters(), *self.inner.buffers()):
-                if weight.is_floating_point() or weight.is_complex():
+            loose = (value for part in self.inner.modules() for value in vars(part).values())
+            for weight in (*self.inner.parameters(), *self.inner.buffers(), *loose):
+                if _is_number(weight):
                     rounded = to_fixed_point(weight, self.bits, _largest(weight))
                     weight.copy_(torch.where(weight.isfinite(), rounded, weight))  # "no limit"
         self.calibrating = False
@@ -85,8 +90,13 @@ class Rounded(Controller):
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         rows = []
-        for sample in samples.split(1, 1):  # so that every call makes the same operations
-            sample = self.round(("samples", 0), sample)
+        # Torch picks operations by shape and layout, so every call gets the same of both.
+        for sample in samples.split(1, 1):
+            sample, memory = tree_map_only(
+                Tensor,
+                lambda part: part.clone(memory_format=torch.contiguous_format),
+                (self.round(("samples", 0), sample), memory),
+            )
             with _EveryResult(self):
                 amplitudes, memory = self.inner(sample, memory)
             rows.append(amplitudes)
@@ -109,11 +119,13 @@ class _EveryResult(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
-        if func.is_view or name.lstrip("_").startswith(_MOVES):
+        is_view = func.is_view or torch.Tag.inplace_view in func.tags
+        if is_view or name.lstrip("_").startswith(_MOVES):
             return result
+        name = "mm" if name.endswith(("mm", "mv")) else name  # one product, whatever the batch
         results = result if isinstance(result, tuple) else (result,)
         for value in results:
-            if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+            if _is_number(value):
                 self.uses[name] += 1
                 value.copy_(self.owner.round((name, self.uses[name]), value))
         return result

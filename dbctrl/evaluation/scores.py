@@ -1,18 +1,17 @@
 """Scoring one controller on noise that training, validation and tuning never see."""
 
-import copy
 import math
-import types
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
 from dbctrl.dynamics.noise import derive_seed
 from dbctrl.dynamics.plant import count_periods
 from dbctrl.errors import InputError, warn
+from dbctrl.io.copies import in_precision
 from dbctrl.io.results import FIGURES
 from dbctrl.quantum.convert import as_count, as_number
 from dbctrl.tasks.task import Task
@@ -92,7 +91,7 @@ def score(
     trajectories = as_count(trajectories, "trajectories", least=2)
     duration = task.duration if duration is None else as_number(duration, "duration")
     periods = count_periods(duration, task.period, "duration", "period")
-    stream, controller = scoring_seed(seed), in_double(controller)
+    stream, controller = scoring_seed(seed), in_precision(controller)
     tally, size = _Tally(task, trajectories, periods), _chunk_size(task, trajectories, periods)
     bar = tqdm(
         desc=label, total=trajectories, unit="trajectory", disable=None, delay=2, leave=False
@@ -143,33 +142,6 @@ def with_errors(samples: dict[str, Tensor]) -> dict[str, float]:
         result[name] = float(values.mean())
         result[f"{name}_error"] = float(values.std()) / math.sqrt(len(values))
     return result
-
-
-def in_double(controller: Any) -> Any:
-    """A float64 copy of a module, in evaluation mode. Laws and None are returned as they are."""
-    if not isinstance(controller, nn.Module):
-        return controller
-    # Seeding deepcopy's memo shares the task, and reaches tensors that are not registered.
-    memo: dict[int, Any] = {}
-    for module in controller.modules():
-        for value in (*vars(module).values(), *module.buffers(recurse=False)):
-            if isinstance(value, Task | Tensor):
-                memo[id(value)] = _doubled(value)
-    twin: Any = copy.deepcopy(controller, memo).double().eval().requires_grad_(False)
-    if hasattr(type(twin), "initial_state"):
-        twin.initial_state = types.MethodType(_double_initial_state, twin)
-    return twin
-
-
-def _double_initial_state(module: Any, batch: int) -> Any:
-    """Users' modules tend to return float32 zeros, whatever their weights are."""
-    return _doubled(type(module).initial_state(module, batch))
-
-
-def _doubled(value: Any) -> Any:
-    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
-        return value.detach().to(torch.promote_types(value.dtype, torch.float64), copy=True)
-    return type(value)(map(_doubled, value)) if type(value) in (tuple, list) else value
 
 
 def _chunk_size(task: Task, trajectories: int, periods: int) -> int:

@@ -1,5 +1,7 @@
 """A close look at the policy: a few of its trajectories, and its response to one sample."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,19 +9,21 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
 
 from dbctrl.dynamics.feedback import checked_controller, low_pass
 from dbctrl.dynamics.run import Run
 from dbctrl.evaluation.comparison import Comparison
 from dbctrl.evaluation.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
-from dbctrl.evaluation.scores import in_double, scoring_seed
+from dbctrl.evaluation.scores import scoring_seed
+from dbctrl.io.copies import in_precision
 from dbctrl.quantum.operators import pauli
 from dbctrl.tasks.task import Task
 
 _TRAJECTORIES = 8
 _MOST_PERIODS = 2000
 _MOST_LEVELS = 64
-_MOST_LINES = 6
+_MOST_LINES, _MOST_ROWS = 6, 20
 _MOST_CHANNELS = 4
 _LAGS = 40
 
@@ -37,7 +41,7 @@ class Showcase:
 @torch.no_grad()
 def showcase(comparison: Comparison) -> Showcase:
     task, d = comparison.task, comparison.task.system.dimension
-    controller = in_double(checked_controller(comparison.policy, task))
+    controller = in_precision(checked_controller(comparison.policy, task))
     if d == 2:
         watched = {f"⟨{axis}⟩": pauli(axis) for axis in "XYZ"}
     else:
@@ -71,17 +75,17 @@ def response(show: Showcase) -> Tensor:
     samples = records[:, : kicked + _LAGS].repeat(len(kicks), 1, 1)
     samples[:, kicked] += kicks.repeat_interleave(batch, 0)
     samples, _ = low_pass(samples, None, task.retention(task.detector_bandwidth))
-    samples = torch.nn.functional.pad(samples, (0, 0, task.delay_periods + 1, 0))
+    samples = pad(samples, (0, 0, task.delay_periods + 1, 0))
     amplitudes, _ = show.controller(samples, show.controller.initial_state(len(samples)))
     amplitudes = amplitudes[:, kicked + task.delay_periods + 1 :].clamp(-task.limits, task.limits)
     means = amplitudes.unflatten(0, (len(kicks), batch)).mean(1)
     return means[1:] - means[0]
 
 
-def _strongest(values: Tensor) -> list[int]:
+def _strongest(values: Tensor, count: int = _MOST_LINES) -> list[int]:
     """The indices along the last axis with the most power, in their own order."""
     power = values.square().flatten(0, -2).sum(0).nan_to_num()
-    return sorted(power.argsort(descending=True)[:_MOST_LINES].tolist())
+    return sorted(power.argsort(descending=True)[:count].tolist())
 
 
 def _lines(axes: Axes, times: Any, values: Tensor, names: dict[int, str], **style: Any) -> Any:
@@ -96,35 +100,68 @@ def _selection(title: str, shown: int, total: int) -> str:
     return title if shown == total else f"{title}, the {shown} largest of {total}"
 
 
+def _signal_panel(axes: Axes, times: Any, values: Tensor, names: Sequence[str], title: str) -> None:
+    """Noisy values [period, column] drawn faintly, under their running mean."""
+    shown = {column: names[column] for column in _strongest(values)}
+    window = 2 * (len(values) // 80) + 1
+    style: Any = {"drawstyle": "steps-pre"}
+    title = _selection(title, len(shown), len(names))
+    if window > 1:
+        _lines(axes, times, values, shown, lw=0.6, alpha=0.3, **style)
+        values = avg_pool1d(values.T, window, 1, window // 2, count_include_pad=False).T
+        style, title = {}, f"{title} (bold: mean of {window} periods)"
+    legend(axes, _lines(axes, times, values, shown, **style))
+    axes.set_title(title)
+
+
+def _amplitude_map(axes: Axes, end: float, values: Tensor, names: Sequence[str]) -> None:
+    """Many controls as rows of colour, where lines would hide each other."""
+    rows = _strongest(values, _MOST_ROWS)
+    values = values[:, rows].nan_to_num()
+    edge = float(values.abs().quantile(0.99)) or float(values.abs().max()) or 1.0
+    style: Any = {"cmap": "RdBu_r", "aspect": "auto", "interpolation": "nearest"}
+    extent = (0, end, len(rows) - 0.5, -0.5)
+    image = axes.imshow(values.T.numpy(), vmin=-edge, vmax=edge, extent=extent, **style)
+    axes.set_yticks(range(len(rows)), [short(names[row], 14) for row in rows], fontsize=8)
+    axes.set_title(_selection("amplitudes", len(rows), len(names)))
+    axes.grid(False)
+    axes.figure.colorbar(image, axes.inset_axes((1.025, 0, 0.015, 1)), extend="both")
+
+
 def trajectory_plot(show: Showcase) -> bytes:
     """The records, amplitudes and state of the first trajectory, and the cost of all of them."""
     task, run, times = show.task, show.run, show.run.times.numpy()
-    records = run.records[0] / task.period
-    panels = [
-        ("records y/Δ", records, [f"record {i + 1}" for i in range(records.shape[1])]),
-        ("amplitudes", run.amplitudes[0], task.control_names),
-        (
-            "Bloch vector" if task.system.dimension == 2 else "populations of the basis states",
-            run.expect[0, 1:, 1:],
-            show.state_names,
-        ),
-    ]
-    panels = [panel for panel in panels if len(panel[2])]
-    with canvas(1.85 * (len(panels) + 1) + 0.3) as figure:
-        *upper, last = figure.subplots(len(panels) + 1, sharex=True)
-        for axes, (title, values, names) in zip(upper, panels, strict=True):
-            shown = {column: names[column] for column in _strongest(values)}
-            state = names is show.state_names
-            style: Any = {"lw": 1.3} if state else {"lw": 0.7, "drawstyle": "steps-pre"}
-            legend(axes, _lines(axes, times[1:], values, shown, **style))
-            axes.set_title(_selection(title, len(shown), len(names)))
-        costs = (task.costs(run) - task.floor).numpy()
-        others = last.plot(times[1:], costs[1:].T, color=GREY, lw=0.6, alpha=0.45)
-        first = last.plot(times[1:], costs[0], color=COLOURS[0], lw=1.3)
-        legend(last, {"this one": first[0], f"{len(others)} others": others[0]})
-        scale_costs(last, costs)
+    records, amplitudes, states = run.records[0] / task.period, run.amplitudes[0], run.expect[0]
+    heights = {
+        "records": 1.6 * bool(records.shape[1]),
+        "amplitudes": max(1.6, 0.15 * min(amplitudes.shape[1], _MOST_ROWS)),
+        "state": 1.6 * bool(show.state_names),
+        "cost": 1.6,
+    }
+    heights = {name: height for name, height in heights.items() if height}
+    with canvas(sum(heights.values()) + 1.6) as figure:
+        column = figure.subplots(len(heights), sharex=True, height_ratios=list(heights.values()))
+        panels = dict(zip(heights, column, strict=True))
+        if "records" in panels:
+            names = [f"record {i + 1}" for i in range(records.shape[1])]
+            _signal_panel(panels["records"], times[1:], records, names, "records y/Δ")
+        if amplitudes.shape[1] > 3:
+            _amplitude_map(panels["amplitudes"], times[-1], amplitudes, task.control_names)
+        else:
+            axes = panels["amplitudes"]
+            _signal_panel(axes, times[1:], amplitudes, task.control_names, "amplitudes")
+        if "state" in panels:
+            shown = {column: show.state_names[column] for column in _strongest(states[:, 1:])}
+            legend(panels["state"], _lines(panels["state"], times, states[:, 1:], shown))
+            title = "Bloch vector" if task.system.dimension == 2 else "populations of basis states"
+            panels["state"].set_title(_selection(title, len(shown), len(show.state_names)))
+        axes, costs = panels["cost"], (task.costs(run) - task.floor).numpy()
+        others = axes.plot(times[1:], costs[1:].T, color=GREY, lw=0.6, alpha=0.45)
+        first = axes.plot(times[1:], costs[0], color=COLOURS[0])
+        legend(axes, {"this one": first[0], f"{len(others)} others": others[0]})
+        scale_costs(axes, costs)
         title = task.cost_name + (" above its floor" if task.floor else "")
-        last.set(xlabel="time", title=title, xlim=(0, times[-1]))
+        axes.set(xlabel="time", title=title, xlim=(0, times[-1]))
         return png(figure)
 
 
@@ -145,5 +182,11 @@ def response_plot(show: Showcase) -> bytes:
             axes.set(xlabel="time since the sample", title=f"record {i + 1}")
             axes.margins(x=0.01)
         panels[0].set_ylabel("change of amplitude")
+        peak = float(changes.abs().max())
+        if changes.shape[1] > 1 and 0 < changes[:, 1:].abs().max() < peak / 5:
+            # The first period dwarfs what the policy remembers.
+            panels[0].set_yscale("symlog", linthresh=10 ** (math.floor(math.log10(peak)) - 2))
+            panels[0].yaxis.set_major_formatter("{x:g}")
+            panels[0].set_ylabel("change of amplitude (signed log scale)")
         legend(panels[-1], handles)
         return png(figure)

@@ -20,7 +20,7 @@ def estimate(value: float, error: float = 0.0, sign: str = "") -> str:
     power = math.floor(math.log10(size))
     exact = error <= 1e-9 * size
     last = power - 3 if exact else max(math.floor(math.log10(error)) - 1, power - 5)
-    shift = 0 if -2 <= power <= 3 else max(power, -300)
+    shift = 0 if -4 <= power <= 3 else max(power, -300)
     digits, scale = max(shift - last, 0), 10.0**shift
     text = f"{value / scale:{sign}.{digits}f}"
     if not exact:
@@ -59,7 +59,7 @@ def conditions(results: Mapping[str, Any]) -> str:
     scoring = results["scoring"]
     return (
         f"{results['task']['cost_name']} on {scoring['trajectories']:,} fresh trajectories that "
-        f"all controllers share (float64, {scoring['substeps']} substeps, seed {scoring['seed']})"
+        f"all controllers share (float64, substeps {scoring['substeps']}, seed {scoring['seed']})"
     )
 
 
@@ -74,7 +74,7 @@ def long_run_text(results: Mapping[str, Any]) -> str:
 def comparison_table(results: Mapping[str, Any]) -> str:
     """Scores, paired differences, what each controller sees and drives, and the verdict."""
     scores = [["controller", *JUDGED, "power", "clipped"]]
-    gaps = [["controller", *(text for f in JUDGED for text in (f"{f} - learned", "it"))]]
+    gaps = [["controller", *(text for f in JUDGED for text in (f"{f} - learned", "result"))]]
     access = [["controller", "sees", "drives"]]
     for name, row in results["controllers"].items():
         scores.append([name, *(figure_text(row, f) for f in JUDGED), *effort_texts(row)])
@@ -100,7 +100,7 @@ def comparison_table(results: Mapping[str, Any]) -> str:
     return "\n\n".join(blocks)
 
 
-STANDING_HEADER = ["learned hold", "best baseline", "its hold", "hold - learned", "it"]
+STANDING_HEADER = ["learned hold", "best baseline", "its hold", "hold - learned", "result"]
 
 
 def standing_row(controllers: Mapping[str, Any]) -> list[str]:

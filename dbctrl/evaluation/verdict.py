@@ -48,7 +48,7 @@ def verdict(
     learned, rivals = controllers[LEARNED], baseline_rows(controllers)
     if not math.isfinite(learned["hold"]):
         return ["The learned policy's score is not finite: some of its trajectories failed."]
-    sentences = ["No baseline was scored."]
+    sentences = ["No baseline has a score to compare with."]
     if (best := best_baseline(controllers)) is not None:
         sentences = [_contest(rivals, figure) for figure in JUDGED]
         ours, theirs = learned["hold"] - floor, rivals[best]["hold"] - floor

@@ -88,7 +88,7 @@ class _DamageError(Exception):
 def _checked(value: Any, shape: Any, where: str) -> Any:
     if shape is float and (value is None or type(value) is int and abs(value) < 1e300):
         return math.nan if value is None else float(value)
-    kind = shape if isinstance(shape, type) else type(shape)
+    kind: Any = shape if isinstance(shape, type) else type(shape)
     if type(value) is not kind:
         raise _DamageError(f"{where} should be of type {kind.__name__}")
     if isinstance(shape, list):

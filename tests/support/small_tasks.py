@@ -20,8 +20,9 @@ def decay_task(**changes):
 
 
 def affine(task, bias=(0.0, 0.0), gain=0.0):
-    """u = bias + (0, gain × sample / Δ). A gain of −1/√η undoes the decay best."""
-    gains = torch.tensor([[0.0, gain / task.period]])
+    """Adds gain × sample / Δ to the last control. A gain of −1/√η undoes the decay best."""
+    gains = torch.zeros(len(task.system.monitored), len(bias))
+    gains[:, -1] = gain / task.period
     return AffineController(torch.tensor(bias), gains, task.system.controls)
 
 

@@ -1,0 +1,55 @@
+"""Copies of a controller in another precision, for scoring, rounding and export."""
+
+import copy
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map
+
+from dbctrl.control.filter import QuantumFilter
+from dbctrl.dynamics.plant import Plant
+from dbctrl.io.real_filter import RealFilter
+
+
+def in_precision(controller: Any, real: torch.dtype = torch.float64) -> Any:
+    """A frozen copy of a module, in evaluation mode. Laws and None are returned as they are."""
+    if not isinstance(controller, nn.Module):
+        return controller
+    # Seeding deepcopy's memo shares what has no precision, and reaches unregistered tensors.
+    memo: dict[int, Any] = {}
+    for module in controller.modules():
+        for value in (*vars(module).values(), *module.buffers(recurse=False)):
+            if isinstance(value, Plant | QuantumFilter | Tensor):
+                memo[id(value)] = _cast(value, real)
+    twin: Any = copy.deepcopy(controller, memo)
+    twin = twin.double() if real == torch.float64 else twin.float()
+    if hasattr(type(twin), "initial_state"):
+        twin.initial_state = functools.partial(_initial_state, twin, real)
+    return twin.eval().requires_grad_(False)
+
+
+def traceable(controller: nn.Module, real: torch.dtype, channels: int) -> Any:
+    """A copy that makes the same plain, real torch operations in every period."""
+    twin = in_precision(controller, real)
+    for module in list(twin.modules()):
+        if hasattr(module, "fused"):
+            module.fused = False
+        for name, value in list(vars(module).items()):
+            if isinstance(value, QuantumFilter):
+                setattr(module, name, RealFilter(value).to(real))
+    with torch.no_grad():  # whatever the controller prepares on first use
+        twin(torch.zeros(1, 1, channels, dtype=real), twin.initial_state(1))
+    return twin
+
+
+def _initial_state(module: Any, real: torch.dtype, batch: int) -> Any:
+    """Users' modules tend to return float32 zeros, whatever their weights are."""
+    return tree_map(lambda part: _cast(part, real), type(module).initial_state(module, batch))
+
+
+def _cast(value: Any, real: torch.dtype) -> Any:
+    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+        return value.detach().to(real.to_complex() if value.is_complex() else real, copy=True)
+    return value

@@ -1,0 +1,129 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import dbctrl
+from dbctrl.evaluation import tables, verdict
+from support.small_tasks import X, Z, affine, decay_task, good_feedback
+
+QUICK = {"trajectories": 200, "substeps": 1}
+
+
+@pytest.fixture(scope="module")
+def contest():
+    """A policy with half the best gain, against a better, an equal and a worse controller."""
+    task = decay_task(delay=0)
+    rivals = {"better": good_feedback(task), "twin": affine(task, gain=-0.5), "idle": None}
+    return dbctrl.evaluate(affine(task, gain=-0.5), task, rivals, **QUICK)
+
+
+def test_differences_are_paired_on_shared_noise(contest):
+    ours, theirs = contest.scores["learned"], contest.scores["idle"]
+    gaps = (theirs.per_trajectory["hold"] - ours.per_trajectory["hold"]).numpy()
+    difference = contest.difference("idle")
+    assert difference["hold"] == pytest.approx(theirs.hold - ours.hold)
+    assert difference["hold_error"] == pytest.approx(gaps.std(ddof=1) / math.sqrt(200))
+    assert difference["hold_error"] < math.hypot(ours.hold_error, theirs.hold_error)
+    assert set(contest.difference("twin").values()) == {0}
+
+
+def test_the_table_says_where_a_baseline_wins_or_ties(contest):
+    table = contest.table()
+    assert "On hold, the learned policy loses to better, and only ties with twin." in table
+    rows = [line.split() for line in table.splitlines()]
+    endings = {(row[0], row[-1]) for row in rows if row}
+    assert {("better", "wins"), ("twin", "ties"), ("idle", "loses"), ("idle", "nothing")} <= endings
+
+
+def test_the_long_run_shows_a_hold_that_is_lost(contest):
+    results = contest.to_dict()
+    assert results["long_run"]["trajectories"] == 50
+    assert contest.long_run.times[-1] == pytest.approx(2.4)
+    assert "does not keep its hold" in results["verdict"][-1]  # the decay has not settled at 0.6
+
+
+def test_a_continuous_reference_is_shown_but_not_judged():
+    energy = 3 * torch.eye(2) + Z
+    system = dbctrl.System(energy, [dbctrl.Channel(energy, rate=0.5)], controls=[X])
+    task = decay_task(system=system, start=[0.6, 0.8], target=[0, 1], duration=0.2)
+    comparison = dbctrl.evaluate(affine(task, bias=(0.0,)), task, ["none"], 4, long_run=False)
+    results = comparison.to_dict()
+    ratio = 0.36 / 0.64 * math.exp(-2 * 0.5 * (4**2 - 2**2) * 0.2)  # p_j ∝ p_j(0) exp(−2γE_j²t)
+    assert results["references"]["ground_flow"]["final"] == pytest.approx(ratio / (1 + ratio))
+    assert "ground_flow" not in " ".join([*results["verdict"], *results["controllers"]])
+    assert "ground_flow *" in comparison.table()
+    assert "* Outside the sampled loop" in comparison.table()
+
+
+def row(hold, gap=None, error=0.01):
+    scores = {"hold": hold, "hold_error": error, "mean": hold, "mean_error": error}
+    differences = {"hold": gap, "hold_error": error, "mean": gap, "mean_error": error}
+    return scores if gap is None else {**scores, "minus_learned": differences}
+
+
+@pytest.mark.parametrize(
+    ("rival", "floor", "wanted"),
+    [
+        (row(0.4, 0.1), 0, "beats every baseline. Its hold is 25% below that of the best one, a."),
+        (row(0.4, 0.1), 0.2, "50% below that of the best one, a, measured from the least"),
+        (row(0.319, 0.019), 0, "On hold, the learned policy only ties with a. On mean"),
+        (row(0.1, -0.2), 0, "loses to a. Its hold is 3.0 times that"),
+        (row(0.3, 1e-16, 0), 0, "only ties"),
+        (row(math.nan, math.nan), 0, "No finite score came from a."),
+    ],
+)
+def test_verdicts(rival, floor, wanted):
+    assert wanted in " ".join(verdict.verdict({"learned": row(0.3), "a": rival}, floor))
+
+
+def test_a_failed_policy_wins_nothing():
+    rows = {"learned": row(math.nan), "a": row(0.4, math.nan)}
+    assert verdict.standing(rows) == "failed"
+    assert verdict.outcome(rows["a"], "hold") == "wins"
+    assert "not finite" in verdict.verdict(rows, 0)[0]
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (2.2314e-3, 3.44e-5, "0.002231 ± 0.000034"),
+        (2.2314e-8, 3.44e-10, "(2.231 ± 0.034)e-8"),
+        (-6.46411, 0.0021, "-6.4641 ± 0.0021"),
+        (0.066987, 1e-19, "0.06699"),
+        (8.4e-14, 0, "8.400e-14"),
+        (0, 0, "0"),
+        (np.nan, 0, "not finite"),
+    ],
+)
+def test_estimates_keep_the_digits_that_their_error_allows(value, error, text):
+    assert tables.estimate(value, error) == text
+
+
+def test_names_cannot_steer_the_terminal():
+    assert tables.aligned([["a\x1b[2J\n[red]"]]).splitlines()[0] == r"a\x1b[2J\n[red]"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"task": None}, "carries no task"),
+        ({"baselines": ["casual"]}, "'casual' is unknown"),
+        ({"baselines": {"learned": None}}, "two controllers are named 'learned'"),
+        ({"baselines": [3]}, "pass names, or a mapping"),
+        ({"effort": -1}, "effort=-1"),
+        ({"bits": 1}, "bits=1"),
+        ({"bits": [64]}, "at most 52"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    task = decay_task()
+    with pytest.raises(dbctrl.InputError, match=message):
+        dbctrl.evaluate(affine(task), **{"task": task, **arguments})
+
+
+def test_a_named_baseline_that_does_not_apply_is_not_dropped_silently():
+    task = decay_task(duration=0.04)
+    with pytest.warns(dbctrl.DbctrlWarning, match="ground_filter does not apply"):
+        dbctrl.evaluate(affine(task), task, ["ground_filter"], 2, long_run=False)
