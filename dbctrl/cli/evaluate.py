@@ -3,11 +3,12 @@
 import argparse
 import itertools
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 from dbctrl.errors import InputError
+from dbctrl.io.results import FILE_NAME
+from dbctrl.training.folder import CONFIG_FILE, new_folder
 
 _EXAMPLES = """examples:
   dbctrl evaluate bell_steer
@@ -58,8 +59,9 @@ def _unquoted(value: Any) -> Any:
 
 def parse_changes(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """The single values and the swept ones, by key, from overrides in Hydra's grammar."""
-    from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
+
+    from dbctrl.cli.overrides import parse
 
     fixed: dict[str, Any] = {}
     swept: dict[str, list[Any]] = {}
@@ -74,7 +76,7 @@ def parse_changes(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[
         if key in fixed or key in swept:
             raise InputError(f"{name} is given twice; write {name}=A,B to sweep it")
         try:
-            parsed = OverridesParser.create().parse_overrides([f"value={text}"])[0]
+            parsed = parse(f"value={text}")
             if not parsed.is_sweep_override():
                 fixed[key] = parsed.value()
                 continue
@@ -90,16 +92,19 @@ def parse_changes(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[
     return fixed, swept
 
 
-def _new_folder() -> Path:
-    """Made exclusively, so that commands started in the same second get one each."""
-    stem = time.strftime("runs/evaluate/%Y-%m-%d_%H-%M-%S")
-    for count in itertools.count(1):
-        folder = Path(stem if count == 1 else f"{stem}_{count}")
-        try:
-            folder.mkdir(parents=True)
-            break
-        except FileExistsError:
-            continue
+def _folder_for(out: Path | None) -> Path:
+    """A folder that can be written to, and that no other run has claimed."""
+    if out is not None:
+        for name in (FILE_NAME, CONFIG_FILE, "report.html"):
+            if (out / name).exists():
+                raise InputError(f"{out} already holds a run ({name}); choose another --out")
+    parent = Path("runs", "evaluate")
+    try:
+        folder = out or new_folder(parent)
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (InputError, OSError):
+        raise InputError(f"cannot write to {out or parent}; give a folder with --out") from None
     return folder
 
 
@@ -108,7 +113,7 @@ def main(argv: list[str]) -> None:
     fixed, swept = parse_changes(arguments.changes)
 
     from dbctrl.evaluation.comparison import evaluate
-    from dbctrl.evaluation.outputs import require_no_results, write_outputs
+    from dbctrl.evaluation.outputs import write_outputs
     from dbctrl.evaluation.sweeps import changed_task, sweep, sweep_points
     from dbctrl.evaluation.tables import comparison_table
     from dbctrl.io.policy_file import load_policy
@@ -118,11 +123,8 @@ def main(argv: list[str]) -> None:
     task, points = changed_task(policy, fixed), sweep_points(policy, swept, fixed)
     names = ("trajectories", "substeps", "seed", "baselines", "effort", "bits")
     options = {name: getattr(arguments, name) for name in names}
-    folder = arguments.out.expanduser() if arguments.out else _new_folder()
-    require_no_results(folder)
-    created = not (arguments.out and folder.exists())
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()  # fails now, not after the scoring
+    out = arguments.out and arguments.out.expanduser()
+    created, folder = not (out and out.exists()), _folder_for(out)
     try:
         comparison = evaluate(policy, task, **options)
         rows = sweep(comparison, points, **options)

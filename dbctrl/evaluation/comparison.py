@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from dbctrl import __version__
@@ -69,13 +70,15 @@ class Comparison:
                 "hold": self.long_run.hold,
                 "hold_error": self.long_run.hold_error,
             }
+        every = torch.atleast_2d(task.system.efficiencies).mean(0)
+        efficiencies = every[task.system.monitored].tolist()
         facts = ("name", "cost_name", "floor", "duration", "period", "delay")
         return {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "dbctrl_version": __version__,
             "verdict": verdict(controllers, task.floor, extra.get("long_run")),
-            "task": {fact: getattr(task, fact) for fact in facts},
+            "task": {fact: getattr(task, fact) for fact in facts} | {"efficiencies": efficiencies},
             "policy": _described(self.policy),
             "scoring": {
                 "trajectories": learned.trajectories,

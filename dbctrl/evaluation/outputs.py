@@ -15,11 +15,6 @@ from dbctrl.io.results import FILE_NAME, write_results
 _MOST_HISTORY = 2000
 
 
-def require_no_results(folder: Path) -> None:
-    if (folder / FILE_NAME).exists():
-        raise InputError(f"{folder} already holds the results of a run; choose another folder")
-
-
 def write_outputs(
     folder: str | Path,
     comparison: Comparison,
@@ -43,8 +38,8 @@ def write_outputs(
         The paths written, by file name.
     """
     folder = Path(folder)
-    if not replace:
-        require_no_results(folder)
+    if not replace and (folder / FILE_NAME).exists():
+        raise InputError(f"{folder} already holds the results of a run; choose another folder")
     results = comparison.to_dict()
     if history:
         results["history"] = _thinned_history(history)

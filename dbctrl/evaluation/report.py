@@ -12,14 +12,6 @@ from dbctrl import __version__
 from dbctrl.evaluation import plots, tables, verdict
 from dbctrl.io.results import LEARNED
 
-_STANDINGS = {
-    "loses": "learned wins",
-    "ties": "a baseline ties",
-    "wins": "a baseline wins",
-    "failed": "the policy failed",
-    "none": "no baseline",
-}
-
 
 def run_page(
     results: Mapping[str, Any],
@@ -64,7 +56,6 @@ def _render(template: str, **values: Any) -> bytes:
         tables=tables,
         verdict=verdict,
         palette=plots.COLOURS,
-        standings=_STANDINGS,
         data_address=_data_address,
         version=__version__,
         LEARNED=LEARNED,

@@ -41,7 +41,7 @@ def to_fixed_point(values: Tensor, bits: int, largest: float) -> Tensor:
         return values
     top = 2 ** (bits - 1) - 1
     step = 2.0 ** math.ceil(math.log2(largest / top))
-    return (values / step).round_().clamp_(-top, top).mul_(step)
+    return (values / step).round_().nan_to_num_().clamp_(-top, top).mul_(step)  # 0/0 gives 0
 
 
 def _is_number(value: Any) -> bool:

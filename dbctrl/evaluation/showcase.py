@@ -18,6 +18,7 @@ from dbctrl.evaluation.plots import COLOURS, GREY, canvas, legend, png, scale_co
 from dbctrl.evaluation.scores import scoring_seed
 from dbctrl.io.copies import in_precision
 from dbctrl.quantum.operators import pauli
+from dbctrl.tasks.device import DeviceReader
 from dbctrl.tasks.task import Task
 
 _TRAJECTORIES = 8
@@ -38,15 +39,24 @@ class Showcase:
     state_names: list[str]
 
 
+def _basis_names(task: Task) -> list[str]:
+    """|01⟩ and so on where the task's description has subsystems; otherwise |0⟩, |1⟩, …."""
+    levels: Sequence[int] = () if task.spec is None else DeviceReader(task.spec).space.levels
+    levels = levels if math.prod(levels) == task.system.dimension else [task.system.dimension]
+    between = "," if max(levels) > 10 else ""
+    return [f"|{between.join(map(str, digits))}⟩" for digits in np.ndindex(*levels)]
+
+
 @torch.no_grad()
 def showcase(comparison: Comparison) -> Showcase:
     task, d = comparison.task, comparison.task.system.dimension
     controller = in_precision(checked_controller(comparison.policy, task))
     if d == 2:
         watched = {f"⟨{axis}⟩": pauli(axis) for axis in "XYZ"}
+    elif d <= _MOST_LEVELS:
+        watched = dict(zip(_basis_names(task), torch.eye(d).diag_embed(), strict=True))
     else:
-        levels = torch.eye(d if d <= _MOST_LEVELS else 0)
-        watched = {f"|{level}⟩": ket.diag() for level, ket in enumerate(levels)}
+        watched = {}
     run = task.rollout(
         controller,
         trajectories=_TRAJECTORIES,
@@ -168,7 +178,9 @@ def trajectory_plot(show: Showcase) -> bytes:
 def response_plot(show: Showcase) -> bytes:
     """`response`, with a panel for each record."""
     task, changes = show.task, response(show)
-    shown = {column: task.control_names[column] for column in _strongest(changes)}
+    sizes = changes.abs().amax((0, 1))
+    moved = [column for column in _strongest(changes) if not sizes[column] < 1e-6 * sizes.max()]
+    shown = {column: task.control_names[column] for column in moved}
     edges = task.delay + task.period * np.arange(changes.shape[1] + 1)
     # Nothing moves during the delay; the last value is repeated to close its step.
     rest = torch.zeros_like(changes[:, :1])
@@ -182,7 +194,7 @@ def response_plot(show: Showcase) -> bytes:
             axes.set(xlabel="time since the sample", title=f"record {i + 1}")
             axes.margins(x=0.01)
         panels[0].set_ylabel("change of amplitude")
-        peak = float(changes.abs().max())
+        peak = float(sizes.max())
         if changes.shape[1] > 1 and 0 < changes[:, 1:].abs().max() < peak / 5:
             # The first period dwarfs what the policy remembers.
             panels[0].set_yscale("symlog", linthresh=10 ** (math.floor(math.log10(peak)) - 2))

@@ -4,10 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dbctrl.evaluation.verdict import JUDGED, best_baseline, outcome
+from dbctrl.evaluation.verdict import JUDGED, best_baseline, outcome, standing
 from dbctrl.io.results import LEARNED
 
 OUTSIDE = "outside the sampled loop"
+STANDINGS = {
+    "loses": "learned wins",
+    "ties": "a baseline ties",
+    "wins": "a baseline wins",
+    "failed": "the policy failed",
+    "none": "no baseline",
+}
 
 
 def estimate(value: float, error: float = 0.0, sign: str = "") -> str:
@@ -106,11 +113,12 @@ STANDING_HEADER = ["learned hold", "best baseline", "its hold", "hold - learned"
 def standing_row(controllers: Mapping[str, Any]) -> list[str]:
     """The learned policy beside the best baseline, under `STANDING_HEADER`."""
     learned, best = figure_text(controllers[LEARNED], "hold"), best_baseline(controllers)
+    result = STANDINGS[standing(controllers)]
     if best is None:
-        return [learned, "", "", "", ""]
+        return [learned, "", "", "", result]
     row = controllers[best]
     gap = figure_text(row["minus_learned"], "hold", "+")
-    return [learned, best, figure_text(row, "hold"), gap, outcome(row, "hold")]
+    return [learned, best, figure_text(row, "hold"), gap, result]
 
 
 def sweep_rows(points: Sequence[Mapping[str, Any]]) -> list[list[str]]:

@@ -16,8 +16,8 @@ def outcome(row: Mapping[str, Any], figure: str) -> str:
     if not math.isfinite(row[figure]):
         return "failed"
     gap, error = (row["minus_learned"][key] for key in (figure, f"{figure}_error"))
-    # The second term keeps rounding error from deciding between noiseless scores.
-    if abs(gap) <= SIGNIFICANT * error + 1e-12 * max(abs(row[figure]), 1):
+    # Pairing is sharp enough to tell a law from its float32 copy, which should decide nothing.
+    if abs(gap) <= max(SIGNIFICANT * error, 1e-6 * abs(row[figure]), 1e-14):
         return "ties"
     return "loses" if gap > 0 else "wins"
 
@@ -53,10 +53,9 @@ def verdict(
         sentences = [_contest(rivals, figure) for figure in JUDGED]
         ours, theirs = learned["hold"] - floor, rivals[best]["hold"] - floor
         if outcome(rivals[best], "hold") != "ties" and theirs > 1e-15:
+            rival = f"the best baseline, {_listed([best])}"
             above = ", measured from the least possible cost" if floor else ""
-            sentences.insert(
-                1, f"Its hold is {_relative(ours / theirs)} that of the best one, {best}{above}."
-            )
+            sentences.insert(1, f"Its hold is {_relative(ours / theirs)} that of {rival}{above}.")
     if failed := [name for name, row in rivals.items() if outcome(row, "hold") == "failed"]:
         sentences.append(f"No finite score came from {_listed(failed)}.")
     if long_run is not None:
@@ -103,4 +102,6 @@ def _relative(ratio: float) -> str:
 
 
 def _listed(names: list[str]) -> str:
+    # "Loses to none" would read as a victory.
+    names = ["doing nothing" if name == "none" else name for name in names]
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

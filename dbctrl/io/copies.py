@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
 from dbctrl.control.filter import QuantumFilter
+from dbctrl.control.policy import Policy
 from dbctrl.dynamics.plant import Plant
 from dbctrl.io.real_filter import RealFilter
 
@@ -36,6 +37,8 @@ def traceable(controller: nn.Module, real: torch.dtype, channels: int) -> Any:
     for module in list(twin.modules()):
         if hasattr(module, "fused"):
             module.fused = False
+        if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace
+            vars(module)["_check"] = lambda samples, memory: None
         for name, value in list(vars(module).items()):
             if isinstance(value, QuantumFilter):
                 setattr(module, name, RealFilter(value).to(real))

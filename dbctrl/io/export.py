@@ -174,6 +174,11 @@ def _traced(step: Step, channels: int) -> Any:
     assert program is not None
     model = program.model_proto
     graph = model.graph
+    if any(port.type.tensor_type.shape.dim[0].dim_value for port in graph.input):
+        raise InputError(
+            "the policy cannot be written as ONNX, since its forward fixes the batch size; write "
+            "x.shape[0] in place of len(x), and do not loop over the batch"
+        )
     for part in (graph, *graph.node, *graph.value_info, *graph.input, *graph.output):
         del part.metadata_props[:]  # stack traces, with the paths of the exporting computer
     model.producer_name, model.producer_version = "dbctrl", __version__

@@ -23,7 +23,7 @@ _ESTIMATES = {key: float for name in FIGURES for key in (name, f"{name}_error")}
 _ROW = {**_ESTIMATES, "power": float, "clipped": float, "sees": str, "drives": str}
 _ROW_IN_COMPARISON = {**_ROW, "?minus_learned": _ESTIMATES, "?bits": int}
 _SHAPE = {
-    "task": {"name": str, "cost_name": str}
+    "task": {"name": str, "cost_name": str, "efficiencies": [float]}
     | dict.fromkeys(("floor", "duration", "period", "delay"), float),
     "scoring": {"trajectories": int, "substeps": int, "seed": int},
     "policy": {"kind": str, "weights": int},

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import dbctrl
-from dbctrl.cli.evaluate import _new_folder, parse_changes
+from dbctrl.cli.evaluate import parse_changes
 from dbctrl.cli.main import main
 from dbctrl.cli.report import run_names
 from dbctrl.control.policies import POLICIES
@@ -78,9 +78,10 @@ def test_a_bad_argument_stops_before_any_work(policy, arguments, message, capsys
     assert not list(Path().glob("runs/evaluate/*"))
 
 
-def test_evaluations_in_the_same_second_get_a_folder_each(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert len({_new_folder() for _ in range(3)}) == 3
+def test_the_folder_of_an_unfinished_training_is_left_alone(policy, capsys):
+    Path("config.yaml").touch()
+    assert "already holds a run" in refusal(capsys, "evaluate", policy, "--out", ".")
+    assert "cannot write" in refusal(capsys, "evaluate", policy, "--out", "config.yaml")
 
 
 def test_runs_of_one_name_are_told_apart(tmp_path):

@@ -66,11 +66,15 @@ def row(hold, gap=None, error=0.01):
 @pytest.mark.parametrize(
     ("rival", "floor", "wanted"),
     [
-        (row(0.4, 0.1), 0, "beats every baseline. Its hold is 25% below that of the best one, a."),
-        (row(0.4, 0.1), 0.2, "50% below that of the best one, a, measured from the least"),
+        (
+            row(0.4, 0.1),
+            0,
+            "beats every baseline. Its hold is 25% below that of the best baseline, a.",
+        ),
+        (row(0.4, 0.1), 0.2, "50% below that of the best baseline, a, measured from the least"),
         (row(0.319, 0.019), 0, "On hold, the learned policy only ties with a. On mean"),
         (row(0.1, -0.2), 0, "loses to a. Its hold is 3.0 times that"),
-        (row(0.3, 1e-16, 0), 0, "only ties"),
+        (row(0.3, 1e-8, 1e-9), 0, "only ties"),
         (row(math.nan, math.nan), 0, "No finite score came from a."),
     ],
 )

@@ -68,6 +68,11 @@ def test_the_pages_in_a_browser(run, tmp_path, request):
     assert len(several["image_widths"]) == 2
 
 
+def test_basis_states_are_named_by_subsystem():
+    names = showcase._basis_names(dbctrl.load_task("bell_steer"))
+    assert names == ["|00⟩", "|01⟩", "|10⟩", "|11⟩"]
+
+
 def test_the_response_of_a_linear_policy_is_its_filter():
     task = decay_task(system=dbctrl.System(Z, [dbctrl.Channel(LOWER, rate=2)], [Z]), limit=None)
     policy = POLICIES["linear"](task, memory=2)
@@ -88,5 +93,5 @@ def test_a_report_of_one_period_with_no_record_and_an_energy(tmp_path):
     comparison = dbctrl.evaluate(affine(task, bias=(0.0,) * 4), task, ["none"], trajectories=2)
     paths = write_outputs(tmp_path, comparison)
     assert "response.png" not in paths
-    assert "only ties with none" in paths["report.html"].read_text(encoding="utf-8")
+    assert "only ties with doing nothing" in paths["report.html"].read_text(encoding="utf-8")
     assert read_results(tmp_path)["controllers"]["learned"]["hold"] == pytest.approx(-5)

@@ -8,8 +8,8 @@ from support.small_tasks import OwnNetwork, affine, decay_task, good_feedback
 
 
 def test_fixed_point_rounds_to_the_nearest_step_and_saturates():
-    values = torch.tensor([0.3, -0.9, 1.7, 40.0, -40.0])
-    assert to_fixed_point(values, 4, 1.7).tolist() == [0.25, -1.0, 1.75, 1.75, -1.75]
+    values = torch.tensor([0.3, -0.9, 1.7, 40.0, -torch.inf, torch.nan])
+    assert to_fixed_point(values, 4, 1.7).tolist() == [0.25, -1.0, 1.75, 1.75, -1.75, 0]
     assert to_fixed_point(values * 2**20, 4, 1.7 * 2**20)[0] == 2**18
 
 

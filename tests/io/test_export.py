@@ -120,6 +120,11 @@ class Branching(OwnNetwork):
         return (samples if samples.sum() > 0 else -samples).expand(-1, -1, 2), memory
 
 
+class Measuring(OwnNetwork):
+    def forward(self, samples, memory):
+        return samples.expand(len(samples), 1, 2), memory * 2
+
+
 class Counting(OwnNetwork):
     calls = 0
 
@@ -130,7 +135,11 @@ class Counting(OwnNetwork):
 
 @pytest.mark.parametrize(
     ("build", "message"),
-    [(Branching, "cannot be written as ONNX.*torch.where"), (Counting, "amplitudes differ")],
+    [
+        (Branching, "cannot be written as ONNX.*torch.where"),
+        (Measuring, r"in place of len\(x\)"),
+        (Counting, "amplitudes differ"),
+    ],
 )
 def test_a_policy_that_onnx_cannot_hold_is_refused(build, message, tmp_path):
     task = decay_task()
