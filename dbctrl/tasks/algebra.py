@@ -185,6 +185,8 @@ class Algebra:
         matrix = self._dense(operator, "exp")
         if np.abs(matrix).max() > 1e6:
             raise Fault("the operator in exp has entries above 1e6; scale it down")
+        products = 8 + np.log2(1 + np.abs(matrix).sum(0).max())
+        self.spend(products * len(matrix) ** 3 / 40)
         with np.errstate(all="ignore"):
             return self.constant(expm(matrix))
 

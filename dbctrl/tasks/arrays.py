@@ -19,7 +19,7 @@ def read_npy(path: Path) -> np.ndarray:
     checked_file(path, max_bytes=2**28 + 2**16)
     try:  # Mapping the file checks the header's shape against its size before anything is read.
         array = np.lib.format.open_memmap(path, mode="r")
-    except Exception as error:  # noqa: BLE001 - a damaged header raises almost anything
+    except Exception as error:  # a damaged header raises almost anything
         raise Fault(f"it is no array of numbers ({error}); write it with numpy.save") from None
     if array.dtype.kind not in "biufc" or array.ndim not in (1, 2) or not array.size:
         raise Fault(

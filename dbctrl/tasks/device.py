@@ -10,7 +10,7 @@ import numpy as np
 
 from dbctrl.errors import InputError
 from dbctrl.tasks import keys
-from dbctrl.tasks.algebra import MAX_DIMENSION, Matrix, Terms, Value, describe
+from dbctrl.tasks.algebra import MAX_DIMENSION, Matrix, Terms, describe
 from dbctrl.tasks.expressions import Evaluator, require_free_name, whole_number
 from dbctrl.tasks.scalars import Formula, Scalar, apply, is_complex, unknowns, value_of
 from dbctrl.tasks.space import Space
@@ -138,7 +138,7 @@ class DeviceReader(Evaluator):
                 raise InputError(f"task.{key}.{name}.operator is missing; give an operator")
             text = settings["operator"]
             plain = isinstance(text, str) and " for " not in text
-            shown = name if isinstance(name, str) else text if plain else f"u{name + 1}_"
+            shown = name if isinstance(name, str) else text if plain else f"u{name + 1}"
             entries.append((f"{key}.{name}", shown, settings))
         return entries
 
@@ -206,11 +206,10 @@ class DeviceReader(Evaluator):
         controls = []
         for key, name, entry in self._entries("controls", ("operator", "limit")):
             with self.blaming(key, entry["operator"]):
-                members: list[tuple[str, Value]] = self.members(entry["operator"])
-                for suffix, value in members:
+                for index, value in self.members(entry["operator"]):
                     operator = self.operator(value, timeless=True)
                     require_hermitian(operator, probes)
-                    shown = name + suffix if suffix or name in given else name.rstrip("_")
+                    shown = f"{name}_{index}" if index and name[-1:].isdigit() else name + index
                     controls.append(Control(key, shown, operator, entry.get("limit")))
         return controls
 

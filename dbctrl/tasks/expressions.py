@@ -129,7 +129,7 @@ class Evaluator:
     def _entry(self, given: Any) -> float | complex:
         entry = self.value(given)
         if isinstance(entry, Terms | Formula):
-            raise Fault("an entry is no fixed number; multiply the whole array by what varies")
+            raise Fault("a list is an array of fixed numbers; write terms as one sum, with +")
         return entry
 
     def members(self, given: Any) -> list[tuple[str, Value]]:
@@ -245,7 +245,7 @@ class Evaluator:
     def _built_in(self, name: str, table: Table | None, arguments: list[Value]) -> Value:
         algebra, first = self.algebra, arguments[0]
         if name in ("dag", "unit", "ground"):
-            return getattr(algebra, "adjoint" if name == "dag" else name)(first)  # type: ignore[no-any-return]
+            return getattr(algebra, "adjoint" if name == "dag" else name)(first)
         if name == "comm":
             products = algebra.combine("*", *arguments), algebra.combine("*", *arguments[::-1])
             return algebra.combine("-", *products)

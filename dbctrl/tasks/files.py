@@ -18,8 +18,11 @@ from dbctrl.text import read_text
 if TYPE_CHECKING:
     from dbctrl.tasks.task import Task
 
-MAX_FILE_BYTES = 2**22
-_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u200b": ""})
+MAX_FILE_BYTES = 2**24
+_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u200b": ""})
+_CURLY_QUOTES = re.compile(
+    r'(?m)^([^\'"\n]*?(?:: |- |\[))[“„‘]([^“„‘”"\n]*)[”“’](?= *(?:$|[,}\]#]))'
+)
 # YAML 1.2's plain values. PyYAML's own are 1.1's, where 1e-3 is text, 010 is 8 and `on` is true.
 _PLAIN = {
     "null": r"~|null|Null|NULL|",
@@ -53,10 +56,15 @@ class _Loader(yaml.SafeLoader):
 class _Dumper(yaml.SafeDumper):
     """Quotes any text that either version of YAML would read as something else."""
 
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        delicate = not text.isprintable() or set(text) & set("“„‘")  # `_retyped` must pass them
+        return self.represent_scalar("tag:yaml.org,2002:str", text, '"' if delicate else None)
+
 
 for _tag, _pattern in _PLAIN.items():
     for _side in (_Loader, _Dumper):
         _side.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
+_Dumper.add_representer(str, _Dumper.represent_text)
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
 
 
@@ -92,7 +100,7 @@ def read_task_file(path: str | Path) -> dict[str, Any]:
     Its name defaults to the file's. It is checked when it is built, after any overrides.
     """
     path = Path(path).expanduser()
-    text = read_text(path, max_bytes=MAX_FILE_BYTES).translate(_TYPOGRAPHY)
+    text = _retyped(read_text(path, max_bytes=MAX_FILE_BYTES))
     try:
         documents = [item for item in yaml.load_all(text, _Loader) if item is not None]
     except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
@@ -105,6 +113,19 @@ def read_task_file(path: str | Path) -> dict[str, Any]:
     return spec if spec.get("name") is not None else spec | {"name": path.stem}
 
 
+def _retyped(text: str) -> str:
+    """Undo what word processors and web pages do to spaces and quotes.
+
+    A tab that indents stays, to be refused, since its width is unknown.
+    """
+    lines = []
+    for line in text.translate(_SPACES).split("\n"):
+        content = line.lstrip(" \t")
+        indent = line[: len(line) - len(content)] if content[:1] not in ("", "#") else ""
+        lines.append(indent + content.replace("\t", " "))
+    return _CURLY_QUOTES.sub(r'\1"\2"', "\n".join(lines))
+
+
 def _explain(error: Exception, text: str) -> str:
     mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
     if mark is None:
@@ -113,6 +134,8 @@ def _explain(error: Exception, text: str) -> str:
     remedy = "check its indentation, colons and brackets"
     if "\t" in line:
         remedy = "use spaces in place of tabs"
+    elif line.startswith("```"):
+        remedy = "remove the ``` lines, which belong to Markdown"
     elif str(problem).endswith("twice"):
         remedy = "keep one"
     elif "|" in line or ("[" in line and "{" in line):

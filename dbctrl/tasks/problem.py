@@ -81,22 +81,22 @@ class Problem:
             else self._limit(f"{c.key}.limit", c.limit)
             for c, given in zip(controls, listed, strict=True)
         ]
-        if controls and all(c.limit is not None for c in controls):
-            if "limit" not in self._reader.used:
-                self._refuse_idle("limit", "control")
+        taken = "limit" in self._reader.used or any(c.limit is None for c in controls)
+        if controls and not taken:
+            self._refuse_idle("limit", "control")
         return limits
 
     def _limit(self, key: str, given: Any) -> float | None:
-        return None if given in (None, math.inf) else self._reader.number(key, given)
+        return None if given is None else self._reader.number(key, given)
 
     def _state(self, key: str) -> np.ndarray:
-        d = self._reader.space.dimension
+        d, lowest = self._reader.space.dimension, "0" * len(self._reader.space.levels)
         with self._reader.blaming(key, self.spec[key]):
             value = self._reader.named(key)
             if not isinstance(value, Terms) or value.shape not in ((d, 1), (1, d), (d, d)):
                 raise Fault(
                     f"it is {describe(value)}, but task.subsystems has dimension {d}; "
-                    f'give a state of that dimension, such as "|{"0" * len(self._reader.space.levels)}>"'
+                    f'give a state of that dimension, such as "|{lowest}>"'
                 )
             is_ket = 1 in value.shape
             if not is_ket and d > 2 * MAX_DENSE_DIMENSION:

@@ -41,13 +41,17 @@ def override(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
         *parents, last = steps = path.removeprefix("task.").split(".")
         kept.add(steps[0])
         section: Any = result
-        for step in parents:
+        for depth, step in enumerate(parents):
             place = _place(section, step, path)
+            member = depth == 1 and steps[0] in ("channels", "controls")
             if isinstance(section, dict) and section.get(place) is None:
+                adding = f"{steps[0]}.{step}.operator"
+                if member and not {adding, f"task.{adding}"} & set(changes):
+                    remedy = keys.suggestion(step, section, f"to add it, set task.{adding} too")
+                    raise InputError(f"task.{steps[0]}.{step} is not in the task; {remedy}")
                 section[place] = {}
-            if steps[0] in ("channels", "controls") and section is result.get(steps[0]):
-                if not isinstance(section[place], dict) or "shape" in section[place]:
-                    section[place] = {"operator": section[place]}
+            if member and (not isinstance(section[place], dict) or "shape" in section[place]):
+                section[place] = {"operator": section[place]}
             section = section[place]
         section[_place(section, last, path)] = value
     result = plain_spec(result)
@@ -80,12 +84,14 @@ def plain_spec(spec: Any, folder: Path | None = None) -> dict[str, Any]:
         if getattr(value, "shape", None) == ():
             value = value.item()
         if folder and keys.is_file(value) and key.split(".")[0] not in keys.VERBATIM:
-            value = read_npy_at(key, value, folder)
+            value = _read_file(key, value, folder)
         if value is None or isinstance(value, bool | str):
             return value
         if isinstance(value, numbers.Real):
             if value == math.inf and (key in ("T1", "T2") or key.endswith(("limit", "bandwidth"))):
                 return None
+            if not isinstance(value, numbers.Integral) and not math.isfinite(value):
+                raise keys.refusal(key, value, "it has no finite value; give one")
             return int(value) if isinstance(value, numbers.Integral) else float(value)
         if isinstance(value, complex):
             return str(value)
@@ -103,7 +109,7 @@ def plain_spec(spec: Any, folder: Path | None = None) -> dict[str, Any]:
     return {str(key): copy(value, str(key), 1) for key, value in spec.items()}
 
 
-def read_npy_at(key: str, path: str, folder: Path) -> Any:
+def _read_file(key: str, path: str, folder: Path) -> Any:
     try:
         return read_npy(folder / os.path.expanduser(path.strip().replace("\\", "/")))
     except (Fault, ValueError) as fault:

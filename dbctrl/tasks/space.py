@@ -103,17 +103,12 @@ class Space:
                 f"|{text}> has {len(labels)} labels, but task.subsystems has {len(self.levels)}; "
                 "give one for each, with commas if any is above 9"
             )
-        ket = np.ones(1)
+        ket: np.ndarray = np.ones(1)
         for label, levels in zip(labels, self.levels, strict=False):
             factor = np.zeros(levels)
             if label in ("+", "-"):
                 factor[:2] = 0.5**0.5, float(f"{label}1") * 0.5**0.5
-            elif (
-                label.isdigit()
-                and len(label) < 6
-                and int(label) < levels
-                and (label == str(int(label)))
-            ):
+            elif re.fullmatch("0|[1-9][0-9]{0,4}", label) and int(label) < levels:
                 factor[int(label)] = 1
             else:
                 raise Fault(

@@ -48,7 +48,7 @@ def assemble(device: Device, values: Mapping[str, Tensor]) -> System:
         if any(isinstance(weight, Tensor) for weight, _ in weighted):
             weighted = [(weight, matrix.to_dense()) for weight, matrix in weighted]
         products = [weight * matrix for weight, matrix in weighted]
-        return sum(products[1:], products[0])  # type: ignore[no-any-return]
+        return sum(products[1:], products[0])
 
     def bounded(scalar: Scalar, low: float, high: float | None = None) -> Any:
         value = value_of(scalar, values)
