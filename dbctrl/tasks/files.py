@@ -153,4 +153,4 @@ def write_task_file(path: str | Path, spec: Mapping[str, Any]) -> Path:
         default_flow_style=None,
         width=100,
     )
-    return write_atomically(path, text)
+    return write_atomically(path, text.translate({code: f"\\u{code:04x}" for code in _SPACES}))

@@ -124,7 +124,7 @@ def test_npy_files_lie_beside_the_task_and_are_stored_with_it(path):
         (np.array([{}, {}], dtype=object), "no array of numbers"),
         (np.array(["X", "Y"]), "save a vector or a matrix"),
         (np.zeros((2, 2, 2)), "save a vector or a matrix"),
-        (np.full((2, 2), np.nan), "NaN"),
+        (np.full((2, 2), np.nan), "no finite value"),
         (np.eye(3), "3×3 matrix"),
         (b"\x93NUMPY\x01", "no array of numbers"),
         (None, "cannot read"),
@@ -136,7 +136,7 @@ def test_bad_npy_files(path, content, message):
         path.with_name("h.npy").write_bytes(content)
     elif content is not None:
         np.save(path.with_name("h.npy"), content)
-    with pytest.raises(InputError, match=f"task.hamiltonian=.*{message}"):
+    with pytest.raises(InputError, match=f"task.hamiltonian.*{message}"):
         load_task(path)
 
 

@@ -32,7 +32,8 @@ def test_checks_need_no_torch():
     [
         (
             {"delay": 0.015},
-            "task.delay=0.015 is not a whole number of periods (task.period=0.01); use 0.01 or 0.02",
+            "task.delay=0.015 is not a whole number of periods (task.period=0.01); "
+            "use 0.01 or 0.02",
         ),
         ({"duration": 0.004}, "(task.period=0.01); use 0.01"),
         ({"period": 2e-8}, "give both in the same unit"),
@@ -115,20 +116,21 @@ def test_override_copies_reaches_into_sections_and_drops_what_it_orphans():
     assert build_task(spec).limits.tolist() == [30, 2]
 
 
-WORDS = (
+words = str.split
+WORDS = words(
     "0 1 2 0.5 1e300 1e-320 3i t pi i X1 Z2 XY X a1 N2 x[2] sm1 I |00> <01| |+> |1,0> mixed alpha "
     "rate period hamiltonian target limit efficiency k f T1"
-).split()
+)
 FUNCTIONS = (
     "sqrt exp log step dag unit ground abs imag sum tensor product f comm on mod max".split()
 )
 JUNK = [*"()[]|<>,'^*-.#\"\\\x00²é ", "..", "->", " for k in 1..2", "h.npy"]
-KEYS = (
+KEYS = words(
     "hamiltonian hamiltonian hamiltonian observable start target alpha rate f efficiency period "
     "delay duration limit subsystems controls channels channels.parity channels.parity.operator "
     "channels.parity.rate channels.parity.phase T1 T2 spread spread.rate spread.rate.normal "
     "truncations truncations.top name format training power_cost detector_bandwidth"
-).split()
+)
 
 
 def random_expression(rng, depth=3):
