@@ -83,11 +83,11 @@ def check_keys(spec: Mapping[str, Any]) -> None:
     if str(version) not in (str(FORMAT), str(float(FORMAT))):
         raise refusal("format", version, f"this dbctrl reads format {FORMAT}; upgrade it")
     if unused := unused_parameters(spec):
-        known = [*KEYS, *(name for name in parameter_names(spec) if name not in unused)]
-        hints = {name: suggestion(name, known, "") for name in unused}
+        used = [name for name in parameter_names(spec) if name not in unused]
+        hints = {name: suggestion(name, [*KEYS, *used], "") for name in unused}
         name = next((name for name in unused if hints[name]), unused[0])
         mentioned = set(_mentions([spec[key] for key in spec if key not in VERBATIM])) - set(spec)
-        remedy = f"remove it (on the command line, ~task.{name})"
+        remedy = f"remove it, or use a key or one of the parameters ({', '.join(used) or 'none'})"
         if meant := difflib.get_close_matches(name, mentioned, n=1, cutoff=0.7):
             remedy = f"an expression has {meant[0]}, so spell the two alike"
         raise InputError(
