@@ -42,7 +42,7 @@ def _normalising(change: Tensor, rho: Tensor) -> Tensor:
 def _ito(system: System, rho: Tensor, time: Any) -> Terms:
     c, each = system.operators.to_dense(), rho.unsqueeze(-3)
     dissipators = c @ each @ dagger(c) - _plus_adjoint(dagger(c) @ c @ each) / 2
-    drift = -1j * commutator(hamiltonians(system, time), rho)
+    drift = -1j * commutator(hamiltonians(system, time, state=rho.shape[:-2]), rho)
     drift = drift + (system.rates[:, None, None] * dissipators).sum(-3)
     diffusion = _normalising(_plus_adjoint(c @ each), each)
     return Terms(drift, safe_root(system.efficiencies)[:, None, None] * diffusion)
@@ -102,7 +102,8 @@ def ito_ket_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
     ket, c = pure_kets(state, system.dimension, "ito_ket_terms"), a + b
     means = expectation(a, projector(ket).unsqueeze(-3))[..., None]
     jumped, each = torch.einsum("aij,...j->...ai", c, ket), ket.unsqueeze(-2)
-    generator = -1j * hamiltonians(system, time) - weighted(rates, dagger(c) @ c) / 2
+    hamiltonian = hamiltonians(system, time, state=ket.shape[:-1])
+    generator = -1j * hamiltonian - weighted(rates, dagger(c) @ c) / 2
     restoring = (rates[:, None] * means * (jumped - means * each / 2)).sum(-2)
     return Terms((generator @ ket[..., None])[..., 0] + restoring, jumped - means * each)
 

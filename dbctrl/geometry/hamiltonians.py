@@ -18,7 +18,6 @@ from dbctrl.quantum.system import System
 
 
 def single_generator(parts: Parts, hamiltonian: Tensor, dy: Tensor, dt: float) -> Tensor:
-    require_broadcast(time=hamiltonian.shape[:-2], dy=dy.shape[:-1])
     constant = hamiltonian - 0.5j * weighted(parts.rates, anticommutator(parts.a, parts.b))
     return constant * dt + 1j * weighted(dy, parts.b)
 
@@ -33,7 +32,7 @@ def generators(
     """dH^SB and dH^DB from unchecked input."""
     parts = ideal_parts(system, function)
     dy, dt = parts.increments(dy), as_number(dt, "dt", allow_zero=True)
-    single = single_generator(parts, hamiltonians(system, time), dy, dt)
+    single = single_generator(parts, hamiltonians(system, time, dy=dy.shape[:-1]), dy, dt)
     return single, double_generator(parts, dy, dt)
 
 

@@ -132,13 +132,14 @@ def require_shared_numbers(system: System, function: str) -> None:
         )
 
 
-def hamiltonians(system: System, time: Any) -> Tensor:
-    """H₀ at one time or at an array of them, [..., d, d]."""
+def hamiltonians(system: System, time: Any, **batches: torch.Size) -> Tensor:
+    """H₀ at one time or at an array of them, [..., d, d], which must fit the named batches."""
     constant = system.hamiltonian.to_dense()
     drives = system.drives.to_dense()
     if not len(drives):
         return constant
     times = as_reals(time, "time")
+    require_broadcast(time=times.shape, **batches)
     weights = system.drive_coefficients(times.flatten().tolist())[0].reshape(*times.shape, -1)
     return constant + weighted(weights, drives)
 

@@ -148,8 +148,8 @@ def steering_potentials(system: System, state: Any, target: Any) -> tuple[Potent
 
     F⁽¹⁾(σ) = Tr([[A² + ½[A, B], ρ − Q], ρ] σ),   F⁽²⁾(σ) = Tr([[A, ρ − Q], ρ] σ)
     """
-    function, d = "steering_potentials", system.dimension
-    parts = ideal_parts(system, function)
+    function = "steering_potentials"
+    parts, d = ideal_parts(system, function), system.dimension
     rho = pure_densities(state, d, function).unsqueeze(-3)
     q = pure_densities(target, d, function, "target").unsqueeze(-3)
     require_broadcast(state=rho.shape[:-3], target=q.shape[:-3])

@@ -55,13 +55,17 @@ class Spectrum:
         return levels, vectors.to(dense.dtype)
 
     def _ground_space(self) -> Tensor:
-        if self.dimension <= _DIAGONALISED:
+        if self.dimension <= _DIAGONALISED or self.matrix.requires_grad:
             levels, vectors = self.eigensystem
         else:
             levels, vectors = self._lowest_levels()
-        lowest = vectors[:, levels <= levels.min() + _DEGENERATE * self.size]
-        basis: Tensor = torch.linalg.qr(lowest)[0].T
-        return basis
+        inside = levels <= levels.min() + _DEGENERATE * self.size
+        basis: Tensor = torch.linalg.qr(vectors[:, inside])[0]
+        if self.matrix.requires_grad:  # first-order perturbation theory: zero, but for its gradient
+            others, gaps = vectors[:, ~inside], levels[~inside, None] - levels.min()
+            change = self.matrix - self.matrix.detach()
+            basis = basis - others @ (others.mH @ (change @ basis) / gaps)
+        return basis.T
 
     def _lowest_levels(self) -> tuple[Tensor, Tensor]:
         from scipy.sparse import coo_array

@@ -1,0 +1,1 @@
+"""The numerical results of the paper, computed afresh and drawn."""
