@@ -155,7 +155,8 @@ def evaluate(
     lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
     rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
 
-    entries = {LEARNED: policy} | {name: Rounded(policy, task, n) for name, n in rounded.items()}
+    entries = {LEARNED: policy}
+    entries |= {name: Rounded(policy, task, n, substeps) for name, n in rounded.items()}
     access = dict.fromkeys(entries, _access(task, policy))
     for rival in _rivals(task, baselines, seed, as_number(effort, "effort")):
         if rival.name in entries:

@@ -108,7 +108,9 @@ def _power_of_ten(value: float, _position: Any) -> str:
 def _band(axes: Axes, results: Mapping[str, Any], row: Any, colour: str, lead: bool) -> Any:
     curve = np.array(row["curve"]) - results["task"]["floor"]
     times, spread = results["times"], 2 * np.array(row["curve_error"])
-    axes.fill_between(times, curve - spread, curve + spread, color=colour, alpha=0.18, lw=0)
+    # Errors of the logarithm: alike where they are small, and the band never falls through zero.
+    factor = np.exp(np.clip(spread / np.maximum(curve, 1e-300), 0, 2) * (curve > 0))
+    axes.fill_between(times, curve / factor, curve * factor, color=colour, alpha=0.18, lw=0)
     style: Any = {"lw": 2.2, "zorder": 3} if lead else {}
     return axes.plot(times, curve, color=colour, marker="o" if len(times) == 1 else "", **style)[0]
 

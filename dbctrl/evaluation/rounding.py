@@ -61,7 +61,7 @@ class Rounded(Controller):
     once, as with a wide accumulator.
     """
 
-    def __init__(self, policy: Any, task: Task, bits: int, seed: int = 0) -> None:
+    def __init__(self, policy: Any, task: Task, bits: int, substeps: int = 1) -> None:
         super().__init__()
         policy = checked_controller(policy, task)
         if not isinstance(policy, nn.Module):
@@ -75,7 +75,8 @@ class Rounded(Controller):
             task.rollout(
                 self,
                 trajectories=_CALIBRATION_TRAJECTORIES,
-                seed=derive_seed(seed, "calibration"),
+                seed=derive_seed(0, "calibration"),
+                substeps=substeps,
                 dtype=torch.complex128,
             )
             loose = (value for part in self.inner.modules() for value in vars(part).values())

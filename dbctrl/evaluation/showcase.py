@@ -17,11 +17,12 @@ from dbctrl.evaluation.comparison import Comparison
 from dbctrl.evaluation.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
 from dbctrl.evaluation.scores import scoring_seed
 from dbctrl.io.copies import in_precision
+from dbctrl.io.results import LEARNED
 from dbctrl.quantum.operators import pauli
 from dbctrl.tasks.device import DeviceReader
 from dbctrl.tasks.task import Task
 
-_TRAJECTORIES = 8
+_DRAWN, _AVERAGED = 8, 128  # trajectories; the response averages up to the second number
 _MOST_PERIODS = 2000
 _MOST_LEVELS = 64
 _MOST_LINES, _MOST_ROWS = 6, 20
@@ -47,7 +48,6 @@ def _basis_names(task: Task) -> list[str]:
     return [f"|{between.join(map(str, digits))}⟩" for digits in np.ndindex(*levels)]
 
 
-@torch.no_grad()
 def showcase(comparison: Comparison) -> Showcase:
     task, d = comparison.task, comparison.task.system.dimension
     controller = in_precision(checked_controller(comparison.policy, task))
@@ -57,15 +57,17 @@ def showcase(comparison: Comparison) -> Showcase:
         watched = dict(zip(_basis_names(task), torch.eye(d).diag_embed(), strict=True))
     else:
         watched = {}
-    run = task.rollout(
-        controller,
-        trajectories=_TRAJECTORIES,
-        seed=scoring_seed(comparison.seed),
-        duration=min(task.periods, _MOST_PERIODS) * task.period,
-        substeps=comparison.substeps,
-        dtype=torch.complex128,
-        observables=list(watched.values()),
-    )
+    scored = comparison.scores[LEARNED].trajectories
+    with torch.no_grad():
+        run = task.rollout(
+            controller,
+            trajectories=min(max(scored // 16, _DRAWN), _AVERAGED),
+            seed=scoring_seed(comparison.seed),
+            duration=min(task.periods, _MOST_PERIODS) * task.period,
+            substeps=comparison.substeps,
+            dtype=torch.complex128,
+            observables=list(watched.values()),
+        )
     return Showcase(task, controller, run, list(watched))
 
 
@@ -139,7 +141,7 @@ def _amplitude_map(axes: Axes, end: float, values: Tensor, names: Sequence[str])
 
 
 def trajectory_plot(show: Showcase) -> bytes:
-    """The records, amplitudes and state of the first trajectory, and the cost of all of them."""
+    """The records, amplitudes and state of the first trajectory, and the cost of a few."""
     task, run, times = show.task, show.run, show.run.times.numpy()
     records, amplitudes, states = run.records[0] / task.period, run.amplitudes[0], run.expect[0]
     heights = {
@@ -165,7 +167,7 @@ def trajectory_plot(show: Showcase) -> bytes:
             legend(panels["state"], _lines(panels["state"], times, states[:, 1:], shown))
             title = "Bloch vector" if task.system.dimension == 2 else "populations of basis states"
             panels["state"].set_title(_selection(title, len(shown), len(show.state_names)))
-        axes, costs = panels["cost"], (task.costs(run) - task.floor).numpy()
+        axes, costs = panels["cost"], (task.costs(run)[:_DRAWN] - task.floor).numpy()
         others = axes.plot(times[1:], costs[1:].T, color=GREY, lw=0.6, alpha=0.45)
         first = axes.plot(times[1:], costs[0], color=COLOURS[0])
         legend(axes, {"this one": first[0], f"{len(others)} others": others[0]})

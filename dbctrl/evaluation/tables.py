@@ -42,6 +42,8 @@ def figure_text(row: Mapping[str, Any], figure: str, sign: str = "") -> str:
 def effort_texts(row: Mapping[str, Any]) -> list[str]:
     """Control power and the share of clipped amplitudes."""
     power, share = row["power"], row["clipped"]
+    if not math.isfinite(power):
+        return ["not finite", ""]
     return [
         f"{power:,.0f}" if 100 <= power < 1e6 else f"{power:.3g}",
         "<0.1%" if 0 < share < 1e-3 else f"{share:.1%}",

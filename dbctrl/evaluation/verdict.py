@@ -73,7 +73,8 @@ def _contest(rivals: Mapping[str, Any], figure: str) -> str:
         for word, verb in (("wins", "loses to"), ("ties", "only ties with"))
         if (names := [name for name in outcomes if outcomes[name] == word])
     ]
-    return f"On {figure}, the learned policy {', and '.join(clauses) or 'beats every baseline'}."
+    result = ", and ".join(clauses) or "beats every baseline"
+    return f"Judged by {figure}, the learned policy {result}."
 
 
 def _endurance(learned: Mapping[str, Any], long_run: Mapping[str, Any], floor: float) -> str:

@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from torch.utils.flop_counter import FlopCounterMode
 
 from dbctrl import __version__
-from dbctrl.control.policy import natural_scales
 from dbctrl.dynamics.feedback import checked_controller
+from dbctrl.dynamics.noise import derive_seed
 from dbctrl.errors import InputError, import_extra
 from dbctrl.io.atomic import write_atomically
 from dbctrl.io.copies import in_precision, traceable
@@ -25,8 +25,9 @@ from dbctrl.tasks.task import Task
 
 INPUTS, OUTPUTS = ("record", "memory"), ("amplitudes", "next_memory")
 _OPSET = 18
-_CHECKED_STEPS = 60  # beyond the delay
+_CHECKED_STEPS = 60  # after the first answer to a sample has come back
 _TOLERANCE = 1e-3
+_MOST_ENTRIES = 4_000_000  # of the control operators in the metadata
 
 
 class Exported(NamedTuple):
@@ -132,7 +133,7 @@ def export_policy(
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = runtime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
-    steps = task.delay_periods + _CHECKED_STEPS
+    steps = 2 * task.delay_periods + _CHECKED_STEPS
     error = _disagreement(session, Step(in_precision(policy), task.limits), task, steps)
     weights = sum(weight.numel() for weight in policy.parameters())
     work = multiply_adds(step, channels)
@@ -187,7 +188,12 @@ def _traced(step: Step, channels: int) -> Any:
 
 def _metadata(task: Task, policy: nn.Module, memory_size: int) -> dict[str, str]:
     """Every value is JSON."""
-    controls = task.system.controls.detach().to_dense()
+    controls, parts = task.system.controls.detach(), None
+    if controls.numel() <= _MOST_ENTRIES:
+        parts = {
+            "real": controls.to_dense().real.tolist(),
+            "imag": controls.to_dense().imag.tolist(),
+        }
     values = {
         "format": "dbctrl-step",
         "format_version": 1,
@@ -201,7 +207,7 @@ def _metadata(task: Task, policy: nn.Module, memory_size: int) -> dict[str, str]
         "rates": torch.atleast_2d(task.system.rates)[0, task.system.monitored].tolist(),
         "limits": [limit if math.isfinite(limit) else None for limit in task.limits.tolist()],
         "control_names": list(task.control_names),
-        "controls": {"real": controls.real.tolist(), "imag": controls.imag.tolist()},
+        "controls": parts,
     }
     return {key: json.dumps(value) for key, value in values.items()}
 
@@ -209,10 +215,19 @@ def _metadata(task: Task, policy: nn.Module, memory_size: int) -> dict[str, str]
 @torch.no_grad()
 def _disagreement(session: Any, reference: Step, task: Task, steps: int) -> float:
     """Each step starts from the policy's own memory, so that rounding errors do not compound."""
-    sizes = torch.tensor([1.0, 1.0, 2.0, 6.0])[:, None] * natural_scales(task)[0]
-    noise = torch.randn(steps, *sizes.shape, generator=torch.Generator().manual_seed(0))
-    memory, wanted, found = reference.start.new_zeros(len(sizes), reference.start.shape[1]), [], []
-    for record in noise * sizes:
+    loop: Any = {
+        "trajectories": 4,
+        "seed": derive_seed(0, "export"),
+        "duration": steps * task.period,
+    }
+    records = task.rollout(reference.controller, substeps=4, dtype=torch.complex128, **loop).records
+    records = torch.nn.functional.pad(records, (0, 0, task.delay_periods + 1, 0))[:, :steps]
+    memory, wanted, found = (
+        reference.start.new_zeros(len(records), reference.start.shape[1]),
+        [],
+        [],
+    )
+    for record in records.unbind(1):
         feed = {name: x.float().numpy() for name, x in zip(INPUTS, (record, memory), strict=True)}
         found.append([torch.from_numpy(output) for output in session.run(OUTPUTS, feed)])
         wanted.append(reference(record, memory))

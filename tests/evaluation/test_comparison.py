@@ -31,7 +31,7 @@ def test_differences_are_paired_on_shared_noise(contest):
 
 def test_the_table_says_where_a_baseline_wins_or_ties(contest):
     table = contest.table()
-    assert "On hold, the learned policy loses to better, and only ties with twin." in table
+    assert "Judged by hold, the learned policy loses to better, and only ties with twin." in table
     rows = [line.split() for line in table.splitlines()]
     endings = {(row[0], row[-1]) for row in rows if row}
     assert {("better", "wins"), ("twin", "ties"), ("idle", "loses"), ("idle", "nothing")} <= endings
@@ -72,7 +72,11 @@ def row(hold, gap=None, error=0.01):
             "beats every baseline. Its hold is 25% below that of the best baseline, a.",
         ),
         (row(0.4, 0.1), 0.2, "50% below that of the best baseline, a, measured from the least"),
-        (row(0.319, 0.019), 0, "On hold, the learned policy only ties with a. On mean"),
+        (
+            row(0.319, 0.019),
+            0,
+            "Judged by hold, the learned policy only ties with a. Judged by mean",
+        ),
         (row(0.1, -0.2), 0, "loses to a. Its hold is 3.0 times that"),
         (row(0.3, 1e-8, 1e-9), 0, "only ties"),
         (row(math.nan, math.nan), 0, "No finite score came from a."),

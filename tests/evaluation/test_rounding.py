@@ -49,5 +49,5 @@ def test_rounded_rows_are_reported_but_are_no_baselines():
     rows = results["controllers"]
     assert rows["learned, 20 bits"]["hold"] == pytest.approx(rows["learned"]["hold"], rel=1e-3)
     assert rows["learned, 2 bits"]["hold"] > 1.5 * rows["learned"]["hold"]
-    assert results["verdict"][0] == "On hold, the learned policy beats every baseline."
+    assert results["verdict"][0] == "Judged by hold, the learned policy beats every baseline."
     assert results["verdict"][-2].startswith("Rounded to 2 bits, its hold is")

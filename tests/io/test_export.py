@@ -122,7 +122,7 @@ class Branching(OwnNetwork):
 
 class Measuring(OwnNetwork):
     def forward(self, samples, memory):
-        return samples.expand(len(samples), 1, 2), memory * 2
+        return samples.expand(len(samples), -1, 2), memory * 2
 
 
 class Counting(OwnNetwork):
