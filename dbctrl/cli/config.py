@@ -181,6 +181,6 @@ def _checked(request: Request) -> Request:
         choice(("auto", "online", "offline", "disabled"))(request.logger["mode"], "logger.mode")
     if kind == "tensorboard" and importlib.util.find_spec("tensorboard") is None:
         import_extra("tensorboard", "tensorboard")
-    if request.folder is not None and not request.resume and is_first_process():
+    if request.folder is not None and not request.resume and is_first_process(request.trainer):
         require_unused(request.folder, "resume=true")
     return dataclasses.replace(request, seed=count(0)(request.seed, "seed"))

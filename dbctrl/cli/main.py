@@ -41,7 +41,7 @@ def plain_warnings() -> Iterator[None]:
         ours = issubclass(category, DbctrlWarning)
         return f"warning: {message}\n" if ours else usual(message, category, *place, **options)
 
-    warnings.formatwarning = plain  # type: ignore[assignment]
+    warnings.formatwarning = plain
     try:
         yield
     finally:

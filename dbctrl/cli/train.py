@@ -10,7 +10,7 @@ from typing import Any
 
 from dbctrl.errors import InputError
 from dbctrl.resources import conf_folder
-from dbctrl.training.folder import new_folder
+from dbctrl.training.folder import is_distributed, new_folder
 from dbctrl.training.request import Request
 from dbctrl.training.settings import EvaluationSettings, TrainingSettings
 
@@ -74,8 +74,6 @@ def main(argv: list[str]) -> None:
 def _run(request: Request) -> None:
     from dbctrl.training.job import run_job
 
-    if os.getcwd() not in sys.path:  # for policy.kind=module.Class
-        sys.path.append(os.getcwd())
     if not run_job(request):
         raise _StoppedEarlyError
 
@@ -91,13 +89,11 @@ def _sweep(lines: list[str]) -> None:
     (jobs,) = BasicSweeper.split_arguments([parse(line) for line in lines], None)
     for number, job in enumerate(jobs):
         config = compose(job)
-        config.hydra.job.num = number
         place = config.hydra.sweep.dir and str(Path(config.hydra.sweep.dir, str(number)))
         request = request_of(config, job, place)
         if config.hydra.run.dir:
             raise InputError("hydra.run.dir is for one run; with --multirun use hydra.sweep.dir")
-        several = (request.trainer["devices"], request.trainer["num_nodes"]) != (1, 1)
-        if several and "Slurm" not in config.hydra.launcher._target_:
+        if is_distributed(request.trainer) and "Slurm" not in config.hydra.launcher._target_:
             raise InputError(
                 "--multirun cannot start several processes for each job; use trainer.devices=1 "
                 "with hydra/launcher=parallel, or hydra/launcher=slurm"

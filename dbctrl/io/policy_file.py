@@ -15,6 +15,8 @@ from dbctrl.errors import InputError
 from dbctrl.io.atomic import write_atomically
 from dbctrl.io.policy_kinds import build_policy, kind_of
 from dbctrl.resources import checkpoints_folder
+from dbctrl.tasks.keys import VERBATIM, is_file
+from dbctrl.tasks.schema import plain_spec
 from dbctrl.tasks.spec import build_task, task_spec
 from dbctrl.tasks.task import Task
 from dbctrl.text import checked_file
@@ -91,6 +93,8 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
             "the file, use load_policy(..., trust=True), or --trust on the command line"
         )
     try:
+        if _names_a_file([v for k, v in plain_spec(metadata["task"]).items() if k not in VERBATIM]):
+            raise InputError("its task refers to another file; save the policy again")
         task = build_task(metadata["task"])
         with torch.random.fork_rng(devices=[]):
             policy: Any = build_policy(kind, task, metadata["settings"])
@@ -122,6 +126,11 @@ def policy_path(source: str | Path) -> Path:
     )
 
 
+def _names_a_file(value: Any) -> bool:
+    items = value.values() if isinstance(value, dict) else value
+    return any(map(_names_a_file, items)) if isinstance(value, dict | list) else is_file(value)
+
+
 def _json(value: Mapping[str, Any], name: str) -> str:
     try:
         return json.dumps(dict(value), separators=(",", ":"))
@@ -146,7 +155,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         f"{path} is not a dbctrl policy file; pass the {FILE_NAME} that training wrote"
     )
     data = path.read_bytes()  # not mapped, so that the file may be replaced while in use
-    if len(data) > 8 and data[8:9] != b"{":  # safetensors: a length in 8 bytes, then JSON
+    if len(data) > 8 and data[4:9] != b"\0\0\0\0{":  # safetensors: a length in 8 bytes, then JSON
         raise foreign
     try:
         header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
@@ -182,9 +191,9 @@ def _fill(policy: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
         stored, like = weights[name], _as_stored(wanted[name])
         if stored.shape != like.shape or stored.is_floating_point() != like.is_floating_point():
             raise _damaged(path, f"{name!r} has the wrong shape or type")
-    parameters = [weights[name].double() for name, _ in policy.named_parameters()]
-    if not all(tensor.isfinite().all() for tensor in parameters):
-        raise _damaged(path, "a weight is not finite")
+        # An infinity is right where the new module has one too, as for a control with no limit.
+        if not (stored.double().isfinite() | like.isinf() & ~stored.double().isnan()).all():
+            raise _damaged(path, f"{name!r} is not finite")
     if any(weights[name].dtype == torch.float64 != p.dtype for name, p in _real_weights(policy)):
         policy.double()
     policy.load_state_dict(

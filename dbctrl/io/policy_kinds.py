@@ -3,6 +3,8 @@
 import functools
 import importlib
 import inspect
+import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -64,6 +66,8 @@ def _imported(path: str) -> Any:
     module, _, name = path.rpartition(":" if ":" in path else ".")
     if not module or module.startswith("."):
         return None
+    if os.getcwd() not in sys.path:  # an installed command does not look there by itself
+        sys.path.append(os.getcwd())
     try:
         return functools.reduce(getattr, name.split("."), importlib.import_module(module))
     except (ImportError, AttributeError) as error:

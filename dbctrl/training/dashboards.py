@@ -2,7 +2,7 @@
 
 import netrc
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -161,4 +161,4 @@ class TensorBoard:
         self.writer.close()
 
 
-DASHBOARDS = {"wandb": Wandb, "tensorboard": TensorBoard}
+DASHBOARDS: dict[str, Callable[..., Dashboard]] = {"wandb": Wandb, "tensorboard": TensorBoard}

@@ -16,6 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from dbctrl.errors import InputError
+from dbctrl.training.folder import is_distributed
 from dbctrl.training.module import PolicyTraining
 from dbctrl.training.settings import require_known
 
@@ -47,13 +48,12 @@ def build_trainer(options: Mapping[str, Any]) -> Trainer:
         if key in _OURS:
             raise InputError(f"trainer.{key} is not used; set {_OURS[key]} instead")
     chosen = {**_DEFAULTS, **options}
-    several = chosen["devices"] != 1 or chosen.get("num_nodes", 1) != 1
-    strategy = chosen.get("strategy", "auto")
-    if strategy == "ddp" or (strategy == "auto" and several):
+    if (strategy := options.get("strategy", "auto")) not in ("auto", "ddp"):
+        # The others would leave the best policy in another process.
+        raise InputError(f"trainer.strategy={strategy!r} is not supported; use auto or ddp")
+    if is_distributed(options):
         # Every rank builds the same buffers, and a user's module may leave weights unused.
         chosen["strategy"] = DDPStrategy(broadcast_buffers=False, find_unused_parameters=True)
-    elif strategy != "auto":  # the others would leave the best policy in another process
-        raise InputError(f"trainer.strategy={strategy!r} is not supported; use auto or ddp")
     try:
         with _quiet():
             return Trainer(max_epochs=1, **chosen)

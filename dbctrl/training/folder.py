@@ -3,7 +3,9 @@
 import itertools
 import os
 import time
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from dbctrl.errors import InputError
 
@@ -12,8 +14,16 @@ RESUME_FILE = "resume.pt"
 _MARKS = (CONFIG_FILE, RESUME_FILE, "policy.safetensors", "results.json")
 
 
-def is_first_process() -> bool:
-    """Whether this is the one process of a distributed run that writes files."""
+def is_distributed(trainer: Mapping[str, Any]) -> bool:
+    """Whether these arguments of the Trainer ask for DDP."""
+    several = trainer.get("devices", 1) != 1 or trainer.get("num_nodes", 1) != 1
+    return several or trainer.get("strategy") == "ddp"
+
+
+def is_first_process(trainer: Mapping[str, Any]) -> bool:
+    """Whether this is the one process of the run that writes files."""
+    if not is_distributed(trainer):
+        return True
     ranks = (os.environ.get(name, "0") for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
     scheduled = "LOCAL_RANK" not in os.environ and os.environ.get("SLURM_PROCID", "0") != "0"
     return not scheduled and all(rank == "0" for rank in ranks)

@@ -17,7 +17,7 @@ from dbctrl.evaluation.tables import printable
 from dbctrl.io.atomic import write_atomically
 from dbctrl.io.policy_kinds import kind_of
 from dbctrl.tasks.spec import build_task, task_spec
-from dbctrl.training.folder import CONFIG_FILE, claim, is_first_process, new_folder
+from dbctrl.training.folder import CONFIG_FILE, claim, new_folder
 from dbctrl.training.request import Request
 from dbctrl.training.settings import EvaluationSettings
 from dbctrl.training.tracking import Tracker
@@ -36,7 +36,7 @@ def run_job(request: Request) -> bool:
         request.trainer,
         request.command,
     )
-    if not is_first_process():
+    if not training.is_first:
         if request.resume and request.folder is not None:
             training.keep_in(request.folder, resume=True)
         training.run()

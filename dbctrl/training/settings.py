@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import math
 import numbers
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -31,7 +30,8 @@ def _refuse(name: str, value: Any, wanted: str) -> InputError:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < math.inf
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return real and bool(-1e300 < value < 1e300)
 
 
 def _number(wanted: str, fits: Callable[[Any], bool], kind: type = float) -> Check:

@@ -86,13 +86,14 @@ class Training:
         self.origin = {"command": command, "start": start}
         self.keeper: Keeper | None = None
         self.policy_file: Path | None = None
+        self.is_first = is_first_process(trainer)
         self.trainer = engine.build_trainer(trainer)
 
     def keep_in(self, folder: Path, resume: bool) -> None:
         self.keeper = Keeper(folder, self.module, self.origin)
         if resume:
             self.keeper.restore(self.module)
-        elif is_first_process():
+        elif self.is_first:
             require_unused(folder, "resume=True")
 
     def run(self, observers: Sequence[Observer] = (), progress: bool = True) -> Any:
