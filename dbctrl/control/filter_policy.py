@@ -14,7 +14,7 @@ from dbctrl.quantum.operators import dagger
 
 
 class FilterPolicy(Policy):
-    """A two-layer perceptron, and a linear map beside it, on the state predicted across the delay."""
+    """A two-layer perceptron, and a linear map beside it, on the filter's predicted state."""
 
     kind = "filter"
     basis: Tensor
@@ -47,6 +47,7 @@ class FilterPolicy(Policy):
         return self._probes
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        self._check(samples, memory)
         probes = self._probe_matrix()
 
         def steer(belief: Belief, sample: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from dbctrl.dynamics.controller import Controller
 from dbctrl.dynamics.plant import Plant, require_system
-from dbctrl.errors import InputError, warn
+from dbctrl.errors import InputError
+from dbctrl.geometry import check_controls
 from dbctrl.quantum.convert import as_ket, as_list, as_operator, largest_entry
 from dbctrl.quantum.operators import anticommutator, commutator, dagger, projector
 from dbctrl.quantum.span import express
@@ -58,12 +59,8 @@ class LinearLaw:
                 "the system has no controls to express the law in; pass, for example, "
                 "System(..., controls=dbctrl.pauli_strings(qubits))"
             )
-        amplitudes, lost = self._expressed(plant.system)
-        if not self.fits(plant.system):
-            warn(
-                f"the controls cannot express the law (up to {float(lost.max()):.0%} of a term is "
-                "dropped); add the controls that dbctrl.geometry.missing_terms names"
-            )
+        amplitudes, _ = self._expressed(plant.system)
+        check_controls(self, plant.system.controls)
         return amplitudes[0], amplitudes[1:] / plant.period
 
     def sampled(self, plant: Plant) -> "AffineController":

@@ -78,12 +78,19 @@ class Policy(Controller):
             head.bias.mul_(0.1)
         return head
 
-    def _scaled(self, samples: Tensor) -> Tensor:
+    def _check(self, samples: Tensor, memory: Tensor) -> None:
         if samples.ndim != 3 or samples.shape[2] != self.channels:
             raise InputError(
                 f"samples have shape {list(samples.shape)}; "
                 f"pass [batch, period, channel] with {self.channels} channels"
             )
+        if memory.shape != (len(samples), self.memory_size):
+            raise InputError(
+                f"memory has shape {list(memory.shape)}; pass policy.initial_state({len(samples)}) "
+                "or the memory that the last call returned"
+            )
+
+    def _scaled(self, samples: Tensor) -> Tensor:
         return samples.to(self.sample_scale.dtype) / self.sample_scale
 
     def _unclipped(self, features: Tensor, x: Tensor) -> Tensor:

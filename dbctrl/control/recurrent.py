@@ -1,15 +1,24 @@
 """The default policy: a gated recurrent network."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from dbctrl.control.closed_loop import run_closed_loop
+from dbctrl.control.fused import fused_recurrent
 from dbctrl.control.policy import Policy
+from dbctrl.dynamics.fused import FusedSolver
+from dbctrl.dynamics.model import Solver
 from dbctrl.dynamics.plant import Plant
 from dbctrl.quantum.convert import as_count
 
+_COMPILED = (torch.float32, torch.float64)
+
 
 class RecurrentPolicy(Policy):
-    """A GRU of `hidden` units, which sets both the amplitudes and their gain on the newest sample."""
+    """A GRU of `hidden` units, which sets the amplitudes and their gain on the newest sample."""
 
     kind = "recurrent"
 
@@ -25,7 +34,32 @@ class RecurrentPolicy(Policy):
             self.cell.weight_ih[: 2 * hidden] *= 0.3
             self.cell.weight_ih[2 * hidden :] *= 3
 
+    @property
+    def _compiled(self) -> bool:
+        return self.fused and self.limits.is_cpu and self.limits.dtype in _COMPILED
+
+    def _network(self) -> list[Tensor]:
+        cell, head = self.cell, self.head
+        return [
+            *(cell.weight_ih, cell.bias_ih, cell.weight_hh, cell.bias_hh, head.weight, head.bias),
+            *(self.sample_scale, self.steady_scale, self.kick_scale, self.limits),
+        ]
+
+    def _closed_loop(self, solver: Solver, limits: Tensor) -> Any:
+        """The whole loop as one call, if that gives the same results; see `Feedback.shortcut`."""
+        if not (self._compiled and isinstance(solver, FusedSolver)):
+            return None
+        altered = type(self).forward is not RecurrentPolicy.forward or self._forward_hooks
+        if altered or solver.values.requires_grad or self.limits.dtype != solver.model.real:
+            return None
+        network = [*self._network()[:-1], torch.minimum(self.limits, limits)]
+        return functools.partial(run_closed_loop, network, solver)
+
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        self._check(samples, memory)
+        if self._compiled and 0 not in samples.shape[:2]:
+            amplitudes, memory = fused_recurrent(self._network(), samples, memory)
+            return amplitudes, memory
         x = self._scaled(samples)
         memory, cell, hidden = memory.to(x.dtype), self.cell, []
         for newest in x.unbind(1):

@@ -11,7 +11,7 @@ from dbctrl.quantum.operators import commutator
 
 
 class _Steering(Controller):
-    """`tuning` holds the law's free numbers: one row, or while searching one for each trajectory."""
+    """`tuning` holds the law's free numbers: one row, or while searching one a trajectory."""
 
     limits: Tensor
     tuning: Tensor

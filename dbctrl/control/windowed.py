@@ -36,6 +36,7 @@ class LinearPolicy(Policy):
         self.register_buffer("lag_scale", weights.flatten())
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        self._check(samples, memory)
         windows, memory = _windows(self._scaled(samples), memory, self.length)
         kicks = nn.functional.linear(windows * self.lag_scale, self.head.weight)
         return self._clip(self.steady_scale * self.head.bias + self.kick_scale * kicks), memory
@@ -66,6 +67,7 @@ class WindowPolicy(Policy):
         self.head = self._make_head(hidden)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        self._check(samples, memory)
         x = self._scaled(samples)
         windows, memory = _windows(x, memory, self.length)
         return self._clip(self._unclipped(self.body(windows), x)), memory

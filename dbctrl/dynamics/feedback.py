@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.dynamics.controller import first_real_tensor
+from dbctrl.dynamics.model import Solver
 from dbctrl.dynamics.plant import Plant
 from dbctrl.dynamics.run import Carry
 from dbctrl.errors import InputError
@@ -58,6 +59,16 @@ class Feedback:
         if carry.pending.shape[1] != self.block:
             raise InputError("the run to continue had another delay; pass the same delay")
         return carry._replace(pending=carry.pending.to(self.real))
+
+    def shortcut(self, solver: Solver) -> Any:
+        """A controller's own way to run many blocks at once, if it has one for this loop.
+
+        It maps (carry, inputs) to (carry, the solver's results, amplitudes).
+        """
+        offer = getattr(self.controller, "_closed_loop", None)
+        if offer is None or self.detector or self.actuator or len(solver.model.system.drives):
+            return None
+        return offer(solver, self.limits)
 
     def command(self, carry: Carry, periods: int) -> tuple[Tensor, Carry]:
         """The amplitudes applied in the next `periods` ≤ `block` periods."""
@@ -114,9 +125,8 @@ def _require_same_controls(theirs: Any, ours: Tensor) -> None:
             f"{list(ours.shape)}; build the system with controls=controller.controls"
         )
     # A mere change of strength is a miscalibration, which users may want to study.
-    overlaps = torch.cosine_similarity(
-        *(torch.view_as_real(c.detach().to(ours)).flatten(1) for c in (theirs, ours)), eps=1e-300
-    )
+    first, second = (torch.view_as_real(c.detach().to(ours)).flatten(1) for c in (theirs, ours))
+    overlaps = torch.cosine_similarity(first, second, eps=1e-300)
     if largest_entry(ours) and (overlaps[ours.abs().amax((1, 2)) > 0] < 0.5).any():
         raise InputError(
             "the controller drives other operators than the system's controls, or in another "

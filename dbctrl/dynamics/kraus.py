@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from dbctrl.dynamics.model import Advance, Model, Solver, act, expect, join
+from dbctrl.kernels.measurement import EMPTY
 from dbctrl.quantum.operators import dagger, norm_bound, trace
 
 _LARGEST_EXPONENTIAL = 32  # above this dimension, kets are turned by a series, with no U formed
@@ -142,7 +143,8 @@ def _measure_in_eigenbasis(
     centres = (populations @ values.T).detach()[..., None]
     offsets = values - centres
     exponents = (offsets * (kicks[..., None] - seen[..., None] * (values + centres))).sum(1)
-    factors = (exponents - exponents.detach().amax(1, keepdim=True)).exp()
+    top = exponents.detach().masked_fill(populations < EMPTY, -1e30).amax(1, keepdim=True)
+    factors = torch.where(exponents > top, 0, exponents - top).exp()
     if state.ndim == 2:
         return factors * state
     gaps = (values[:, :, None] - values[:, None, :]).square()

@@ -17,7 +17,7 @@ from dbctrl.dynamics.observables import Observables
 from dbctrl.dynamics.run import Bookmark, Carry, Run
 from dbctrl.errors import warn
 
-_CONTROLLER_TAPE = 512  # a generous count of the numbers that a controller keeps a period
+_CONTROLLER_TAPE = 320  # about the count of numbers that a controller keeps a period
 
 
 class _Outputs(NamedTuple):
@@ -118,7 +118,7 @@ class Loop:
         saves = self.periods // self.save_every + 2
         columns = self.periods * (model.records + len(model.generators))
         columns += saves * len(self.observables.parts)
-        kept = tape * min(length if recompute else self.periods, self.periods)
+        kept: float = tape * min(length if recompute else self.periods, self.periods)
         kept += recompute * batch * model.state_size * self.periods / length
         memory.require_memory(
             {
@@ -137,6 +137,13 @@ class Loop:
         inputs, drives = self._inputs(start, stop), self._drives(start, stop).expand(batch, -1, -1)
         slots = drives.shape[1] // (stop - start)
         outputs, expects, now = _Outputs([], [], [], []), [], start
+        if feedback and not need_state and (shortcut := feedback.shortcut(self.solver)):
+            carry, advance, applied = shortcut(carry, inputs)
+            outputs, expects, now = (
+                _Outputs([advance.signal], [applied], [], []),
+                [advance.expect],
+                stop,
+            )
         while now < stop:
             end = min(stop, now + feedback.block) if feedback else stop
             next_save = self._saved[bisect.bisect_right(self._saved, now)]

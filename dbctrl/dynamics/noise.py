@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dbctrl.kernels.normals import fill_normals
+from dbctrl.kernels.tensors import batch_first, empty
 
 
 def derive_seed(seed: int, *labels: str | int) -> int:
@@ -26,7 +27,7 @@ class Noise:
 
     def draw(self, first_step: int, steps: int, channels: int) -> Tensor:
         """[trajectory, step, channel], with trajectories adjacent in memory as kernels want."""
-        values = torch.empty(steps * channels, self.trajectories, dtype=torch.float32, device="cpu")
+        values = empty(torch.float32, steps * channels, self.trajectories)
         key = np.uint64(derive_seed(self.seed, "noise"))
-        fill_normals(values.numpy(), key, first_step * channels, self.first_trajectory)
-        return values.view(steps, channels, self.trajectories).permute(2, 0, 1)
+        fill_normals(values, key, first_step * channels, self.first_trajectory)
+        return batch_first(values.reshape(steps, channels, self.trajectories))

@@ -1,5 +1,6 @@
 """The Stratonovich equation of a monitored system as a torchsde module."""
 
+import functools
 from typing import Any
 
 import torch
@@ -9,8 +10,9 @@ from dbctrl.dynamics.kraus import weighted, weighted_action
 from dbctrl.dynamics.model import act, expect, join
 from dbctrl.dynamics.plant import require_system
 from dbctrl.errors import InputError
+from dbctrl.geometry.calculus import safe_root
 from dbctrl.quantum.convert import as_states
-from dbctrl.quantum.operators import dagger, projector, trace
+from dbctrl.quantum.operators import dagger, multiply, projector, trace
 from dbctrl.quantum.system import System
 
 
@@ -33,11 +35,12 @@ class Equation:
     ) -> None:
         self.operators, self.ket, self.monitored = join(operators), ket, monitored
         self.adjoints = join(dagger(operators))
+        rates, efficiencies = torch.broadcast_tensors(rates, efficiencies)
         self.rates, self.efficiencies = rates, efficiencies
-        self.roots = _root(efficiencies)
+        self.roots = safe_root(efficiencies)
         self.shape = (operators.shape[-1],) * (1 if ket else 2)
         pairs = zip(self.adjoints, self.operators, strict=True)
-        products = [join((adj @ op)[None], (op @ op)[None]) for adj, op in pairs]
+        products = [join(multiply(adj, op)[None], multiply(op, op)[None]) for adj, op in pairs]
         self.products = join(*products) if products else self.operators
         self.decay = -torch.stack([rates, rates * efficiencies], -1).flatten(1) / 2
 
@@ -53,7 +56,8 @@ class Equation:
 
     def current(self, state: Tensor) -> Tensor:
         """The mean of dy/dt, 2√η γ⟨A⟩, [batch, channel]."""
-        return 2 * self.roots * self.rates * expect(self.operators, state)
+        means = expect(self.operators, state)
+        return 2 * self.roots * self.rates * (means / _squared_norm(state) if self.ket else means)
 
     def drift(self, state: Tensor, weights: Tensor, terms: Tensor, current: Tensor) -> Tensor:
         """For H = Σ weights × terms, and the part of dy/dt that is not noise."""
@@ -62,7 +66,7 @@ class Equation:
         if self.ket:
             change = torch.stack([weighted_action(w, ops, state) for w, ops in parts]).sum(0)
         else:
-            change = sum(weighted(w, ops) for w, ops in parts) @ state
+            change = functools.reduce(torch.add, (weighted(w, ops) for w, ops in parts)) @ state
             jumps = self.operators @ state[:, None] @ self.adjoints
             lost = self.rates * (1 - self.efficiencies)
             change = change + (lost[..., None, None] * jumps).sum(1) / 2
@@ -71,7 +75,7 @@ class Equation:
     def diffusion(self, state: Tensor) -> Tensor:
         """[batch, packed, noise] for unit Brownian motions; one idle noise if none is monitored."""
         kicks = act(self.operators, state) if self.ket else self.operators @ state[:, None]
-        spreads = _root(self.rates).expand(len(state), -1)
+        spreads = safe_root(self.rates).expand(len(state), -1)
         sizes = (self.roots * spreads).view(*spreads.shape, *[1] * len(self.shape))
         changes = self._tangent(kicks, state[:, None]) * sizes
         records = spreads.diag_embed()[:, :, self.monitored]
@@ -81,14 +85,14 @@ class Equation:
     def _tangent(self, change: Tensor, state: Tensor) -> Tensor:
         """From Kψ or Kρ to the change of the normalised state."""
         if self.ket:
-            return change - (state.conj() * change).sum(-1, keepdim=True).real * state
+            along = (state.conj() * change).sum(-1, keepdim=True).real
+            return change - along / _squared_norm(state) * state
         change = change + dagger(change)
         return change - (trace(change).real / trace(state).real)[..., None, None] * state
 
 
-def _root(values: Tensor) -> Tensor:
-    """A square root whose gradient at 0 is 0, not NaN."""
-    return torch.where(values > 0, values, 1).sqrt() * (values > 0)
+def _squared_norm(kets: Tensor) -> Tensor:
+    return (kets.conj() * kets).real.sum(-1, keepdim=True)
 
 
 class MonitoredSDE(nn.Module):

@@ -62,7 +62,7 @@ class Subspace:
 class _AmplitudesOnly(nn.Module):
     def __init__(self, controller: Any) -> None:
         super().__init__()
-        self.inner = controller
+        self.inner, self._closed_loop = controller, getattr(controller, "_closed_loop", None)
 
     def initial_state(self, batch: int) -> Any:
         return self.inner.initial_state(batch)

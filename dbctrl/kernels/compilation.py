@@ -1,8 +1,10 @@
 """How kernels are compiled, cached on disk and given their threads."""
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -10,6 +12,7 @@ import numba
 import platformdirs
 import torch
 
+_numba: Any = numba  # its annotations leave out the options and settings used here
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba notices edits to a cached function's own file only, so key the cache on all of them.
@@ -18,36 +21,57 @@ _CACHE = Path(
     os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("dbctrl"),
     hashlib.sha256(_SOURCES).hexdigest()[:16],
 )
+_launched = threading.local()  # Numba's thread count belongs to the calling thread
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It may not allocate."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    compiled = _numba.njit(error_model="numpy", **options)(function)
+    # Otherwise every constant argument, such as True or 0, compiles a copy of its own.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: template(
+        tuple(map(numba.types.unliteral, kinds)), named
+    )
+    return cast(Function, compiled)
 
 
-def entry(function: Function) -> Function:
-    """Compile a function that Python calls, whose `prange` runs on as many threads as torch."""
-    compiled = numba.njit(parallel=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    numba.config.CACHE_DIR, theirs = str(_CACHE), numba.config.CACHE_DIR
+@contextlib.contextmanager
+def _configured(**settings: Any) -> Iterator[None]:
+    """Numba's settings are global, so change them only for the moment."""
+    theirs = {name: getattr(numba.config, name) for name in settings}
+    vars(numba.config).update(settings)
     try:
-        compiled.enable_caching()
-    except RuntimeError:  # nowhere to write: compile in every process
-        pass
+        yield
     finally:
-        numba.config.CACHE_DIR = theirs
+        vars(numba.config).update(theirs)
 
-    def launch(*arguments: Any) -> Any:
+
+def entry(function: Function, vectorise: bool = False) -> Function:
+    """Compile a function that Python calls, whose `prange` runs on as many threads as torch.
+
+    Code written on packs is vectorised already, and compiles twice as fast if LLVM does not try.
+    """
+    compiled = _numba.njit(parallel=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    # With nowhere to write a cache, compile in every process.
+    with _configured(CACHE_DIR=str(_CACHE)), contextlib.suppress(RuntimeError):
+        compiled.enable_caching()
+    compile_plainly = compiled.compile
+    if not vectorise:
+        light = _configured(OPT=type(_numba.config.OPT)(2), LOOP_VECTORIZE=0)
+        compiled.compile = light(compile_plainly)
+
+    def launch(*arguments: Any) -> None:
         wanted, usable = torch.get_num_threads(), threads()
-        if numba.get_num_threads() != usable:
+        if getattr(_launched, "threads", None) != usable:
             numba.set_num_threads(usable)
-        result = compiled(*arguments)
+            _launched.threads = usable
+        compiled(*arguments)
         if torch.get_num_threads() != wanted:  # the two share one OpenMP pool, and its setting
             torch.set_num_threads(wanted)
-        return result
 
     return cast(Function, launch)
 
 
 def threads() -> int:
-    return int(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+    return int(min(torch.get_num_threads(), _numba.config.NUMBA_NUM_THREADS))

@@ -3,6 +3,7 @@
 The logarithm and the sine are series, so that the loop over trajectories vectorises.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def _fill_row(row: Any, key: Any, first_trajectory: int) -> None:
         row[i] = np.sqrt(f32(-2) * _log(uniform)) * _sine(angle)
 
 
-@entry
+@functools.partial(entry, vectorise=True)
 def fill_normals(out: Any, seed: Any, first_row: int, first_trajectory: int) -> None:
     """Fill out[row, trajectory]; each value depends on the seed and its two indices alone."""
     for row in prange(len(out)):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 
 import torch
 from torch import Tensor
@@ -43,6 +44,13 @@ def annihilation(levels: int) -> Tensor:
 def dagger(operator: Tensor) -> Tensor:
     """The adjoint over the last two axes."""
     return operator.transpose(-1, -2).conj().resolve_conj()
+
+
+def multiply(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product, without the notice that torch gives for sparse ones."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+        return left @ right
 
 
 def commutator(left: Tensor, right: Tensor) -> Tensor:

@@ -159,7 +159,7 @@ class System(nn.Module):
         self.ensemble = self._ensemble_size(channels)
         self.drive_coefficients([0.0])
 
-    def _ensemble_size(self, channels: list[Channel]) -> int | None:
+    def _ensemble_size(self, channels: Sequence[Channel]) -> int | None:
         """How many trajectories have numbers of their own, if any do."""
         values = [f.forward() for f in self._coefficients if isinstance(f, _Held)]
         values += [value for channel in channels for value in (channel.rate, channel.efficiency)]
