@@ -92,7 +92,7 @@ def scale_costs(axes: Axes, values: Any) -> None:
     margin = (high / low) ** 0.06
     axes.set_yscale("log")
     axes.set_ylim(low / margin, high * margin)
-    if high / low < 100:
+    if high / low < 500:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     decimal = low >= 1e-4 and high < 1e4
     axes.yaxis.set_major_formatter("{x:g}" if decimal else FuncFormatter(_power_of_ten))

@@ -15,7 +15,7 @@ from dbctrl.dynamics.feedback import checked_controller, low_pass
 from dbctrl.dynamics.run import Run
 from dbctrl.evaluation.comparison import Comparison
 from dbctrl.evaluation.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
-from dbctrl.evaluation.scores import scoring_seed
+from dbctrl.evaluation.scores import figures_of, scoring_seed
 from dbctrl.io.copies import in_precision
 from dbctrl.io.results import LEARNED
 from dbctrl.quantum.operators import pauli
@@ -141,9 +141,12 @@ def _amplitude_map(axes: Axes, end: float, values: Tensor, names: Sequence[str])
 
 
 def trajectory_plot(show: Showcase) -> bytes:
-    """The records, amplitudes and state of the first trajectory, and the cost of a few."""
+    """The records, amplitudes and state of a typical trajectory, and the cost of a few."""
     task, run, times = show.task, show.run, show.run.times.numpy()
-    records, amplitudes, states = run.records[0] / task.period, run.amplitudes[0], run.expect[0]
+    costs = task.costs(run)[:_DRAWN] - task.floor
+    typical = int(figures_of(costs)["hold"].median(0).indices)
+    records = run.records[typical] / task.period
+    amplitudes, states = run.amplitudes[typical], run.expect[typical]
     heights = {
         "records": 1.6 * bool(records.shape[1]),
         "amplitudes": max(1.6, 0.15 * min(amplitudes.shape[1], _MOST_ROWS)),
@@ -167,11 +170,11 @@ def trajectory_plot(show: Showcase) -> bytes:
             legend(panels["state"], _lines(panels["state"], times, states[:, 1:], shown))
             title = "Bloch vector" if task.system.dimension == 2 else "populations of basis states"
             panels["state"].set_title(_selection(title, len(shown), len(show.state_names)))
-        axes, costs = panels["cost"], (task.costs(run)[:_DRAWN] - task.floor).numpy()
-        others = axes.plot(times[1:], costs[1:].T, color=GREY, lw=0.6, alpha=0.45)
-        first = axes.plot(times[1:], costs[0], color=COLOURS[0])
+        axes, rest = panels["cost"], np.delete(costs.numpy(), typical, 0)
+        others = axes.plot(times[1:], rest.T, color=GREY, lw=0.6, alpha=0.45)
+        first = axes.plot(times[1:], costs[typical].numpy(), color=COLOURS[0])
         legend(axes, {"this one": first[0], f"{len(others)} others": others[0]})
-        scale_costs(axes, costs)
+        scale_costs(axes, costs.numpy())
         title = task.cost_name + (" above its floor" if task.floor else "")
         axes.set(xlabel="time", title=title, xlim=(0, times[-1]))
         return png(figure)
@@ -199,7 +202,7 @@ def response_plot(show: Showcase) -> bytes:
         peak = float(sizes.max())
         if changes.shape[1] > 1 and 0 < changes[:, 1:].abs().max() < peak / 5:
             # The first period dwarfs what the policy remembers.
-            panels[0].set_yscale("symlog", linthresh=10 ** (math.floor(math.log10(peak)) - 2))
+            panels[0].set_yscale("symlog", linthresh=10 ** (math.floor(math.log10(peak)) - 1))
             panels[0].yaxis.set_major_formatter("{x:g}")
             panels[0].set_ylabel("change of amplitude (signed log scale)")
         legend(panels[-1], handles)

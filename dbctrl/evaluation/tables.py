@@ -25,8 +25,8 @@ def estimate(value: float, error: float = 0.0, sign: str = "") -> str:
     if size == 0:
         return "0"
     power = math.floor(math.log10(size))
-    exact = error <= 1e-9 * size
-    last = power - 3 if exact else max(math.floor(math.log10(error)) - 1, power - 5)
+    exact = error <= 1e-6 * size
+    last = power - 5 if exact else max(math.floor(math.log10(error)) - 1, power - 6)
     shift = 0 if -4 <= power <= 3 else max(power, -300)
     digits, scale = max(shift - last, 0), 10.0**shift
     text = f"{value / scale:{sign}.{digits}f}"

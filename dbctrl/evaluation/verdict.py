@@ -98,8 +98,8 @@ def _relative(ratio: float) -> str:
     if ratio >= 2:
         return f"{ratio:,.1f} times"
     percent = 100 * abs(ratio - 1)
-    digits = 0 if 10 <= percent <= 99 else 1
-    return f"{percent:.{digits}f}% {'below' if ratio < 1 else 'above'}"
+    size = "less than 0.1" if percent < 0.1 else f"{percent:.{0 if 10 <= percent <= 99 else 1}f}"
+    return f"{size}% {'below' if ratio < 1 else 'above'}"
 
 
 def _listed(names: list[str]) -> str:
