@@ -19,4 +19,10 @@ period: 0.01
 delay: 0.05
 duration: 8
 
-training: {}
+training:
+  start: linear
+  steps: 500
+  horizon: 4
+  long_every: 5
+  learning_rate: 0.01
+  validation_every: 50

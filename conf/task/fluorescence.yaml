@@ -19,4 +19,7 @@ period: 0.02
 delay: 0
 duration: 3
 
-training: {}
+training:
+  steps: 800
+  learning_rate: 0.02
+  validation_every: 50

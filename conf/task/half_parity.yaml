@@ -17,4 +17,8 @@ period: 0.01
 delay: 0
 duration: 2
 
-training: {}
+training:
+  steps: 800
+  learning_rate: 0.01
+  final_weight: 1
+  validation_every: 50

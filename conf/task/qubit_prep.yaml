@@ -21,4 +21,9 @@ period: 0.01
 delay: 0.05
 duration: 8
 
-training: {}
+training:
+  steps: 800
+  horizon: 3
+  long_every: 5
+  learning_rate: 0.02
+  validation_every: 50

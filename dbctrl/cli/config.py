@@ -95,13 +95,10 @@ def _remedy(key: str) -> str:
 
 def request_of(config: DictConfig, lines: Sequence[str], folder: str) -> Request:
     """What one job is to do. `lines` are its overrides, and `folder` is "" if none was named."""
-    try:
-        values = {key: _plain(config[key]) for key in _KEYS}
-        changes = {key: _plain(OmegaConf.select(config, key)) for key in map(key_of, lines)}
-    except OmegaConfBaseException as error:
-        if error.full_key == "policy.kind":
-            raise InputError("policy=custom needs a class; add policy.kind=module.Class") from None
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    values = {key: select(config, key) for key in _KEYS}
+    changes = {
+        key: select(config, key) for key in map(key_of, lines) if not key.startswith("hydra")
+    }
     touched = {key.split(".")[0] for key in changes}
     values["solver"] = values["solver"]["name"]
     values["policy"] = {key: value for key, value in values["policy"].items() if value is not None}
@@ -128,10 +125,29 @@ def request_of(config: DictConfig, lines: Sequence[str], folder: str) -> Request
     return _checked(request)
 
 
-def _plain(node: Any) -> Any:
-    if not OmegaConf.is_config(node):
-        return node
-    return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+def select(config: DictConfig, key: str) -> Any:
+    """A value as plain Python, with its interpolations resolved."""
+    try:
+        node = OmegaConf.select(config, key)
+        if not OmegaConf.is_config(node):
+            return node
+        return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        if error.full_key == "policy.kind":
+            raise InputError("policy=custom needs a class; add policy.kind=module.Class") from None
+        raise InputError(f"{key} cannot be worked out: {str(error).splitlines()[0]}") from None
+
+
+def as_yaml(request: Request) -> str:
+    """The request's sections, with the defaults filled in that are known without torch."""
+    sections = {key: getattr(request, key) for key in ("seed", *GROUPS, *OPEN_SECTIONS)}
+    sections["training"] = dataclasses.asdict(_training(request))
+    sections["evaluation"] = dataclasses.asdict(EvaluationSettings.of(request.evaluation))
+    return yaml.safe_dump(sections, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def _training(request: Request) -> TrainingSettings:
+    return TrainingSettings.of({**(request.task.get("training") or {}), **request.training})
 
 
 def _run_folder(resume: Any, folder: str) -> Path | None:
@@ -173,7 +189,7 @@ def _checked(request: Request) -> Request:
     for section in ("training", "evaluation"):
         if not isinstance(value := getattr(request, section), dict):
             raise InputError(f"{section}={value!r} is not allowed; write {section}.KEY=VALUE")
-    TrainingSettings.of({**(request.task.get("training") or {}), **request.training})
+    _training(request)
     EvaluationSettings.of(request.evaluation)
     choice(SOLVERS)(request.solver, "solver")
     kind = choice(options("logger"))(request.logger["kind"], "logger.kind")

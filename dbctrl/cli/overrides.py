@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Sequence
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString, ValueType
 from hydra.errors import HydraException
 
 from dbctrl.errors import InputError
@@ -49,6 +49,8 @@ def to_hydra(typed: str, sweep: bool) -> str:
         return f"{key}={value}" if isinstance(parsed.value(), bool) else as_text
     if parsed.is_sweep_override() and not sweep:
         raise InputError(f"{typed} has several values; add --multirun, or write a list as [a,b]")
+    if parsed.is_interval_sweep() or parsed.value_type is ValueType.GLOB_CHOICE_SWEEP:
+        raise InputError(f"{typed} does not list its values; write them as a,b,c or range(0,3)")
     return f"{key}={value}"
 
 

@@ -2,12 +2,14 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from dbctrl.cli.main import plain_warnings
 from dbctrl.errors import InputError
 from dbctrl.resources import conf_folder
 from dbctrl.training.folder import is_distributed, new_folder
@@ -52,30 +54,52 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "-m", "--multirun", action="store_true", help="one run for each value, as in seed=0,1,2"
     )
+    parser.add_argument("--cfg", choices=["job"], help="check and show the config, and stop")
     return parser
 
 
 def main(argv: list[str]) -> None:
     arguments = _parser().parse_intermixed_args(argv)
-    from dbctrl.cli.config import compose, request_of
+    from dbctrl.cli.config import as_yaml, compose, request_of, select
     from dbctrl.cli.overrides import to_hydra
 
-    lines = [to_hydra(typed, arguments.multirun) for typed in arguments.settings]
+    sweep = arguments.multirun and not arguments.cfg
+    lines = [to_hydra(typed, sweep) for typed in arguments.settings]
     try:
-        if arguments.multirun:
+        if sweep:
             _sweep(lines)
+            return
+        config = compose(lines)
+        request = request_of(config, lines, select(config, "hydra.run.dir"))
+        if arguments.cfg:
+            print(as_yaml(request), end="")
         else:
-            config = compose(lines)
-            _run(request_of(config, lines, config.hydra.run.dir))
+            _run(request)
     except _StoppedEarlyError:
         raise SystemExit(1) from None
 
 
 def _run(request: Request) -> None:
-    from dbctrl.training.job import run_job
+    with _without_collecting():
+        from dbctrl.training.job import run_job
 
-    if not run_job(request):
-        raise _StoppedEarlyError
+    with plain_warnings():  # again, since importing Lightning has put its own format first
+        if not run_job(request):
+            raise _StoppedEarlyError
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The first imports make a million lasting objects, and scanning them takes seconds."""
+    if "torch" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _sweep(lines: list[str]) -> None:
@@ -83,22 +107,22 @@ def _sweep(lines: list[str]) -> None:
     import hydra
     from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
-    from dbctrl.cli.config import compose, request_of
+    from dbctrl.cli.config import compose, request_of, select
     from dbctrl.cli.overrides import parse, quoted
 
     (jobs,) = BasicSweeper.split_arguments([parse(line) for line in lines], None)
     for number, job in enumerate(jobs):
-        config = compose(job)
-        place = config.hydra.sweep.dir and str(Path(config.hydra.sweep.dir, str(number)))
-        request = request_of(config, job, place)
-        if config.hydra.run.dir:
+        config = compose([*job, f"hydra.job.num={number}", f"hydra.job.id={number}"])
+        parent, own = (str(select(config, f"hydra.sweep.{key}")) for key in ("dir", "subdir"))
+        request = request_of(config, job, parent and str(Path(parent, own)))
+        if select(config, "hydra.run.dir"):
             raise InputError("hydra.run.dir is for one run; with --multirun use hydra.sweep.dir")
         if is_distributed(request.trainer) and "Slurm" not in config.hydra.launcher._target_:
             raise InputError(
                 "--multirun cannot start several processes for each job; use trainer.devices=1 "
                 "with hydra/launcher=parallel, or hydra/launcher=slurm"
             )
-    if not config.hydra.sweep.dir:
+    if not parent:
         lines = [*lines, f"hydra.sweep.dir={quoted(str(new_folder(Path('runs', 'sweeps'))))}"]
     with _as_hydra_program(["--multirun", *lines]):
         hydra.main(str(conf_folder()), "train", version_base="1.3")(_sweep_job)()
@@ -120,11 +144,9 @@ def _sweep_job(config: Any) -> None:
     from hydra.core.hydra_config import HydraConfig
 
     from dbctrl.cli.config import request_of
-    from dbctrl.cli.main import plain_warnings
 
     job = HydraConfig.get()
     folder = str(Path(job.sweep.dir, str(job.sweep.subdir)))
-    with plain_warnings():
-        request = request_of(config, list(job.overrides.task), folder)
-        print(request.command, file=sys.stderr)
-        _run(request)
+    request = request_of(config, list(job.overrides.task), folder)
+    print(request.command, file=sys.stderr)
+    _run(request)

@@ -1,19 +1,20 @@
-"""The recurrent policy and the Kraus step, alternating inside one torch function.
+"""The recurrent network and the Kraus step, alternating inside one torch function.
 
-This is the sampled loop for the commonest case, without autograd's cost for each block. The delay
+This is the sampled loop for the commonest cases, without autograd's cost for each block. The delay
 line is one array: the samples in flight, followed by those that the periods produce.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dbctrl.control.fused import NetworkKernel
 from dbctrl.dynamics.fused import FusedSolver, StepKernel
-from dbctrl.dynamics.model import Advance
+from dbctrl.dynamics.model import Advance, Solver
 from dbctrl.dynamics.run import Carry
 from dbctrl.kernels.gru import Signals
 from dbctrl.kernels.layout import Flow
@@ -91,7 +92,17 @@ class _ClosedLoop(torch.autograd.Function):
         return *of_given, None, None, None, *net.gradients()
 
 
-def run_closed_loop(
+def closed_loop(
+    controller: nn.Module, kind: type[nn.Module], network: Sequence[Tensor], solver: Solver
+) -> Any:
+    """What `Feedback.shortcut` asks for, if the controller still acts as the class `kind` does."""
+    altered = type(controller).forward is not kind.forward or controller._forward_hooks
+    if altered or not isinstance(solver, FusedSolver) or solver.values.requires_grad:
+        return None
+    return functools.partial(_run, network, solver)
+
+
+def _run(
     network: Sequence[Tensor], solver: FusedSolver, carry: Carry, inputs: Tensor
 ) -> tuple[Carry, Advance, Tensor]:
     """Run the periods that `inputs` covers: the new carry, the results, and the amplitudes."""

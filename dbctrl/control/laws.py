@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dbctrl.control.closed_loop import closed_loop
 from dbctrl.dynamics.controller import Controller
+from dbctrl.dynamics.model import Solver
 from dbctrl.dynamics.plant import Plant, require_system
 from dbctrl.errors import InputError
 from dbctrl.geometry import check_controls
@@ -81,6 +83,19 @@ class AffineController(Controller):
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return nn.functional.linear(samples, self.gains.T, self.bias), memory
+
+    def law(self, period: float) -> LinearLaw:
+        parts = torch.cat([self.bias[None], self.gains * period]).to(self.controls.dtype)
+        operators = torch.tensordot(parts, self.controls.to_dense(), 1)
+        return LinearLaw(operators[0], operators[1:])
+
+    def _closed_loop(self, solver: Solver, limits: Tensor) -> Any:
+        """A linear law is the recurrent network with no units; see `Feedback.shortcut`."""
+        outputs = torch.cat([self.bias, self.gains.flatten()]).to(limits)
+        channels, zeros, ones = len(self.gains), limits.new_zeros, torch.ones_like(limits)
+        cell = [zeros(0, channels), zeros(0), zeros(0, 0), zeros(0)]
+        network = [*cell, zeros(len(outputs), 0), outputs, zeros(channels) + 1, ones, ones, limits]
+        return closed_loop(self, AffineController, network, solver)
 
 
 def state_agnostic(system: System, target: Any, causal: bool = False) -> LinearLaw:

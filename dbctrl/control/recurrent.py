@@ -1,15 +1,13 @@
 """The default policy: a gated recurrent network."""
 
-import functools
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from dbctrl.control.closed_loop import run_closed_loop
+from dbctrl.control.closed_loop import closed_loop
 from dbctrl.control.fused import fused_recurrent
 from dbctrl.control.policy import Policy
-from dbctrl.dynamics.fused import FusedSolver
 from dbctrl.dynamics.model import Solver
 from dbctrl.dynamics.plant import Plant
 from dbctrl.quantum.convert import as_count
@@ -47,13 +45,10 @@ class RecurrentPolicy(Policy):
 
     def _closed_loop(self, solver: Solver, limits: Tensor) -> Any:
         """The whole loop as one call, if that gives the same results; see `Feedback.shortcut`."""
-        if not (self._compiled and isinstance(solver, FusedSolver)):
-            return None
-        altered = type(self).forward is not RecurrentPolicy.forward or self._forward_hooks
-        if altered or solver.values.requires_grad or self.limits.dtype != solver.model.real:
+        if not self._compiled or self.limits.dtype != solver.model.real:
             return None
         network = [*self._network()[:-1], torch.minimum(self.limits, limits)]
-        return functools.partial(run_closed_loop, network, solver)
+        return closed_loop(self, RecurrentPolicy, network, solver)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)

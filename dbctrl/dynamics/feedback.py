@@ -47,7 +47,9 @@ class Feedback:
 
     @property
     def learns(self) -> bool:
-        weights = self.controller.parameters() if isinstance(self.controller, nn.Module) else ()
+        if not isinstance(self.controller, nn.Module):
+            return False
+        weights = (*self.controller.parameters(), *self.controller.buffers())
         return any(weight.requires_grad for weight in weights)
 
     def begin(self, carry: Carry) -> Carry:

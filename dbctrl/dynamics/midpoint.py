@@ -34,16 +34,17 @@ class _Block:
         self.steps_per_slot = inputs.shape[1] // coefficients.shape[1]
         unmonitored = len(self.equation.operators) - inputs.shape[2]
         currents = torch.nn.functional.pad(inputs / self.step, (0, unmonitored))
-        self.currents = currents.unbind(1) if replaying else None
+        self.replaying, self.currents = replaying, list(currents.unbind(1))
         idle = inputs.new_zeros(*inputs.shape[:2], max(1, inputs.shape[2]))
         self.noise = inputs if inputs.shape[2] and not replaying else idle
         self.shape = (len(inputs), idle.shape[2])
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         state, step = self.equation.state(y), int(t)
-        current = self.currents[step] if self.currents else self.equation.current(state)
+        if t == step and not self.replaying:  # both stages see one dy, as they do in a replay
+            self.currents[step] = self.equation.current(state)
         weights = self.weights[step // self.steps_per_slot]
-        return self.equation.drift(state, weights, self.terms, current) * self.step
+        return self.equation.drift(state, weights, self.terms, self.currents[step]) * self.step
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         return self.equation.diffusion(self.equation.state(y)) * float(self.step**0.5)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from dbctrl.errors import InputError, warn
 from dbctrl.quantum.convert import is_hermitian
-from dbctrl.quantum.operators import dagger, expectation, norm_bound
+from dbctrl.quantum.operators import dagger, expectation, multiply, norm_bound
 from dbctrl.quantum.span import is_diagonal, shared_eigenbasis, without_rounding
 from dbctrl.quantum.system import System
 
 _COARSE, _FINE = 0.5, 0.05  # Σ γ‖C‖²h that draws a warning, and the value that it recommends
+_WIDE, _NARROW = 1.0, 0.3  # the same for the angle by which H₀ turns a monitored C in a step
 
 
 def join(*stacks: Tensor) -> Tensor:
@@ -127,13 +128,30 @@ class Model:
             sizes = ((self.eigenvalues.amax(1) - self.eigenvalues.amin(1)) / 2).tolist()
         rates = self.rates.detach().amax(0).tolist()
         stiffness = self.step * sum(rate * size**2 for rate, size in zip(rates, sizes, strict=True))
+        angle = self._angle_in_a_step()
         if stiffness > _COARSE:
-            substeps = math.ceil(self.substeps * stiffness / _FINE)
-            warn(
-                f"the step {self.step:.3g} is too coarse for the rates (Σ γ‖C‖² × step = "
-                f"{stiffness:.3g}); use a step of {self.period / substeps:.3g}, "
-                f"for example with substeps={substeps}"
-            )
+            reason = f"the rates (Σ γ‖C‖² × step = {stiffness:.3g})"
+        elif angle > _WIDE:
+            reason = f"H₀, which turns a monitored operator by {angle:.3g} radians in it"
+        else:
+            return
+        substeps = math.ceil(self.substeps * max(stiffness / _FINE, angle / _NARROW))
+        warn(
+            f"the step {self.step:.3g} is too coarse for {reason}; use a step of "
+            f"{self.period / substeps:.3g}, for example with substeps={substeps}"
+        )
+
+    def _angle_in_a_step(self) -> float:
+        """The largest step × ‖[H₀, C]‖/‖C‖, or 0 if it is surely small."""
+        turn = self.hamiltonian.detach()[0] * self.step
+        if 2 * norm_bound(turn) <= _WIDE:
+            return 0.0
+        monitored = (self.operators.detach()[k] for k in range(self.records))
+        angles = (
+            norm_bound(multiply(turn, c) - multiply(c, turn)) / (norm_bound(c) or 1.0)
+            for c in monitored
+        )
+        return max(angles, default=0.0)
 
 
 def _rotate(states: Tensor, unitary: Tensor | None) -> Tensor:

@@ -68,10 +68,13 @@ def _measures_energy(task: Task) -> bool:
     return bool(torch.linalg.eigvalsh(energy)[0] >= 0)
 
 
-class _Builder:
-    """One attribute for each name in `SEES`; None where the baseline does not apply."""
+class Baselines:
+    """One attribute for each name in `SEES`, tuned on first use; None where it does not apply.
 
-    def __init__(self, task: Task, seed: int, effort: float) -> None:
+    `effort` scales the steps and trajectories that tuning takes.
+    """
+
+    def __init__(self, task: Task, seed: int = 0, effort: float = 1.0) -> None:
         self.task, self.seed, self.effort = task, seed, effort
 
     @functools.cached_property
@@ -90,7 +93,7 @@ class _Builder:
     def causal(self) -> AffineController | None:
         return self._sampled(causal=True)
 
-    @property
+    @functools.cached_property
     def linear(self) -> AffineController | None:
         if not self.task.system.monitored:
             return None
@@ -115,26 +118,23 @@ class _Builder:
         axes = ([0.3, 0.6, 1.0, 2.0], [1e-4, 1e-2, 0.3])
         return tuning.grid_search(self.task, build, axes, self.seed, self.effort)
 
+    def named(self, names: Sequence[str] | None = None) -> list[Baseline]:
+        """Those of the named baselines, by default all, that apply to the task."""
+        names = list(SEES) if names is None else names
+        if unknown := [name for name in names if name not in SEES]:
+            raise InputError(f"the baseline {unknown[0]!r} is unknown; use {', '.join(SEES)}")
+        found = []
+        for name in names:
+            if name == "none":
+                found.append(Baseline(name, None, SEES[name], "nothing"))
+            elif len(self.task.system.controls) and (controller := getattr(self, name)) is not None:
+                found.append(Baseline(name, controller, SEES[name], drives(self.task)))
+        return found
 
-def baselines(
-    task: Task, names: Sequence[str] | None = None, seed: int = 0, effort: float = 1.0
-) -> list[Baseline]:
-    """Those of the named baselines (by default all) that apply to the task, tuned for it.
 
-    `effort` scales the steps and trajectories that tuning takes.
-    """
-    names = list(SEES) if names is None else names
-    if unknown := [name for name in names if name not in SEES]:
-        raise InputError(f"the baseline {unknown[0]!r} is unknown; use any of {', '.join(SEES)}")
-    builder, count = _Builder(task, seed, effort), len(task.system.controls)
-    drives = f"the task's {count} controls" if count > 1 else "the task's control"
-    found = []
-    for name in names:
-        if name == "none":
-            found.append(Baseline(name, None, SEES[name], "nothing"))
-        elif count and (controller := getattr(builder, name)) is not None:
-            found.append(Baseline(name, controller, SEES[name], drives))
-    return found
+def drives(task: Task) -> str:
+    count = len(task.system.controls)
+    return f"the task's {count} controls" if count > 1 else "the task's control"
 
 
 def continuous_references(task: Task) -> dict[str, Reference]:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dbctrl import __version__
 from dbctrl.dynamics.feedback import checked_controller
 from dbctrl.errors import InputError, warn
-from dbctrl.evaluation.baselines import SEES, Baseline, baselines, continuous_references
+from dbctrl.evaluation.baselines import SEES, Baseline, Baselines, continuous_references, drives
 from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
 from dbctrl.evaluation.tables import comparison_table, printable
@@ -180,14 +180,13 @@ def _access(task: Task, controller: Any) -> tuple[str, str]:
     """What the loop shows a controller and lets it drive."""
     if controller is None:
         return "nothing", "nothing"
-    count, filtering = len(task.system.controls), getattr(controller, "kind", None) == "filter"
-    drives = f"the task's {count} controls" if count > 1 else "the task's control"
-    return SEES["filter"] if filtering else "all delayed samples", drives
+    filtering = getattr(controller, "kind", None) == "filter"
+    return SEES["filter"] if filtering else "all delayed samples", drives(task)
 
 
 def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Baseline]:
     if given is None:
-        return baselines(task, seed=seed, effort=effort)
+        return Baselines(task, seed, effort).named()
     if isinstance(given, Mapping):
         given = [Baseline(str(name), own, *_access(task, own)) for name, own in given.items()]
     given = [given] if isinstance(given, str) else list(given)
@@ -199,7 +198,7 @@ def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Baseline]:
             )
     names = list(dict.fromkeys(item for item in given if isinstance(item, str)))
     rivals = [item for item in given if isinstance(item, Baseline)]
-    found = baselines(task, names, seed=seed, effort=effort) if names else []
+    found = Baselines(task, seed, effort).named(names)
     for name in sorted(set(names) - {rival.name for rival in found}):
         warn(f"the baseline {name} does not apply to this task, and is left out")
     return found + rivals

@@ -82,8 +82,6 @@ def read_records(
         >>> file = dbctrl.read_records("lab.csv", currents=True, gain=0.2, system=system)
         >>> seen = dbctrl.replay(system, state, file.values, file.dt)
     """
-    dt = None if dt is None else as_number(dt, "dt")
-    time_scale = as_number(time_scale, "time_scale")
     series = read_series(path, channels, amplitudes, dataset, encoding, decimal)
     records = calibrated(series, dt, currents, gain, offset, time_scale)
     if system is not None:
@@ -100,8 +98,9 @@ def read_series(
     dataset: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    fewest: int = 1,
 ) -> Series:
-    """The file's numbers as they are stored."""
+    """The file's numbers as they are stored; `fewest` is the columns of values to expect."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} is no decimal mark; use '.' or ','")
     path = checked_file(path)
@@ -110,7 +109,7 @@ def read_series(
         return array_series(path, kind, dataset, channels, amplitudes)
     if dataset is not None:
         raise InputError(f"dataset={dataset!r} does not apply to the table {path}; use channels=")
-    return table_series(Table(path, encoding, decimal), channels, amplitudes)
+    return table_series(Table(path, encoding, decimal), channels, amplitudes, fewest)
 
 
 def _choice(given: Any, name: str) -> Choice:
@@ -123,6 +122,8 @@ def calibrated(
     series: Series, dt: float | None, currents: bool, gain: Any, offset: Any, time_scale: float
 ) -> Records:
     """The increments that the stored numbers stand for."""
+    dt = None if dt is None else as_number(dt, "dt")
+    time_scale = as_number(time_scale, "time_scale")
     if series.dt is not None:
         stored = as_number(shortest_decimal(series.dt * time_scale), "the file's period")
         if dt is not None and not math.isclose(dt, stored, rel_tol=1e-3):

@@ -130,7 +130,8 @@ class _Archive:
 
     def series(self, dataset: str | None, channels: Choice | None, amplitudes: Choice) -> Series:
         names = tuple(channel for channel in channels or () if isinstance(channel, str))
-        main = self._named(names[0] if names else dataset) if names or dataset else self._main()
+        wanted = names[0] if names else dataset
+        main = self._main() if wanted is None else self._named(wanted)
         clock = self._beside(main, lambda name: role_of(name) == "time")
         times = None if clock is None else self._load(clock)
         values = self._stacked(names) if names else self._shaped(main, times)

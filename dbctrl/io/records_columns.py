@@ -1,5 +1,6 @@
 """Turning a table's columns into trajectories: which is time, which a label, which a channel."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -11,31 +12,46 @@ from dbctrl.io.records_series import Array, Choice, Series, even_period, find_na
 from dbctrl.io.records_table import Table
 
 _ROWS_TO_OVERRULE_A_NAME = 16
+_LEADING = 3  # the columns among which times and labels are looked for by their numbers
+_NAMES = {"time": "time", "counter": "index", "trajectory": "trajectory"}
 
 
-def table_series(table: Table, channels: Choice | None, amplitudes: Choice) -> Series:
+def table_series(table: Table, channels: Choice | None, amplitudes: Choice, fewest: int) -> Series:
+    """`fewest` columns stay channels, however much they look like trajectory labels."""
     source = f"{table.path}, row {table.header_row},"
     driven = [find_named(name, table.names, source) for name in amplitudes]
     chosen = [find_named(name, table.names, source) for name in channels or ()]
     others = [column for column in range(len(table.names)) if column not in driven + chosen]
     roles = _named_roles(table, others)
     others = [column for column in others if column not in roles.values()]
-    if chosen:  # An unnamed column may still hold the times.
-        others = [column for column in others if not table.names[column]]
     remarks = [column for column in others if table.is_text(column)]
-    others = [column for column in others if column not in remarks]
     if remarks and not chosen:
         warn(f"{table.path}: {table.title(remarks[0])} holds text and was left out")
+    others = [column for column in others if column not in remarks]
+    if chosen:
+        _warn_of_unused_roles(table, [c for c in others[:_LEADING] if table.names[c]], roles)
+        others = [column for column in others[:_LEADING] if not table.names[column]]
 
     clocks = [roles[role] for role in ("time", "counter") if role in roles]
     numeric = [*chosen, *driven, *others, *clocks]
     values, labels = table.read(numeric, roles.get("trajectory"))
     columns = dict(zip(numeric, values.T, strict=True))
-    if chosen or not all(_rises_evenly(columns[column]) for column in others):
-        for column in others[: 3 if chosen else min(3, len(others) - 1)]:
-            role = _evident_role(columns[column], named=bool(table.names[column]))
-            if role and roles.setdefault(role, column) == column and role == "trajectory":
-                labels = np.unique(columns[column], return_inverse=True)[1]
+    evident = {c: _evident_role(columns[c], bool(table.names[c])) for c in others[:_LEADING]}
+    if not chosen and all(_rises_evenly(columns[column]) for column in others):
+        evident = {}
+    for role in ("time", "counter", "trajectory"):
+        column = next((column for column in evident if evident[column] == role), None)
+        left = len(chosen) + len(set(others) - set(roles.values()))
+        if column is None or role in roles or left <= (fewest if role == "trajectory" else 1):
+            continue
+        roles[role] = column
+        if role == "trajectory":
+            labels = np.unique(columns[column], return_inverse=True)[1]
+        if table.names[column]:
+            warn(
+                f"{table.path}: {table.title(column)} was taken for the {_NAMES[role]}; give it "
+                "that name, or choose the columns with channels="
+            )
     chosen = chosen or _in_order([c for c in others if c not in roles.values()], table.names)
     if not chosen:
         raise InputError(f"{source} names no channel; add one column for each, or pass channels=")
@@ -68,6 +84,17 @@ def _named_roles(table: Table, columns: list[int]) -> dict[str, int]:
                 f"{table.title(column)} both name the {role}; rename or remove one"
             )
     return roles
+
+
+def _warn_of_unused_roles(table: Table, columns: list[int], roles: dict[str, int]) -> None:
+    for column in columns:
+        with contextlib.suppress(InputError):  # A column that was left out may hold anything.
+            role = _evident_role(table.read([column], None)[0][:, 0], named=True)
+            if role in ("time", "trajectory") and role not in roles:
+                warn(
+                    f"{table.path}: {table.title(column)} was left out but looks like the {role}; "
+                    "if it is, give it that name"
+                )
 
 
 def _rises_evenly(values: Array) -> bool:

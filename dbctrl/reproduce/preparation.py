@@ -26,6 +26,7 @@ from dbctrl.reproduce.examples import DURATION, PERIOD, Example, continuous_loop
 
 _SHOWN = 50  # trajectories, as in the paper
 _DELAY = 0.8
+_BATCH = 1000  # a run keeps every amplitude, which for all trajectories would take a gigabyte
 _RARE = "A few rare trajectories rule this mean, so it changes from seed to seed."
 
 
@@ -84,23 +85,26 @@ def draw_qubit(settings: Settings) -> Result:
 def _delayed_loop(example: Example, trajectories: int, seed: int, settings: Settings) -> Tensor:
     """The infidelity [trajectory, time] in the sampled loop, at 81 times."""
     system, target, start = example
-    coarse = settings.size(1, 5)
-    run = simulate(
-        system,
-        start,
-        DURATION,
-        PERIOD * coarse,
-        trajectories,
-        seed,
-        [target],
-        controller=state_agnostic(system, target),
-        delay=_DELAY,
-        substeps=settings.size(2, 1),
-        save_every=10 // coarse,
-        solver="plain" if settings.quick else "kraus",
-        progress=False,
-    )
-    return 1 - run.expect[..., 0]
+    coarse, batches = settings.size(1, 5), []
+    for first in range(0, trajectories, _BATCH):
+        run = simulate(
+            system,
+            start,
+            DURATION,
+            PERIOD * coarse,
+            min(_BATCH, trajectories - first),
+            seed,
+            [target],
+            controller=state_agnostic(system, target),
+            delay=_DELAY,
+            substeps=settings.size(4, 1),
+            save_every=10 // coarse,
+            first_trajectory=first,
+            solver="plain" if settings.quick else "kraus",
+            progress=False,
+        )
+        batches.append(1 - run.expect[..., 0])
+    return torch.cat(batches)
 
 
 def draw_two_qubits(settings: Settings) -> Result:

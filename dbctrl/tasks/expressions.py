@@ -103,6 +103,8 @@ class Evaluator:
             raise Fault(f"{name} is both its variable and the key task.{name}; rename one of them")
 
     def _parse(self, text: str) -> Node:
+        if keys.is_file(text):
+            raise Fault("a stored task may not name other files; write the array into it")
         self.algebra.spend(300 * len(text))
         return parse(text)
 

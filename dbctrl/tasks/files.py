@@ -79,7 +79,7 @@ def load_task(source: str | Path | Mapping[str, Any], /, **overrides: Any) -> "T
     from dbctrl.tasks.spec import build_task
 
     spec = source if isinstance(source, Mapping) else read_task_file(find_task(source))
-    return build_task(override(spec, overrides))
+    return build_task(override(spec, overrides), folder=Path())
 
 
 def find_task(source: str | Path) -> Path:

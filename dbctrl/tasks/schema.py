@@ -20,7 +20,7 @@ def check_spec(spec: Mapping[str, Any], folder: str | Path | None = None) -> Non
 
 
 def resolve(spec: Mapping[str, Any], folder: str | Path | None = None) -> Problem:
-    spec = plain_spec(spec, Path(folder or "."))
+    spec = plain_spec(spec, None if folder is None else Path(folder))
     keys.check_keys(spec)
     return Problem({"format": keys.FORMAT} | spec)
 
@@ -33,12 +33,14 @@ def parameter_values(spec: Mapping[str, Any]) -> dict[str, float]:
 def override(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with values replaced, as in `{"alpha": 0.5, "channels.decay.rate": 2}`.
 
-    A parameter that the changes leave without a use is dropped.
+    A .npy file among the changes is read from the current folder. A parameter that the changes
+    leave without a use is dropped.
     """
     result = plain_spec(spec)
     kept = {*keys.unused_parameters(result)}
+    changes = plain_spec({key.removeprefix("task."): changes[key] for key in changes}, Path())
     for path, value in changes.items():
-        *parents, last = steps = path.removeprefix("task.").split(".")
+        *parents, last = steps = path.split(".")
         kept.add(steps[0])
         section: Any = result
         for depth, step in enumerate(parents):
@@ -46,7 +48,7 @@ def override(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
             member = depth == 1 and steps[0] in ("channels", "controls")
             if isinstance(section, dict) and section.get(place) is None:
                 adding = f"{steps[0]}.{step}.operator"
-                if member and not {adding, f"task.{adding}"} & set(changes):
+                if member and adding not in changes:
                     remedy = keys.suggestion(step, section, f"to add it, set task.{adding} too")
                     raise InputError(f"task.{steps[0]}.{step} is not in the task; {remedy}")
                 section[place] = {}
@@ -66,7 +68,7 @@ def _place(section: Any, step: str, path: str) -> str | int:
         return step
     if isinstance(section, list) and step in map(str, range(len(section))):
         return int(step)
-    raise InputError(f"{path} is not in the task, which has no {step!r} there; check the key")
+    raise InputError(f"task.{path} is not in the task, which has no {step!r} there; check the key")
 
 
 def plain_spec(spec: Any, folder: Path | None = None) -> dict[str, Any]:

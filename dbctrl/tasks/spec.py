@@ -26,7 +26,7 @@ _AS_BUILT: weakref.WeakSet[Task] = weakref.WeakSet()
 
 
 def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Task:
-    """The task that `spec` describes. Its .npy files are looked for in `folder`, or else here."""
+    """The task that `spec` describes. Only with a `folder` may it name .npy files."""
     problem = resolve(spec, folder)
     spec, vary = problem.spec, None
     if problem.varied is not None:
@@ -52,7 +52,7 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
 
 def build_system(spec: Mapping[str, Any], values: Mapping[str, Tensor]) -> System:
     """The task's system at other values of its parameters, differentiable in these."""
-    device = _device(json.dumps(plain_spec(spec, Path())), tuple(sorted(values)))
+    device = _device(json.dumps(plain_spec(spec)), tuple(sorted(values)))
     return assemble(device, {k: torch.as_tensor(v, dtype=torch.float64) for k, v in values.items()})
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from dbctrl.errors import InputError, warn
-from dbctrl.evaluation.baselines import Baseline, baselines
+from dbctrl.evaluation.baselines import Baseline, Baselines
 from dbctrl.evaluation.comparison import evaluate
 from dbctrl.evaluation.outputs import write_outputs
 from dbctrl.evaluation.tables import printable
@@ -87,13 +87,13 @@ def _resolved(request: Request, training: Training, scoring: EvaluationSettings)
 
 
 def _tuned_baselines(training: Training, scoring: EvaluationSettings) -> list[Baseline]:
-    """Tuned for the same loss as the policy."""
-    module, names = training.module, scoring.baselines
+    names, rivals = scoring.baselines, training.baselines
     if names == []:
         return []
     _say("tuning the baselines")
-    task = dataclasses.replace(module.task, training=dataclasses.asdict(module.settings))
-    found = baselines(task, names, seed=module.seed, effort=scoring.effort)
+    if scoring.effort != rivals.effort:
+        rivals = Baselines(rivals.task, rivals.seed, scoring.effort)
+    found = rivals.named(names)
     if missing := [name for name in names or () if name not in [rival.name for rival in found]]:
         warn(f"evaluation.baselines has {', '.join(missing)}, which this task does not allow")
     return found
@@ -116,7 +116,13 @@ def _train_and_score(
         print(f"\n{comparison.table()}\n", flush=True)
         if training.policy_file is not None:
             print(printable(f"policy: {training.policy_file}"))
-        files = write_outputs(folder, comparison, policy.history, config, replace=True)
+        try:
+            files = write_outputs(folder, comparison, policy.history, config, replace=True)
+        except OSError as error:
+            raise OSError(
+                f"cannot write the results to {folder} ({error}); make room, then score the "
+                "policy again with dbctrl evaluate"
+            ) from error
         print(printable(f"report: {files['report.html']}"), flush=True)
         if tracker:
             tracker.show(comparison, files, training.policy_file)

@@ -80,8 +80,21 @@ class Keeper(Observer):
                 continue
             warn(f"{failure}; the policy is in {path} instead")
             return path
-        warn(f"{failure} or anywhere else; make room, then resume the run or use save_policy")
-        return None
+        try:
+            path = self._over_checkpoint(data)
+        except OSError:
+            warn(f"{failure} or anywhere else; make room, then resume the run or use save_policy")
+            return None
+        warn(f"the disk is full, so {path} has taken the place of {RESUME_FILE}")
+        return path
+
+    def _over_checkpoint(self, data: bytes) -> Path:
+        """The last resort needs no new room, since the checkpoint is the larger file."""
+        checkpoint = self.folder / RESUME_FILE
+        with checkpoint.open("r+b") as file:
+            file.write(data)
+            file.truncate()
+        return checkpoint.replace(self.folder / FILE_NAME)
 
     def restore(self, module: PolicyTraining) -> None:
         """Bring the module to the folder's last checkpoint, if there is one."""

@@ -67,7 +67,7 @@ _share = _number("a share of at least 0 and below 1", lambda x: 0 <= x < 1)
 
 def _start(value: Any, name: str) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise _refuse(name, value, "auto, law, random, or a policy's name, run folder or file")
+        raise _refuse(name, value, "auto, law, random, linear, or a policy's name, folder or file")
     return str(os.fspath(value))
 
 
@@ -133,7 +133,7 @@ class TrainingSettings(_Settings):
     long_factor: int = _setting(4, count(1), "times as long, with as many times fewer trajectories")
     validation_every: int = _setting(25, count(1), "steps between validations and checkpoints")
     validation_trajectories: int = _setting(512, count(1), "each of the task's full duration")
-    start: str = _setting("auto", _start, "law, random, auto (law if there is one), or a policy")
+    start: str = _setting("auto", _start, "law, linear (tuned), random, auto, or a policy")
 
     def __post_init__(self) -> None:
         super().__post_init__()

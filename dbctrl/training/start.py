@@ -1,4 +1,4 @@
-"""The policy that training starts from: random weights, an analytic law or a trained policy."""
+"""The policy that training starts from: random weights, a linear law or a trained policy."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,15 +18,21 @@ from dbctrl.tasks.task import Task
 DEFAULT_KIND = "recurrent"
 
 
-def starting_policy(task: Task, policy: Any, start: str, seed: int) -> tuple[nn.Module, str]:
-    """The module to train, and what it starts from. The arguments are those of `train`."""
+def starting_policy(
+    task: Task, policy: Any, start: str, seed: int, suggested: bool
+) -> tuple[nn.Module, str]:
+    """The module to train, and what it starts from. The arguments are those of `train`.
+
+    A law that the task only `suggested` is passed over where it does not apply. Tuning the linear
+    one takes time, so that is left to the caller.
+    """
     if not len(task.system.controls):
         raise InputError("the task has no controls for a policy to drive; add controls to it")
     given = isinstance(policy, nn.Module)
     settings = dict(policy) if isinstance(policy, Mapping) else {"kind": policy}
     kind = type(policy) if given else settings.pop("kind", None)
     cls = None if kind is None else policy_class(kind)
-    trained = None if start in ("auto", "law", "random") else _loaded(start, cls)
+    trained = None if start in ("auto", "law", "linear", "random") else _loaded(start, cls)
     if not given:
         if trained is not None and cls in (None, type(trained)):
             cls, settings = type(trained), kind_of(trained)[1] | settings
@@ -38,23 +44,26 @@ def starting_policy(task: Task, policy: Any, start: str, seed: int) -> tuple[nn.
         checked_controller(trained, task)
         _copy_weights(trained, policy, start)
         return policy, start
-    if given and start != "law":
+    insists, able = start in ("law", "linear") and not suggested, hasattr(policy, "start_from")
+    if given and not insists:
         return policy, "given"
-    law = starting_law(task) if start != "random" and hasattr(policy, "start_from") else None
-    if law is not None:
+    if able and start == "linear" and task.system.monitored:
+        return policy, "linear"
+    if able and start != "random" and (law := starting_law(task)) is not None:
         policy.start_from(law)
-    elif start == "law":
-        reason = "no analytic law fits this task and its controls"
-        reason = reason if hasattr(policy, "start_from") else "the policy has no start_from(law)"
-        raise InputError(f"training.start=law, but {reason}; use training.start=random")
-    return policy, "random" if law is None else "law"
+        return policy, "law"
+    if insists:
+        reason = "no analytic law fits this task" if able else "the policy has no start_from(law)"
+        raise InputError(f"training.start={start}, but {reason}; use training.start=random")
+    return policy, "random"
 
 
 def _loaded(start: str, cls: type[nn.Module] | None) -> nn.Module:
     try:  # a file may name the one class that the user has named as well
         return load_policy(start, trust=cls is not None and stored_kind(start) == kind_name(cls))
     except InputError as error:
-        raise InputError(f"training.start takes auto, law, random or a policy: {error}") from None
+        choices = "auto, law, random, linear or a policy"
+        raise InputError(f"training.start takes {choices}: {error}") from None
 
 
 def _copy_weights(trained: nn.Module, policy: nn.Module, start: str) -> None:

@@ -1,12 +1,13 @@
 """Training a policy from Python."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from dbctrl.dynamics.plant import count_periods
 from dbctrl.errors import InputError, warn
+from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import require_task
 from dbctrl.tasks.task import Task
 from dbctrl.training import engine
@@ -81,8 +82,11 @@ class Training:
         require_task(task)
         seed, solver = count(0)(seed, "seed"), choice(SOLVERS)(solver, "solver")
         chosen = _settings_for(task, settings, solver)
-        policy, start = starting_policy(task, policy, chosen.start, seed)
+        policy, start = starting_policy(task, policy, chosen.start, seed, "start" not in settings)
         self.module = PolicyTraining(task, policy, chosen, seed, solver)
+        self.baselines = Baselines(
+            replace(task, training=asdict(chosen)), seed
+        )  # for the same loss
         self.origin = {"command": command, "start": start}
         self.keeper: Keeper | None = None
         self.policy_file: Path | None = None
@@ -98,6 +102,11 @@ class Training:
 
     def run(self, observers: Sequence[Observer] = (), progress: bool = True) -> Any:
         module, bar = self.module, Progress()
+        policy: Any = module.policy
+        # Other processes get their weights from the first.
+        if self.origin["start"] == "linear" and self.is_first and not module.standing.history:
+            assert self.baselines.linear is not None
+            policy.start_from(self.baselines.linear.law(module.task.period))
         watching = (self.keeper, bar if progress else None, *observers)
         module.observers = [observer for observer in watching if observer is not None]
         try:
@@ -118,7 +127,6 @@ class Training:
                 f"stopped and kept the best policy, from step {standing.best['step']}; lower "
                 "training.learning_rate or raise training.substeps"
             )
-        policy: Any = module.policy
         policy.load_state_dict(standing.best_weights)
         policy.zero_grad()
         policy.task, policy.history = module.task, standing.history

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 import dbctrl
 from dbctrl.cli import train as command
@@ -62,6 +63,8 @@ def requested(monkeypatch, tmp_path):
         ("@ solver=euler", "kraus, plain, torchsde"),
         ("@ logger.mode=on", "auto, online, offline, disabled"),
         ("@ hydra.run.dri=x", "hydra.run.dri"),
+        ("@ hydra.run.dir=${nowhere}", "hydra.run.dir cannot be worked out"),
+        ("--multirun +task=glob(*)", "a,b,c"),
         ("@ resume=true", "resume=RUN_FOLDER"),
         ("resume=nowhere", "has no config.yaml"),
         ("@ --multirun task.efficiency=0.9,1.2", "efficiency=1.2"),
@@ -157,6 +160,12 @@ def test_the_recorded_command_repeats_the_request(requested):
     first = requested(*typed, "hydra.run.dir=somewhere")
     again = requested(*shlex.split(first.command)[2:], "hydra.run.dir=somewhere")
     assert again == first and "somewhere" not in first.command
+
+
+def test_cfg_shows_the_config_and_stops(capsys):
+    main(["train", "+task=qubit_prep", "task.delay=0.1", "training.batch=3", "--cfg", "job"])
+    shown = yaml.safe_load(capsys.readouterr().out)
+    assert (shown["task"]["delay"], shown["training"]["batch"]) == (0.1, 3)
 
 
 def test_runs_that_start_together_get_folders_of_their_own(tmp_path):

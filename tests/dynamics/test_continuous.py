@@ -10,7 +10,8 @@ from dbctrl.quantum.operators import commutator, projector
 from dbctrl.reproduce import examples
 from dbctrl.reproduce.examples import continuous_loop, infidelity
 from support.paper import assert_same, each_dimension, random_case
-from support.systems import mean_and_error, random_hermitian
+from support.solvers import mean_and_error
+from support.systems import random_hermitian
 
 NOW = torch.tensor(0.4, dtype=torch.float64)
 

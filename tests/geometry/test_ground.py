@@ -6,7 +6,8 @@ from dbctrl import geometry, pauli
 from dbctrl.geometry import ground_state_flow, ground_state_kicks, heisenberg_chain, singlet_pairs
 from dbctrl.quantum.operators import commutator, projector
 from support.paper import assert_same, each_dimension, random_case
-from support.systems import mean_and_error, random_hermitian
+from support.solvers import mean_and_error
+from support.systems import random_hermitian
 
 METHODS = ["exact", "integrated"]
 

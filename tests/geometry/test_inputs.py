@@ -11,12 +11,12 @@ from support.paper import assert_same, random_case
 X, Z, DY, DT = pauli("X"), pauli("Z"), [0.1], 0.01
 TARGET = dbctrl.tensor([0.8, 0.6j])
 PURE_ONLY = {
-    "DoubleBracketSDE": lambda s, rho: g.DoubleBracketSDE(s).initial(rho),
+    "DoubleBracketSDE": lambda s, rho: _drift(g.DoubleBracketSDE(s), rho),
     "eigenspace_propagator": lambda s, rho: g.eigenspace_propagator(s, rho, DY, DT),
     "extremum_condition": lambda s, rho: g.extremum_condition(s, rho, X),
     "feedback_potential": lambda s, rho: g.feedback_potential(s, rho, X, DY, DT).operator,
     "ito_ket_terms": lambda s, rho: g.ito_ket_terms(s, rho).drift,
-    "lyapunov_exponent": lambda s, rho: g.lyapunov_exponent(s, rho, 1, DT),
+    "lyapunov_exponent": lambda s, rho: g.lyapunov_exponent(s, rho, 5 * DT, DT, 2)[0],
     "measurement_hamiltonian": lambda s, rho: g.measurement_hamiltonian(s, rho, DY, DT),
     "noise_hamiltonian": g.noise_hamiltonian,
     "single_bracket_potential": lambda s, rho: g.single_bracket_potential(s, rho, DY, DT).operator,
@@ -48,7 +48,10 @@ ANY_STATE = {
     "stratonovich_terms": lambda s, rho: g.stratonovich_terms(s, rho).drift,
 }
 CALLS = PURE_ONLY | WITHOUT_SYSTEM | WITHOUT_STATE | ANY_STATE
-NOT_SMOOTH = {"DoubleBracketSDE", "eigenspace_propagator", "lyapunov_exponent"}
+
+
+def _drift(sde, state):
+    return sde.f(torch.zeros(()), sde.initial(state))
 
 
 def _system(efficiency=1.0):
@@ -67,14 +70,23 @@ def test_a_lossy_channel_is_refused_by_name(name):
         CALLS[name](_system(0.7), TARGET)
 
 
-@pytest.mark.parametrize("name", sorted(set(CALLS) - set(WITHOUT_SYSTEM) - NOT_SMOOTH))
+@pytest.mark.parametrize("name", sorted(set(CALLS) - {*WITHOUT_SYSTEM, "eigenspace_propagator"}))
 def test_gradients_reach_the_system_and_the_state(name):
     def result(x):
         system = dbctrl.System(x[0] * X, [dbctrl.Channel(Z + x[1] * X @ Z + 0.2 * X, rate=x[2])])
         return CALLS[name](system, torch.stack([x[3].cos() + 0j, x[3].sin() * (0.6 + 0.8j)]))
 
     x = torch.tensor([0.3, 0.5, 0.7, 0.4], dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(result, x, fast_mode=True)
+    assert torch.autograd.gradcheck(result, x, eps=1e-4, fast_mode=True)
+
+
+def test_gradients_pass_through_the_eigenspace_propagator():
+    def result(x):
+        system = dbctrl.System(0 * Z, [dbctrl.Channel(x[0] * Z + 1j * x[1] * Z, rate=x[2])])
+        return g.eigenspace_propagator(system, [1, 0], x[3], x[4])
+
+    x = torch.tensor([0.3, 0.5, 0.7, 0.4, 0.9], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(result, x)
 
 
 def test_every_form_of_a_state_is_read_alike():

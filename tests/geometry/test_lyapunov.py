@@ -8,7 +8,7 @@ from dbctrl import geometry
 from dbctrl.quantum.operators import projector
 from dbctrl.reproduce import examples
 from support.paper import assert_same, each_dimension, random_case
-from support.systems import mean_and_error
+from support.solvers import mean_and_error
 
 
 def test_qubit_condition_is_the_papers_formula_at_every_target():

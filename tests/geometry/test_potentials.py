@@ -13,7 +13,8 @@ from support.paper import (
     over_channels,
     random_case,
 )
-from support.systems import mean_and_error, random_hermitian
+from support.solvers import mean_and_error
+from support.systems import random_hermitian
 
 
 def _along(generator, rho, function):

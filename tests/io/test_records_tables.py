@@ -192,6 +192,16 @@ def test_columns_are_chosen_by_name_or_place(read):
         read(CLEAN, channels=["R"])
 
 
+def test_columns_with_foreign_names_are_known_by_their_numbers_with_a_warning(read):
+    rows = [f"{n},{k / 4},{(k * 7 + n) % 5 / 10}\n" for n in (1, 2) for k in range(10)]
+    text = "Messung,x,U\n" + "".join(rows)
+    with pytest.warns(DbctrlWarning, match="was taken for the"):
+        file = read(text)
+    assert (file.values.shape, file.dt) == ((2, 10, 1), 0.25)
+    with pytest.warns(DbctrlWarning, match="was left out but looks like the"):
+        assert read(text, channels="U").values.shape == (1, 20, 1)
+
+
 def test_a_wrong_channel_count_is_refused_with_the_header_row(read):
     system = dbctrl.System(dbctrl.pauli("X"), [dbctrl.Channel(dbctrl.pauli("Z"))])
     with pytest.raises(InputError, match=r"row 2, has 2 channels .*system has 1"):

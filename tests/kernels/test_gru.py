@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import dbctrl
 from dbctrl.control.recurrent import RecurrentPolicy
 from dbctrl.dynamics import memory
 from support.systems import bell_task
@@ -53,5 +54,19 @@ def test_the_closed_loop_matches_the_plain_network_and_step(delay, substeps, bat
         loss = task.costs(run).sum() + run.records.sin().sum() + run.final_state.imag[:, 0, 1].sum()
         gradients = torch.autograd.grad(loss, list(policy.parameters()))
         results.append([run.expect, run.records, run.amplitudes, run.final_state, *gradients])
+    for fused, plain in zip(*results, strict=True):
+        assert (fused - plain).abs().max() <= 1e-8 * plain.abs().max()
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.03])
+def test_a_linear_law_in_the_closed_loop_matches_the_plain_step(delay):
+    task, results = bell_task(duration=0.22, delay=delay, limit=5.0), []
+    law = dbctrl.state_agnostic(task.system, task.target).sampled(task)
+    numbers = [law.bias.requires_grad_(), law.gains.requires_grad_()]
+    for solver in ("kraus", "plain"):
+        run = task.rollout(law, trajectories=11, seed=0, dtype=torch.complex128, solver=solver)
+        gradients = torch.autograd.grad(task.costs(run).sum(), numbers)
+        results.append([run.expect, run.amplitudes, *gradients])
+    assert (run.amplitudes.abs() == 5).any()
     for fused, plain in zip(*results, strict=True):
         assert (fused - plain).abs().max() <= 1e-8 * plain.abs().max()

@@ -33,7 +33,3 @@ def random_hermitian(d):
 def random_ket(d):
     ket = torch.randn(d, dtype=torch.complex128)
     return ket / ket.norm()
-
-
-def mean_and_error(values):
-    return values.mean(0), values.std(0) / len(values) ** 0.5

@@ -8,7 +8,7 @@ import pytest
 
 from dbctrl import DbctrlWarning, InputError, load_task
 from dbctrl.tasks.files import read_task_file, write_task_file
-from dbctrl.tasks.schema import check_spec
+from dbctrl.tasks.schema import check_spec, override
 from dbctrl.tasks.spec import build_task, task_spec
 
 TEXT = """\
@@ -116,6 +116,16 @@ def test_npy_files_lie_beside_the_task_and_are_stored_with_it(path):
     for file in folder.iterdir():
         file.unlink()
     np.testing.assert_allclose(build_task(spec).system.hamiltonian_at(7.5), 3 * hamiltonian)
+
+
+def test_users_may_name_a_file_here_but_a_stored_task_may_not(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("h.npy", np.diag([1, 2]))
+    spec = EXPECTED | {"hamiltonian": "h.npy"}
+    for task in (load_task(spec), build_task(override(EXPECTED, {"hamiltonian": "h.npy"}))):
+        assert task.system.hamiltonian.diagonal().tolist() == [1, 2]
+    with pytest.raises(InputError, match="may not name other files"):
+        build_task(spec)
 
 
 @pytest.mark.parametrize(

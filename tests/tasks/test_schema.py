@@ -121,9 +121,7 @@ WORDS = words(
     "0 1 2 0.5 1e300 1e-320 3i t pi i X1 Z2 XY X a1 N2 x[2] sm1 I |00> <01| |+> |1,0> mixed alpha "
     "rate period hamiltonian target limit efficiency k f T1"
 )
-FUNCTIONS = words(
-    "sqrt exp log step dag unit ground abs imag sum tensor product f comm on mod max"
-)
+FUNCTIONS = words("sqrt exp log step dag unit ground abs imag sum tensor product f comm on mod max")
 JUNK = [*"()[]|<>,'^*-.#\"\\\x00²é ", "..", "->", " for k in 1..2", "h.npy"]
 KEYS = words(
     "hamiltonian hamiltonian hamiltonian observable start target alpha rate f efficiency period "

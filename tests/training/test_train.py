@@ -11,6 +11,7 @@ from lightning.pytorch import Callback
 import dbctrl
 from dbctrl import DbctrlWarning, InputError
 from dbctrl.control.policies import POLICIES
+from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import scoring_seed
 from dbctrl.training import keeper
 from support.training import QUICK, Breaking, Own, quick_task, same_weights
@@ -190,6 +191,22 @@ def test_a_full_disk_does_not_cost_the_policy(task, tmp_path, monkeypatch):
     assert same_weights(policy, dbctrl.load_policy(refuge))
 
 
+def test_with_no_room_anywhere_the_policy_takes_the_checkpoints_place(task, tmp_path, monkeypatch):
+    def failing(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    class FillDisk(Callback):
+        def on_train_start(self, trainer, module):
+            monkeypatch.setattr(keeper, "write_atomically", failing)
+            monkeypatch.setattr(tempfile, "mkdtemp", failing)
+            monkeypatch.setattr(keeper.platformdirs, "user_data_dir", lambda _: tmp_path)
+
+    with pytest.warns(DbctrlWarning):
+        policy = train(task, folder=tmp_path, trainer={"callbacks": [FillDisk()]})
+    assert policy.provenance["best"]["step"] > 0
+    assert same_weights(policy, dbctrl.load_policy(tmp_path))
+
+
 def test_a_start_file_gives_its_kind_and_weights_but_not_its_clip(task, tmp_path):
     first = train(task, {"kind": "window", "window": 3}, start="random", folder=tmp_path)
     second = train(quick_task(efficiency=0.9, limit=5), start=tmp_path, steps=0)
@@ -244,6 +261,15 @@ def test_bad_arguments_are_refused_before_any_work(task, rollouts, options, mess
     with pytest.raises(InputError, match=message):
         train(task, **options)
     assert not rollouts
+
+
+def test_a_linear_start_is_the_tuned_baseline_and_a_suggested_one_may_be_passed_over():
+    task = quick_task(training={**QUICK, "start": "linear"})
+    policies = (train(task, steps=0), Baselines(task).linear)
+    ours, theirs = (task.rollout(c, trajectories=4, seed=1).amplitudes for c in policies)
+    torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
+    assert train(task, Own, steps=0).provenance["start"] == "random"
+    assert train(task, policies[0], steps=0).provenance["start"] == "given"
 
 
 def test_a_task_with_no_law_starts_at_random_and_says_so():

@@ -1,0 +1,137 @@
+"""What `dbctrl filter` and `dbctrl fit` share: the options that name a task and its records."""
+
+import argparse
+import contextlib
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dbctrl.cli.evaluate import parse_changes
+from dbctrl.errors import DbctrlWarning, InputError
+from dbctrl.text import checked_file
+
+if TYPE_CHECKING:
+    from dbctrl.io.records import Records
+    from dbctrl.tasks.task import Task
+
+_KEYWORD = re.compile(
+    r"(?<![\w.·])(currents|gain|offset|time_scale|channels|dataset|encoding|decimal|substeps"
+    r"|(?<=pass )dt)=(True)?"
+)
+
+
+def _columns(text: str) -> list[str | int]:
+    names = [name.strip() for name in text.split(",")]
+    return [int(name) if name.isascii() and name.isdigit() else name for name in names]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.5,2") from None
+
+
+def records_parser(command: str, description: str, examples: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        f"dbctrl {command}",
+        description=description,
+        epilog=f"examples:\n{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("records", type=Path, metavar="RECORDS", help="a CSV, TSV, NPY, NPZ or HDF5 file")
+    add("changes", nargs="*", default=[], metavar="task.KEY=VALUE", help="changes the task")
+    add("--task", metavar="TASK", help="a task's name or file; +task=TASK does the same")
+    add("--substeps", type=int, default=1, metavar="N", help="steps in a period; default: 1")
+    add = parser.add_argument_group("reading the records").add_argument
+    add("--dt", type=float, help="the period of a file with no times; default: the task's")
+    add("--time-scale", type=float, default=1.0, metavar="X", help="multiplies the file's times")
+    add("--currents", action="store_true", help="the file holds dy/dt, not increments")
+    add("--gain", type=_numbers, default=1.0, metavar="G[,G]", help="stored = gain * y + offset")
+    add("--offset", type=_numbers, default=0.0, metavar="O[,O]", help="in the file's units")
+    add("--channels", type=_columns, metavar="A,B", help="columns or arrays, by name or from 0")
+    add("--amplitudes", metavar="FILE|A,B", help="those applied: a file, or columns of RECORDS")
+    add("--dataset", metavar="NAME", help="the array of records in an NPZ or HDF5 file")
+    add("--encoding", metavar="NAME", help="a code page other than Windows-1252")
+    add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if the table leaves a doubt")
+    return parser
+
+
+def named_spec(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The checked description of the task, with its changes. It needs no torch."""
+    from dbctrl.tasks.files import find_task, read_task_file
+    from dbctrl.tasks.schema import check_spec, override
+
+    checked_file(arguments.records)
+    naming = [word for word in arguments.changes if word.lstrip("+").startswith("task=")]
+    names = [word.partition("=")[2] for word in naming] + [arguments.task] * bool(arguments.task)
+    if len(names) != 1:
+        raise InputError("name the one task that describes the device, as --task device.yaml")
+    fixed, swept = parse_changes([word for word in arguments.changes if word not in naming])
+    if swept:
+        raise InputError(f"task.{min(swept)} has several values; give one")
+    spec = override(read_task_file(find_task(names[0])), fixed)
+    check_spec(spec)
+    return spec
+
+
+def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
+    """The records with their period and amplitudes, checked for shape but not yet for noise."""
+    import torch
+
+    from dbctrl.io.records import calibrated, read_series, require_channels
+
+    given, saved = arguments.amplitudes, {k: getattr(arguments, k) for k in ("encoding", "decimal")}
+    separate = given is not None and (Path(given).is_file() or "/" in given and "." in given)
+    columns = [] if given is None or separate else _columns(given)
+    series = read_series(arguments.records, arguments.channels, columns, arguments.dataset, **saved)
+    require_channels(series, task.system)
+    dt = task.period if arguments.dt is None and series.dt is None else arguments.dt
+    scaling = (arguments.currents, arguments.gain, arguments.offset, arguments.time_scale)
+    records = calibrated(series, dt, *scaling)
+    if not separate:
+        return records
+    applied = read_series(given, fewest=len(task.system.controls), **saved)
+    if applied.dt and series.dt and abs(applied.dt / series.dt - 1) > 1e-3:
+        raise InputError(
+            f"{given} has times in steps of {applied.dt:g} but {arguments.records} in steps of "
+            f"{series.dt:g}; save one row of amplitudes for each sample"
+        )
+    return dataclasses.replace(records, amplitudes=torch.from_numpy(applied.values))
+
+
+def describe(records: "Records") -> str:
+    trajectories, periods, channels = records.values.shape
+    driven = "no" if records.amplitudes is None else records.amplitudes.shape[2]
+    return (
+        f"Read {trajectories:,} × {periods:,} × {channels} samples (trajectory × period × channel) "
+        f"with dt = {records.dt:g}, and {driven} columns of amplitudes."
+    )
+
+
+@contextlib.contextmanager
+def speaking_of_options() -> Iterator[None]:
+    """Let errors and warnings say --gain 2 where Python's say gain=2."""
+
+    def reworded(message: object) -> str:
+        return _KEYWORD.sub(
+            lambda found: f"--{found[1].replace('_', '-')}{'' if found[2] else ' '}", str(message)
+        ).strip()
+
+    show = warnings.showwarning
+
+    def shown(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+        ours = issubclass(category, DbctrlWarning)
+        show(category(reworded(message)) if ours else message, category, *place, **options)
+
+    warnings.showwarning = shown
+    try:
+        yield
+    except InputError as error:
+        raise InputError(reworded(error)) from None
+    finally:
+        warnings.showwarning = show

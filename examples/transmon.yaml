@@ -1,0 +1,27 @@
+# Excite a transmon and keep it excited: see each T1 decay in the dispersive record, and undo it
+# without leaking into the third level. Times are in µs, frequencies in rad/µs.
+format: 1
+name: transmon
+
+anharmonicity: -2*pi*220
+measurement_rate: 10
+
+subsystems: {transmon: 3}
+hamiltonian: anharmonicity/2*N*(N - 1)  # in the frame of the drive
+channels:
+  readout: {operator: N, rate: measurement_rate}
+T1: 20
+T2: 15
+controls:
+  in_phase: (a + a')/2
+  quadrature: i*(a' - a)/2
+start: "|0>"
+target: "|1>"
+
+efficiency: 0.4
+limit: 2*pi*8
+period: 0.02
+delay: 0.2
+duration: 8
+
+training: {steps: 300, horizon: 4}
