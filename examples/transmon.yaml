@@ -9,7 +9,7 @@ measurement_rate: 10
 subsystems: {transmon: 3}
 hamiltonian: anharmonicity/2*N*(N - 1)  # in the frame of the drive
 channels:
-  readout: {operator: N, rate: measurement_rate}
+  readout: {operator: N - 1/2, rate: measurement_rate}  # zero midway between |0> and |1>
 T1: 20
 T2: 15
 controls:

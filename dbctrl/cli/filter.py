@@ -31,9 +31,9 @@ def main(argv: list[str]) -> None:
 
     import torch
 
+    from dbctrl.atomic import write_atomically
     from dbctrl.dynamics.replay import replay
     from dbctrl.evaluation.filtering import default_observables, states_file, states_plot
-    from dbctrl.io.atomic import write_atomically
     from dbctrl.io.records import check_records
     from dbctrl.tasks.spec import build_task, override
 

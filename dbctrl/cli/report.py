@@ -5,8 +5,8 @@ import itertools
 import os
 from pathlib import Path
 
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.results import FILE_NAME, read_results
 
 

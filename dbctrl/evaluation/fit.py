@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from dbctrl.atomic import write_atomically
 from dbctrl.dynamics.plant import require_system
 from dbctrl.dynamics.replay import replay
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.likelihood import Likelihood
 from dbctrl.evaluation.maximum import Maximum
 from dbctrl.evaluation.tables import aligned, estimate
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.records import Records, check_records
 from dbctrl.io.records_noise import TOLERANCE
 from dbctrl.quantum.convert import as_number, as_state, as_tensor

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
 from dbctrl.evaluation import plots
 from dbctrl.evaluation.comparison import Comparison
 from dbctrl.evaluation.report import run_page
 from dbctrl.evaluation.showcase import response_plot, showcase, trajectory_plot
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.results import FILE_NAME, write_results
 
 _MOST_HISTORY = 2000

@@ -16,10 +16,10 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from torch.utils.flop_counter import FlopCounterMode
 
 from dbctrl import __version__
+from dbctrl.atomic import write_atomically
 from dbctrl.dynamics.feedback import checked_controller
 from dbctrl.dynamics.noise import derive_seed
 from dbctrl.errors import InputError, import_extra
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.copies import in_precision, traceable
 from dbctrl.tasks.task import Task
 

@@ -10,9 +10,9 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from dbctrl.atomic import write_atomically
 from dbctrl.control.policies import POLICIES
 from dbctrl.errors import InputError
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.policy_kinds import build_policy, kind_of
 from dbctrl.resources import checkpoints_folder
 from dbctrl.tasks.keys import VERBATIM, is_file

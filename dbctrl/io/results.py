@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
-from dbctrl.io.atomic import write_atomically
 from dbctrl.text import checked_file, read_text
 
 FILE_NAME = "results.json"

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
-from dbctrl.io.atomic import write_atomically
 from dbctrl.resources import conf_folder
 from dbctrl.tasks import keys
 from dbctrl.tasks.schema import override, plain_spec

@@ -9,12 +9,12 @@ from typing import Any
 
 import yaml
 
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baseline, Baselines
 from dbctrl.evaluation.comparison import evaluate
 from dbctrl.evaluation.outputs import write_outputs
 from dbctrl.evaluation.tables import printable
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.policy_kinds import kind_of
 from dbctrl.tasks.spec import build_task, task_spec
 from dbctrl.training.folder import CONFIG_FILE, claim, new_folder

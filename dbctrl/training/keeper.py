@@ -12,8 +12,8 @@ import platformdirs
 import torch
 
 from dbctrl import __version__
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError, warn
-from dbctrl.io.atomic import write_atomically
 from dbctrl.io.policy_file import FILE_NAME, MAX_BYTES, policy_bytes, policy_metadata
 from dbctrl.text import checked_file
 from dbctrl.training.folder import RESUME_FILE

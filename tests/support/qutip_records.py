@@ -51,7 +51,7 @@ def experiment(trajectories=150, steps=4, seed=0):
         seeds=seed,
         options={
             "dt": DT / steps,
-            "method": "pred_corr",
+            "method": "platen",
             "store_measurement": "start",
             "store_states": True,
             "keep_runs_results": True,

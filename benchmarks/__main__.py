@@ -1,0 +1,35 @@
+"""Runs the benchmarks, and puts their tables in place in docs/speed.md."""
+
+import argparse
+import importlib.util
+import re
+from pathlib import Path
+
+from benchmarks.sections import SECTIONS, Rows
+from dbctrl.atomic import write_atomically
+
+PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
+
+
+def markdown(rows: Rows) -> str:
+    lines = [f"| {' | '.join(row)} |\n" for row in rows]
+    return "".join([lines[0], "|---" * len(rows[0]) + "|\n", *lines[1:]])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
+    names = parser.parse_args().only
+    if not all(map(importlib.util.find_spec, ("dynamiqs", "qutip"))):
+        parser.error('the peers are missing; run pip install ".[bench]"')
+    for name in names:
+        table = markdown(SECTIONS[name](PAGE.parent))
+        print(f"\n{table}", flush=True)
+        before, after = re.split(
+            f"<!-- {name} -->.*<!-- /{name} -->", PAGE.read_text("utf-8"), flags=re.S
+        )
+        write_atomically(PAGE, f"{before}<!-- {name} -->\n\n{table}\n<!-- /{name} -->{after}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Each shipped policy keeps its promise, scored as the main job scores."""
+
+import math
+
+import pytest
+
+import dbctrl
+from dbctrl.resources import checkpoints_folder
+
+AT_MOST = {
+    "bell_steer": {"hold": 2.15e-3, "mean": 0.038},
+    "bell_steer_ideal": {"hold": 2.0e-4},
+    "bell_steer_mild": {"hold": 3.8e-3},
+    "bell_steer_lossy": {"hold": 3.8e-3},
+    "bell_steer_local": {},
+    "qubit_prep": {"hold": 0.096},
+    "heisenberg_ground": {"hold": 5e-4},
+    "heisenberg_ground_6": {"hold": 5e-3},
+    "fluorescence": {"last_third": 0.12},
+    "half_parity": {"final": math.exp(-2) / 2 + 0.005},
+}
+SETTINGS = {
+    "bell_steer_ideal": ("bell_steer", {"efficiency": 1, "delay": 0}),
+    "bell_steer_mild": ("bell_steer", {"efficiency": 0.95, "delay": 0.8}),
+    "bell_steer_lossy": ("bell_steer", {"efficiency": 0.7, "delay": 0.8}),
+    "bell_steer_local": ("bell_steer", {"controls": "local"}),
+    "heisenberg_ground_6": ("heisenberg_ground", {"n": 6}),
+}
+SEED = 2026  # of no run that chose a policy
+
+
+def task_of(name):
+    task, changes = SETTINGS.get(name, (name, {}))
+    return dbctrl.load_task(task, **changes)
+
+
+def test_the_shipped_policies_are_small_and_say_how_they_were_made():
+    files = sorted(checkpoints_folder().glob("*.safetensors"))
+    assert {file.stem for file in files} == set(AT_MOST)
+    listing = (checkpoints_folder() / "README.md").read_text("utf-8")
+    for file in files:
+        policy = dbctrl.load_policy(file.stem)
+        assert file.stat().st_size < 200_000
+        assert sum(weight.numel() for weight in policy.parameters()) < 15_000
+        assert f"`{policy.provenance['command']}`" in listing
+
+
+@pytest.mark.parametrize("name", AT_MOST)
+def test_a_policy_meets_its_figures_and_keeps_its_hold_four_times_as_long(name):
+    task, policy = task_of(name), dbctrl.load_policy(name)
+    found = dbctrl.score(task, policy, 2000, 4, SEED)
+    for figure, bound in AT_MOST[name].items():
+        assert getattr(found, figure) <= bound
+    later = dbctrl.score(task, policy, 200, 4, SEED, 4 * task.duration)
+    assert later.hold < 1.15 * found.hold + 3 * later.hold_error
+
+
+def test_half_parity_does_not_beat_the_optimum_of_martin_et_al():
+    found = dbctrl.score(task_of("half_parity"), dbctrl.load_policy("half_parity"), seed=SEED)
+    assert (found.curve > (-found.times).exp() / 2 - 4 * found.curve_error).all()
+
+
+def test_single_qubit_controls_beat_every_baseline_that_has_them():
+    task = task_of("bell_steer_local")
+    comparison = dbctrl.evaluate("bell_steer_local", task, None, 400, seed=SEED, long_run=False)
+    assert set(comparison.scores) == {"learned", "none", "constant", "linear", "filter"}
+    for name in set(comparison.scores) - {"learned"}:
+        difference = comparison.difference(name)
+        assert difference["hold"] > 4 * difference["hold_error"]
