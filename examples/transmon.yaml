@@ -17,6 +17,7 @@ controls:
   quadrature: i*(a' - a)/2
 start: "|0>"
 target: "|1>"
+truncations: {}  # the third level is the leakage under study
 
 efficiency: 0.4
 limit: 2*pi*8
@@ -24,4 +25,4 @@ period: 0.02
 delay: 0.2
 duration: 8
 
-training: {steps: 300, horizon: 4}
+training: {steps: 1000, batch: 128, horizon: 3, substeps: 2, learning_rate: 0.007}

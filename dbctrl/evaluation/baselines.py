@@ -98,8 +98,7 @@ class Baselines:
         if not self.task.system.monitored:
             return None
         starts = [start for start in (self.constant, self.causal) if start is not None]
-        laws = [tuning.refine(self.task, start, self.seed, self.effort) for start in starts]
-        return tuning.best_of(self.task, laws, self.seed)
+        return tuning.best_linear(self.task, starts, self.seed, self.effort)
 
     @property
     def filter(self) -> Controller | None:

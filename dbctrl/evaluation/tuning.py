@@ -77,7 +77,7 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
     found = torch.cat([drives.detach(), torch.zeros(1, len(scale))])
     bias = found[losses(found).nan_to_num(torch.inf).argmin()] * scale
     best = _affine(task, bias.clamp(-limits, limits).double())
-    return best if task.vary is None else refine(task, best, seed, effort, feedback=False)
+    return best if task.vary is None else _refined(task, best, seed, effort, feedback=False)
 
 
 def _tuning_loss(task: Task, controller: Controller, trajectories: int, seed: int) -> Tensor:
@@ -85,14 +85,28 @@ def _tuning_loss(task: Task, controller: Controller, trajectories: int, seed: in
     return objective(task, task.costs(run).mean(0))
 
 
-def best_of(task: Task, rivals: Sequence[AffineController], seed: int) -> AffineController:
+def _best_of(task: Task, rivals: Sequence[AffineController], seed: int) -> AffineController:
     with torch.no_grad():
-        losses = [_tuning_loss(task, rival, 256, derive_seed(seed, "tuning")) for rival in rivals]
+        losses = [_tuning_loss(task, rival, 1024, derive_seed(seed, "tuning")) for rival in rivals]
     return rivals[int(torch.stack(losses).nan_to_num(torch.inf).argmin())]
 
 
-def refine(
-    task: Task, start: AffineController, seed: int, effort: float, feedback: bool = True
+def best_linear(
+    task: Task, starts: Sequence[AffineController], seed: int, effort: float
+) -> AffineController:
+    """Long strides from each start, then short ones from the best, which noise throws off less."""
+    laws = [_refined(task, start, seed, effort) for start in starts]
+    best = _best_of(task, laws, seed)
+    return _refined(task, best, derive_seed(seed, "polish"), effort, rate=0.03)
+
+
+def _refined(
+    task: Task,
+    start: AffineController,
+    seed: int,
+    effort: float,
+    feedback: bool = True,
+    rate: float = 0.15,
 ) -> AffineController:
     """Descend from a linear law by backpropagating through the task's own loop."""
     noise, steady, kick = (scale.float() for scale in natural_scales(task))
@@ -108,9 +122,9 @@ def refine(
     def loss(step: int) -> Tensor:
         return _tuning_loss(task, current(), 64, derive_seed(seed, "tuning", step))
 
-    _descend([bias, gains], loss, max(2, round(80 * effort)), 0.15)
+    _descend([bias, gains], loss, max(2, round(80 * effort)), rate)
     with torch.no_grad():
-        return best_of(task, [current().double(), start], seed)
+        return _best_of(task, [current().double(), start], seed)
 
 
 def grid_search(
