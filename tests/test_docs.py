@@ -36,6 +36,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for source in examples(page):
         exec(compile(source, str(page), "exec"), vars(module))
+    assert "dbctrl" in vars(module)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

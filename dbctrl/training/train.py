@@ -83,6 +83,8 @@ class Training:
         seed, solver = count(0)(seed, "seed"), choice(SOLVERS)(solver, "solver")
         chosen = _settings_for(task, settings, solver)
         policy, start = starting_policy(task, policy, chosen.start, seed, "start" not in settings)
+        if chosen.start in ("law", "linear") and start != chosen.start:  # so that a resume agrees
+            chosen = replace(chosen, start="auto")
         self.module = PolicyTraining(task, policy, chosen, seed, solver)
         self.baselines = Baselines(
             replace(task, training=asdict(chosen)), seed

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -111,6 +112,14 @@ def test_a_killed_job_resumes_from_its_folder_alone_and_logs_to_tensorboard():
     curve = EventAccumulator("cut/tensorboard/validation_hold_learned").Reload()
     logged = [event.value for event in curve.Scalars("validation_hold")]
     assert logged == pytest.approx([row["validation_hold"] for row in whole.history])
+
+
+def test_a_run_that_was_interrupted_in_format_1_goes_on():
+    shutil.copytree(ROOT / "tests/fixtures/run_format_1", "old")
+    before = torch.load("old/resume.pt")["standing"]["history"]
+    main(["train", "resume=old"])
+    history = json.loads(Path("old/results.json").read_text())["history"]
+    assert history[:2] == before and [row["step"] for row in history] == [0, 2, 4]
 
 
 def test_a_nan_and_a_failing_logger_still_leave_a_scored_policy(monkeypatch, capsys):

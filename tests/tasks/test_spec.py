@@ -19,7 +19,7 @@ QUBIT = {"start": "|+>", "target": "|0>", "period": 0.01, "duration": 1}
 EXACT = {"seed": 0, "dtype": torch.complex128, "solver": "plain"}
 
 
-def same(actual, expected, atol=1e-13):
+def assert_same(actual, expected, atol=1e-13):
     if isinstance(expected, qt.Qobj):
         expected = expected.full().squeeze()
     elif isinstance(expected, list) and isinstance(expected[0], qt.Qobj):
@@ -33,25 +33,27 @@ def loop(task):
 
 def test_bell_steer():
     task = load_task("bell_steer")
-    same(task.system.operators, [(X & ONE) * (1 - (Z & Z)) / 2, (Z & ONE) * (1 - (X & X)) / 2])
-    same(task.system.hamiltonian, np.zeros((4, 4)))
-    same(task.system.controls, torch.stack(list(pauli_strings(2).values())))
-    same(task.target, [0.75**0.5, 0, 0, 0.5])
-    same(task.start, np.eye(4) / 4)
+    assert_same(
+        task.system.operators, [(X & ONE) * (1 - (Z & Z)) / 2, (Z & ONE) * (1 - (X & X)) / 2]
+    )
+    assert_same(task.system.hamiltonian, np.zeros((4, 4)))
+    assert_same(task.system.controls, torch.stack(list(pauli_strings(2).values())))
+    assert_same(task.target, [0.75**0.5, 0, 0, 0.5])
+    assert_same(task.start, np.eye(4) / 4)
     assert task.system.rates.tolist() == [3, 3] and task.system.efficiencies.tolist() == [0.7] * 2
     assert loop(task) == (30, 0.05, 0.01, 8) and task.control_names == tuple(pauli_strings(2))
 
     task = load_task("bell_steer", controls="local", alpha=0.5, efficiency=0.95, delay=0.8)
-    same(task.system.controls, [X & ONE, Y & ONE, Z & ONE, ONE & X, ONE & Y, ONE & Z])
-    same(task.target, qt.bell_state("00"))
+    assert_same(task.system.controls, [X & ONE, Y & ONE, Z & ONE, ONE & X, ONE & Y, ONE & Z])
+    assert_same(task.target, qt.bell_state("00"))
     assert task.delay_periods == 80 and task.system.efficiencies.tolist() == [0.95] * 2
 
 
 def test_qubit_prep():
     task = load_task("qubit_prep")
-    same(task.system.operators, [(X - 1j * Y) / 2, (X + 1j * Y) / 2])
-    same(task.system.controls, [X, Y, Z])
-    same(task.start, [0, 1])
+    assert_same(task.system.operators, [(X - 1j * Y) / 2, (X + 1j * Y) / 2])
+    assert_same(task.system.controls, [X, Y, Z])
+    assert_same(task.start, [0, 1])
     assert qt.expect([X, Y, Z], qt.Qobj(task.target.numpy())) == pytest.approx([0.5, 0.5, 0.5**0.5])
     assert task.system.rates.tolist() == [1, 4] and loop(task) == (30, 0.05, 0.01, 8)
 
@@ -63,8 +65,8 @@ def test_qubit_prep():
 def test_heisenberg_ground(n, energy, overlap):
     task = load_task("heisenberg_ground", n=n)
     system, target = task.system, task.target
-    same(system.hamiltonian @ target, (energy + 18) * target, atol=1e-9)
-    same(system.operators[0], system.hamiltonian.to_dense())
+    assert_same(system.hamiltonian @ target, (energy + 18) * target, atol=1e-9)
+    assert_same(system.operators[0], system.hamiltonian.to_dense())
     assert float(target.vdot(task.start).abs() ** 2) == pytest.approx(overlap, abs=1e-6)
     assert len(system.controls) == 2 * n - 3 and task.periods == 300
     assert task.cost_name == "infidelity" and system.rates.tolist() == [0.4]
@@ -74,20 +76,20 @@ def test_heisenberg_controls_and_odd_length():
     bond = (X & X) + (Y & Y) + (Z & Z)
     bonds = [bond & ONE & ONE, ONE & bond & ONE, ONE & ONE & bond]
     currents = [1j * qt.commutator(*bonds[k : k + 2]) for k in range(2)]
-    same(load_task("heisenberg_ground").system.controls, bonds + currents)
+    assert_same(load_task("heisenberg_ground").system.controls, bonds + currents)
     with pytest.raises(InputError, match="with n=5, .* is 2.5"):
         load_task("heisenberg_ground", n=5)
 
 
 def test_fluorescence_and_half_parity():
     task = load_task("fluorescence")
-    same(task.system.hamiltonian, 10 * Z)
-    same(torch.cat([task.system.operators, task.system.controls]), [qt.sigmam(), X / 2])
+    assert_same(task.system.hamiltonian, 10 * Z)
+    assert_same(torch.cat([task.system.operators, task.system.controls]), [qt.sigmam(), X / 2])
     assert task.target.tolist() == [1, 0] and loop(task) == (10, 0, 0.02, 3)
     task = load_task("half_parity")
-    same(task.system.operators, [((Z & ONE) + (ONE & Z)) / 2])
-    same(task.system.controls, [((Y & ONE) + (ONE & Y)) / 2])
-    same(torch.stack([task.start, task.target]), [[0.5] * 4, [0, 0.5**0.5, 0.5**0.5, 0]])
+    assert_same(task.system.operators, [((Z & ONE) + (ONE & Z)) / 2])
+    assert_same(task.system.controls, [((Y & ONE) + (ONE & Y)) / 2])
+    assert_same(torch.stack([task.start, task.target]), [[0.5] * 4, [0, 0.5**0.5, 0.5**0.5, 0]])
     assert loop(task) == (30, 0, 0.01, 2)
 
 
@@ -102,7 +104,7 @@ def test_t1_and_t2_are_the_decay_times_of_population_and_coherence(t1, t2, coher
 
 def test_times_for_each_subsystem():
     task = load_task(QUBIT, subsystems=2, start="|00>", target="|00>", T1=[None, 4], T2=[1, None])
-    same(task.system.operators, [qt.num(2) & ONE, ONE & qt.destroy(2)])
+    assert_same(task.system.operators, [qt.num(2) & ONE, ONE & qt.destroy(2)])
     assert task.system.rates.tolist() == [2, 0.25]
 
 
@@ -125,7 +127,7 @@ def test_imperfections_and_costs_reach_the_task():
         slew_cost="1e-3",
     )
     a = qt.destroy(4)
-    same(task.system.operators, [-1j * a, -a, a.dag() * a])
+    assert_same(task.system.operators, [-1j * a, -a, a.dag() * a])
     assert task.system.rates.tolist() == [1, 1, 1]
     assert task.system.efficiencies.tolist() == [0.6, 0.6, 0.3]
     assert task.limits.tolist() == [2, math.inf] and task.control_names == ("force", "shift")
@@ -133,7 +135,7 @@ def test_imperfections_and_costs_reach_the_task():
     assert (task.power_cost, task.slew_cost, task.cost_name) == (0.5, 1e-3, "cost")
     [(name, top)] = task.truncations
     assert name == "cavity"
-    same(top, qt.fock_dm(4, 3))
+    assert_same(top, qt.fock_dm(4, 3))
 
 
 def test_only_ladders_count_as_truncated():
@@ -153,10 +155,10 @@ def test_a_drive_with_complex_coefficients_matches_qutip():
         return 3 * a.dag() * a + drive + drive.dag() + np.cos(t) ** 2 * qt.position(4)
 
     for t in (0.0, 0.25, 0.7):
-        same(task.system.hamiltonian_at(t), hamiltonian(t))
+        assert_same(task.system.hamiltonian_at(t), hamiltonian(t))
     start, options = qt.Qobj(task.start.numpy()), {"atol": 1e-10, "rtol": 1e-10}
     final = qt.sesolve(qt.QobjEvo(hamiltonian), start, [0, 0.25, 1], options=options).states[-1]
-    same(task.rollout(trajectories=1, substeps=4, **EXACT).final_state[0], final, atol=5e-5)
+    assert_same(task.rollout(trajectories=1, substeps=4, **EXACT).final_state[0], final, atol=5e-5)
 
 
 SPREAD = QUBIT | {
@@ -179,7 +181,7 @@ def test_spreads_have_their_distributions_and_are_independent():
         assert stats.kstest(values, law.cdf).pvalue > 1e-3
     assert (draws.corrcoef() - torch.eye(3)).abs().max() < 4 / 4000**0.5
     assert not torch.equal(task.vary(2, 0, 4000).rates, system.rates)
-    same(task.system.hamiltonian, Z / 2)
+    assert_same(task.system.hamiltonian, Z / 2)
 
 
 def test_a_trajectory_is_the_same_in_any_batch_and_any_process():
@@ -188,7 +190,7 @@ def test_a_trajectory_is_the_same_in_any_batch_and_any_process():
     copy = pickle.loads(pickle.dumps(task))
     for first, count in ((2, 3), (6, 1)):
         part = copy.rollout(trajectories=count, first_trajectory=first, **EXACT)
-        same(part.final_state, whole.final_state[first : first + count], atol=1e-12)
+        assert_same(part.final_state, whole.final_state[first : first + count], atol=1e-12)
     assert task_spec(copy) == task_spec(task)
 
 
@@ -222,7 +224,7 @@ def test_the_system_is_differentiable_in_its_parameters():
 
     values = torch.tensor([1.5, 0.7, 4, 3, 0.8], dtype=torch.float64, requires_grad=True)
     moved = build_task(override(spec, dict(zip(names, values.detach(), strict=True))))
-    same(built(values), numbers(moved.system))
+    assert_same(built(values), numbers(moved.system))
     assert torch.autograd.gradcheck(built, values, fast_mode=True)
     with pytest.raises(InputError, match="did you mean efficiency"):
         build_system(spec, {"efficency": values[0]})
@@ -260,9 +262,9 @@ def test_a_python_task_comes_back_with_the_same_trajectories():
     task = python_task()
     copy = stored(task)
     options = EXACT | {"trajectories": 2, "substeps": 4, "duration": 0.8}
-    same(copy.rollout(**options).expect, task.rollout(**options).expect, atol=1e-12)
-    same(copy.system.controls, task.system.controls)
-    same(copy.truncations[0][1], qt.fock_dm(3, 2))
+    assert_same(copy.rollout(**options).expect, task.rollout(**options).expect, atol=1e-12)
+    assert_same(copy.system.controls, task.system.controls)
+    assert_same(copy.truncations[0][1], qt.fock_dm(3, 2))
     assert torch.equal(copy.limits, task.limits)
     for field in dataclasses.fields(task):
         if isinstance(value := getattr(task, field.name), float | str | dict):
@@ -282,8 +284,8 @@ def test_a_drive_that_ends_with_the_task_is_stored_that_far():
 def test_a_sparse_task_comes_back():
     task = dataclasses.replace(load_task("heisenberg_ground", n=10, controls=["X1"]), spec=None)
     copy = stored(task)
-    same(copy.system.hamiltonian, task.system.hamiltonian.to_dense())
-    same(copy.target, task.target)
+    assert_same(copy.system.hamiltonian, task.system.hamiltonian.to_dense())
+    assert_same(copy.target, task.target)
 
 
 def test_a_changed_copy_is_stored_as_changed():
@@ -293,7 +295,7 @@ def test_a_changed_copy_is_stored_as_changed():
     assert stored(dataclasses.replace(task, vary=None)).vary is None
     other = load_task("half_parity").system
     copy = stored(dataclasses.replace(task, system=other, control_names=(), vary=None))
-    same(copy.system.operators, other.operators)
+    assert_same(copy.system.operators, other.operators)
 
 
 def test_a_python_spread_is_not_lost_silently():
@@ -305,6 +307,6 @@ def test_a_python_spread_is_not_lost_silently():
 def test_a_mapping_may_hold_arrays_and_qutip_objects():
     spec = QUBIT | {"h": Z, "w": np.float64(2), "hamiltonian": "w*h", "controls": [X, Y.full()]}
     copy = stored(load_task(spec, start=qt.basis(2, 1), target=torch.tensor([0, 1j]), w=3))
-    same(copy.system.hamiltonian, 3 * Z)
-    same(copy.system.controls, [X, Y])
-    same(torch.stack([copy.start, copy.target]), [[0, 1], [0, 1j]])
+    assert_same(copy.system.hamiltonian, 3 * Z)
+    assert_same(copy.system.controls, [X, Y])
+    assert_same(torch.stack([copy.start, copy.target]), [[0, 1], [0, 1j]])

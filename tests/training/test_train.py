@@ -268,7 +268,8 @@ def test_a_linear_start_is_the_tuned_baseline_and_a_suggested_one_may_be_passed_
     policies = (train(task, steps=0), Baselines(task).linear)
     ours, theirs = (task.rollout(c, trajectories=4, seed=1).amplitudes for c in policies)
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
-    assert train(task, Own, steps=0).provenance["start"] == "random"
+    notes = train(task, Own, steps=0).provenance
+    assert (notes["start"], notes["training"]["start"]) == ("random", "auto")
     assert train(task, policies[0], steps=0).provenance["start"] == "given"
 
 
