@@ -80,22 +80,19 @@ class Race:
     def __init__(self) -> None:
         self._processes: dict[str, ProcessPoolExecutor] = defaultdict(fresh_process)
 
-    def run(self, case: Case, entrants: list[Entrant]) -> dict[tuple[str, bool], Timing]:
-        """Each library's fastest method that gives the right answer, by library and precision."""
+    def run(self, case: Case, entrants: list[Entrant]) -> list[Timing]:
+        """The entrants that give the right answer, fastest first."""
         reference = self._processes["dbctrl"].submit(_reference, case).result()
-        fastest: dict[tuple[str, bool], Timing] = {}
+        timings = []
         for entrant in entrants:
-            timing = (
-                self._processes[entrant.library].submit(_timed, case, entrant, reference).result()
-            )
+            process = self._processes[entrant.library]
+            timing = process.submit(_timed, case, entrant, reference).result()
             outcome = "disagrees" if timing is None else f"{timing.cost:.3g} µs"
             print(f"{case.name}: {entrant.library} {entrant.method}: {outcome}", file=sys.stderr)
-            key = (entrant.library, entrant.double)
-            if timing is not None and (key not in fastest or timing.cost < fastest[key].cost):
-                fastest[key] = timing
-        if missing := {entrant.library for entrant in entrants} - {name for name, _ in fastest}:
+            timings += [timing] if timing else []
+        if missing := {entrant.library for entrant in entrants} - {t.library for t in timings}:
             raise SystemExit(f"{case.name}: no method of {min(missing)} agrees with dbctrl")
-        return fastest
+        return sorted(timings, key=lambda timing: timing.cost)
 
     def close(self) -> None:
         for process in self._processes.values():

@@ -18,8 +18,8 @@ import torch
 import dbctrl
 from benchmarks.cases import all_cases, bell
 from benchmarks.plot import draw
-from benchmarks.race import Race, best_time, fresh_process
-from benchmarks.solvers import Entrant, ours, peers
+from benchmarks.race import Race, Timing, best_time, fresh_process
+from benchmarks.solvers import DEFAULT, Entrant, ours, peers
 from dbctrl.control.recurrent import RecurrentPolicy
 
 Rows = list[list[str]]
@@ -30,26 +30,43 @@ def _factor(ratio: float, target: float) -> list[str]:
     return [f"**{ratio:.3g}×**", f"{target:g}×" + ("" if ratio >= target else ", missed")]
 
 
+def _columns(timings: list[Timing]) -> dict[str, Timing]:
+    """The fastest of the timings that belong in each column."""
+    columns: dict[str, Timing] = {}
+    for timing in timings:
+        double = timing.library == "dbctrl" and timing.double
+        columns.setdefault("dbctrl, double" if double else timing.library, timing)
+        if timing.method == DEFAULT:
+            columns["dynamiqs, default"] = timing
+    return columns
+
+
 def solvers(folder: Path) -> Rows:
-    rows = [["work", "size", "dbctrl", "dbctrl, double", *PEERS, "against", "factor", "target"]]
+    names = ["dbctrl", "dbctrl, double", "dynamiqs, default", *PEERS]
+    rows = [["work", "size", *names, "against", "factor", "target"]]
     race, costs, waits = Race(), {}, []
     for case in all_cases():
-        precisions = (False,) if case.gradient else (False, True)
-        own = [Entrant("dbctrl", "", d, functools.partial(ours, case, d)) for d in precisions]
-        found = race.run(case, [*own, *peers(case)])
-        rivals = [t for t in found.values() if t.library in (case.against or PEERS)]
-        rival = min(rivals, key=lambda t: t.cost / found["dbctrl", t.double].cost)
-        keys = [("dbctrl", False), ("dbctrl", True), *((name, name == "QuTiP") for name in PEERS)]
-        cells = [f"{found[key].cost:.3g}" if key in found else "" for key in keys]
-        ratio = rival.cost / found["dbctrl", rival.double].cost
-        size, against = f"{case.trajectories} × {case.steps}", f"{rival.library} ({rival.method})"
-        rows.append([case.name, size, *cells, against, *_factor(ratio, case.target)])
-        costs[case.name] = {key[0]: found[key].cost for key in keys[:1] + keys[2:] if key in found}
-        waits.append(found["dynamiqs", False].compilation)
+        precisions = {"single": False} if case.gradient else {"single": False, "double": True}
+        own = [
+            Entrant("dbctrl", n, d, functools.partial(ours, case, d)) for n, d in precisions.items()
+        ]
+        found = _columns(race.run(case, [*own, *peers(case)]))
+        ratios = {
+            name: found[name].cost
+            / found["dbctrl, double" if found[name].double else "dbctrl"].cost
+            for name in ([case.against] if case.against else PEERS)
+            if name in found
+        }
+        rival = min(ratios, key=ratios.__getitem__)
+        cells = [f"{found[name].cost:.3g}" if name in found else "" for name in names]
+        size, against = f"{case.trajectories} × {case.steps}", f"{rival}: {found[rival].method}"
+        rows.append([case.name, size, *cells, against, *_factor(ratios[rival], case.target)])
+        costs[case.name] = {name: timing.cost for name, timing in found.items()}
+        waits.append(found["dynamiqs"].compilation)
     race.close()
     draw(costs, folder / "images" / "speed.png")
     compilation = f"{min(waits):.1f} to {max(waits):.1f} s"
-    return [*rows, ["compiling each case", "", "none", "none", compilation, *[""] * 5]]
+    return [*rows, ["compiling each case", "", "none", "none", "", compilation, *[""] * 5]]
 
 
 def _training_step(solver: str, batch: int, duration: float) -> Callable[[int], None]:
@@ -84,7 +101,7 @@ def kernel(folder: Path) -> Rows:
         slopes, [entrant for entrant in peers(slopes) if entrant.library == "dynamiqs"]
     )
     race.close()
-    theirs = found["dynamiqs", False].cost * 1e-6 * case.trajectories * case.steps
+    theirs = found[0].cost * 1e-6 * case.trajectories * case.steps
     fused, plain = (best_time(_training_step(name, 256, 8)) for name in ("kraus", "plain"))
     add("a `bell_steer` training step", fused, "plain step and network", plain, 5)
     add("the same", fused, "dynamiqs's gradient, with no feedback", theirs, 2)

@@ -15,6 +15,7 @@ import dbctrl
 from benchmarks.cases import Case
 
 Runner = Callable[[int], np.ndarray]
+DEFAULT = "dense, normalising"  # what dynamiqs does with arrays and a plain Rouchon1(dt)
 
 
 class Entrant(NamedTuple):
@@ -157,9 +158,9 @@ def peers(case: Case) -> Iterator[Entrant]:
     """Every way that might be a peer's fastest. QuTiP has no gradients and no single precision."""
     # Its normalising factor is a dense matrix, which would undo the sparse layout.
     forms = [] if case.ket else [("dense", True), ("dense", False)]
-    for layout, normalize in forms + [("dia", False)] * (case.dimension >= 32):
+    for layout, normalize in [*forms, ("dia", False)]:
         gradient = "Direct" if case.gradient else None  # the fastest, at the most memory
-        method = f"{layout}, normalize={normalize}"
+        method = DEFAULT if normalize else f"{layout}, not normalising"
         build = functools.partial(_dynamiqs, case, layout, normalize, gradient)
         yield Entrant("dynamiqs", method, False, build)
     if not case.gradient:

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """A value or file that dbctrl cannot use. The message names it and the remedy."""
 
 
+class DivergedError(InputError):
+    """A solver has left the physical states, which training takes as a loss of NaN."""
+
+
 class DbctrlWarning(UserWarning):
     """A result that was computed but may mislead."""
 

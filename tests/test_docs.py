@@ -8,6 +8,8 @@ from urllib.parse import unquote
 
 import pytest
 
+import dbctrl
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -37,6 +39,14 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for source in examples(page):
         exec(compile(source, str(page), "exec"), vars(module))
     assert "dbctrl" in vars(module)
+
+
+def test_the_task_file_in_the_manual_runs(tmp_path):
+    page = (ROOT / "docs/own-system.md").read_text(encoding="utf-8")
+    (text,) = [block[2] for block in FENCE.finditer(page) if block[1] == "yaml"]
+    (tmp_path / "device.yaml").write_text(text, encoding="utf-8")
+    task = dbctrl.load_task(tmp_path / "device.yaml", delay=0.4)
+    assert task.rollout(trajectories=3, seed=0).records.shape == (3, 400, 2)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

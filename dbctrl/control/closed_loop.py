@@ -52,13 +52,13 @@ class _ClosedLoop(torch.autograd.Function):
         expect = empty(real, periods, step.observables, batch)
         net_tape = empty(real, periods, taping * blocks * net.tape_size)
         step_tape = empty(real, periods, taping * blocks * step.tape_size(substeps))
-        work = step.work(backward=False)
+        work, wanted = step.work(backward=False), np.ones(lag, bool)
         for start, stop in _blocks(periods, lag):
             applied, taken = amplitudes[start:stop], line[lag + start : lag + stop]
             signals = Signals(line[start:stop], recalled, applied)
             net.forward(signals, _part(net_tape, start, stop, blocks))
             given = noise[start * substeps : stop * substeps]
-            flow = Flow(rows, applied, given, taken, expect[start:stop])
+            flow = Flow(rows, applied, given, taken, expect[start:stop], wanted)
             step.code.forward(
                 step.problem, flow, False, _part(step_tape, start, stop, blocks), work
             )
@@ -78,11 +78,11 @@ class _ClosedLoop(torch.autograd.Function):
         periods, lag, blocks = len(amplitudes), len(of_line) - len(amplitudes), step.blocks
         net = NetworkKernel(saved[3:], step.batch, lag, backward=True)
         work, no_values = step.work(backward=True), step.value_gradients(False).numpy()
-        room = empty(step.real, lag, net.controls, step.batch)
+        room, wanted = empty(step.real, lag, net.controls, step.batch), np.ones(lag, bool)
         for start, stop in reversed(_blocks(periods, lag)):
             applied, of_applied = amplitudes[start:stop], room[: stop - start]
             of_taken = of_line[lag + start : lag + stop]
-            flow = Flow(of_rows, of_applied, of_line[:0], of_taken, of_expect[start:stop])
+            flow = Flow(of_rows, of_applied, of_line[:0], of_taken, of_expect[start:stop], wanted)
             tape = _part(step_tape, start, stop, blocks)
             step.code.backward(step.problem, applied, flow, no_values, False, tape, work)
             of_applied += of_amplitudes[start:stop]
@@ -108,6 +108,7 @@ def _run(
     """Run the periods that `inputs` covers: the new carry, the results, and the amplitudes."""
     assert carry.pending is not None
     batch, lag, _ = carry.pending.shape
+    assert len(carry.state) == len(inputs) == batch  # kernels check no bounds
     real = solver.model.real
     given = [padded(t, real) for t in (carry.state, carry.memory.to(real), carry.pending, inputs)]
     taping = needs_gradient(*given, *network)

@@ -55,11 +55,16 @@ class Feedback:
     def begin(self, carry: Carry) -> Carry:
         """Fill in an empty memory and delay line, unless the carry continues a controlled run."""
         batch = len(carry.state)
+        fresh = self.controller.initial_state(batch)
         if carry.pending is None:
             pending = self.limits.new_zeros(self.block, self.records, batch).permute(2, 0, 1)
-            return Carry(carry.state, self.controller.initial_state(batch), pending)
-        if carry.pending.shape[1] != self.block:
-            raise InputError("the run to continue had another delay; pass the same delay")
+            return Carry(carry.state, fresh, pending)
+        resized = isinstance(fresh, Tensor) and getattr(carry.memory, "shape", None) != fresh.shape
+        if resized or carry.pending.shape[1:] != (self.block, self.records):
+            raise InputError(
+                "the run to continue had another controller, delay or number of records; pass "
+                "the same, or start afresh from run.final_state with another seed"
+            )
         return carry._replace(pending=carry.pending.to(self.real))
 
     def shortcut(self, solver: Solver) -> Any:

@@ -1,5 +1,6 @@
 """The Kraus step through the compiled kernels, as a differentiable torch function."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,7 @@ class _Step(torch.autograd.Function):
         values: Tensor,
         kernel: StepKernel,
         replaying: bool,
+        wanted: np.ndarray,
         taping: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
         real, (batch, steps, records) = kernel.real, inputs.shape
@@ -75,17 +77,17 @@ class _Step(torch.autograd.Function):
         signal = empty(real, periods, records, batch)
         expect = empty(real, periods, kernel.observables, batch)
         tape = empty(real, kernel.blocks, taping * kernel.tape_size(steps))
-        flow = Flow(rows, given, batch_last(inputs), signal, expect)
+        flow = Flow(rows, given, batch_last(inputs), signal, expect, wanted)
         kernel.code.forward(kernel.problem, flow, replaying, tape, kernel.work(backward=False))
         if taping:
             ctx.save_for_backward(coefficients, torch.from_numpy(tape))
-            ctx.call = (kernel, replaying, inputs.shape)
+            ctx.call = (kernel, replaying, wanted, inputs.shape)
         return kernel.states(rows), batch_first(signal), batch_first(expect)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, of_end: Tensor, of_signal: Tensor, of_expect: Tensor) -> Any:
-        (coefficients, tape), (kernel, replaying, shape) = ctx.saved_tensors, ctx.call
+        (coefficients, tape), (kernel, replaying, wanted, shape) = ctx.saved_tensors, ctx.call
         given, (batch, steps, records) = batch_last(coefficients), shape
         of_values = kernel.value_gradients(ctx.needs_input_grad[3])
         of = Flow(
@@ -94,6 +96,7 @@ class _Step(torch.autograd.Function):
             empty(kernel.real, steps * replaying, records, batch),
             batch_last(of_signal),
             batch_last(of_expect),
+            wanted,
         )
         work = kernel.work(backward=True)
         kernel.code.backward(
@@ -104,7 +107,7 @@ class _Step(torch.autograd.Function):
             batch_first(of.coefficients),
             batch_first(of.inputs) if replaying else None,
             torch.view_as_complex(of_values.sum(0).view(-1, 2)) if of_values.numel() else None,
-            *[None] * 3,
+            *[None] * 4,
         )
 
 
@@ -124,10 +127,18 @@ class FusedSolver(Solver):
         return self._kernels[batch]
 
     def advance(
-        self, state: Tensor, coefficients: Tensor, inputs: Tensor, replaying: bool = False
+        self,
+        state: Tensor,
+        coefficients: Tensor,
+        inputs: Tensor,
+        replaying: bool = False,
+        wanted: Sequence[int] | None = None,
     ) -> Advance:
         batch = state.shape[0]
+        assert len(coefficients) == len(inputs) == batch  # kernels check no bounds
         given = [padded(tensor, self.model.real) for tensor in (state, coefficients, inputs)]
         taping = needs_gradient(*given, self.values)
-        results = _Step.apply(*given, self.values, self.kernel(batch), replaying, taping)
+        mask = np.zeros(inputs.shape[1] // self.model.substeps, bool)
+        mask[slice(None) if wanted is None else list(wanted)] = True
+        results = _Step.apply(*given, self.values, self.kernel(batch), replaying, mask, taping)
         return Advance(*trimmed(results, batch))

@@ -9,7 +9,7 @@ Weak order 1. Strong order 1 if the monitored channels commute, else ½. It runs
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -55,7 +55,12 @@ class KrausSolver(Solver):
         self.terms = join(model.hamiltonian, model.generators)
 
     def advance(
-        self, state: Tensor, coefficients: Tensor, inputs: Tensor, replaying: bool = False
+        self,
+        state: Tensor,
+        coefficients: Tensor,
+        inputs: Tensor,
+        replaying: bool = False,
+        wanted: Sequence[int] | None = None,
     ) -> Advance:
         model, monitored = self.model, self.model.records
         steps_per_slot = inputs.shape[1] // coefficients.shape[1]

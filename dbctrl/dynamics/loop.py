@@ -155,7 +155,10 @@ class Loop:
                 outputs.amplitudes.append(amplitudes)
             coefficients = _coefficients(drives, amplitudes, now - start, end - start, slots)
             steps = inputs[:, (now - start) * model.substeps : (end - start) * model.substeps]
-            advance = self.solver.advance(carry.state, coefficients, steps, self.noise is None)
+            wanted = None if self.save_every == 1 else self._rows(now, end)
+            advance = self.solver.advance(
+                carry.state, coefficients, steps, self.noise is None, wanted
+            )
             carry = carry._replace(state=advance.state)
             if feedback:
                 carry = feedback.receive(carry, advance.signal)
@@ -165,11 +168,16 @@ class Loop:
                 self._save(carry.state, outputs)
             now = end
         if not need_state:
-            span = (bisect.bisect_right(self._saved, edge) for edge in (start, stop))
-            rows = [count - start - 1 for count in self._saved[slice(*span)]]
             values = _joined(expects)
-            outputs.expect.append(values if self.save_every == 1 else values[:, rows])
+            outputs.expect.append(
+                values if self.save_every == 1 else values[:, self._rows(start, stop)]
+            )
         return carry, outputs
+
+    def _rows(self, start: int, stop: int) -> list[int]:
+        """The periods of a span, counted from its start, that end at a saved time."""
+        span = (bisect.bisect_right(self._saved, edge) for edge in (start, stop))
+        return [count - start - 1 for count in self._saved[slice(*span)]]
 
     def _save(self, state: Tensor, outputs: _Outputs) -> None:
         state = self.solver.model.leave(self.solver.reported(state))

@@ -7,7 +7,7 @@ import psutil
 from dbctrl.errors import InputError
 
 TAPE_BUDGET = 500e6  # bytes kept for the backward pass before segments are recomputed instead
-_NOISE_BUDGET = 2**21  # numbers drawn at a time
+_NOISE_BUDGET = 2**23  # numbers drawn at a time
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 

@@ -3,6 +3,8 @@
 Weak order 1. Strong order 1 if the monitored channels commute, else ½.
 """
 
+from collections.abc import Sequence
+
 import torch
 import torchsde
 from torch import Tensor
@@ -10,7 +12,7 @@ from torch import Tensor
 from dbctrl.dynamics.kraus import normalise
 from dbctrl.dynamics.model import Advance, Model, Solver, expect, join
 from dbctrl.dynamics.sde import Equation
-from dbctrl.errors import InputError
+from dbctrl.errors import DivergedError
 from dbctrl.quantum.operators import dagger
 
 _BROKEN = 0.1  # a negative population, or an error in the norm, beyond which a run is refused
@@ -65,7 +67,12 @@ class MidpointSolver(Solver):
         self.terms = join(model.hamiltonian, model.generators)
 
     def advance(
-        self, state: Tensor, coefficients: Tensor, inputs: Tensor, replaying: bool = False
+        self,
+        state: Tensor,
+        coefficients: Tensor,
+        inputs: Tensor,
+        replaying: bool = False,
+        wanted: Sequence[int] | None = None,
     ) -> Advance:
         model, equation = self.model, self.equation
         block = _Block(self, coefficients, inputs, replaying)
@@ -98,8 +105,8 @@ class MidpointSolver(Solver):
         excess = (vectors * populations.clamp(max=0)[:, None]) @ dagger(vectors)
         return normalise(state - excess)
 
-    def _diverged(self) -> InputError:
-        return InputError(
+    def _diverged(self) -> DivergedError:
+        return DivergedError(
             f"solver='torchsde' left the physical states at a step of {self.model.step:.3g}; use "
             f"substeps={4 * self.model.substeps} or more, or solver='kraus', which cannot"
         )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -178,12 +179,18 @@ class Solver:
         self.model = model
 
     def advance(
-        self, state: Tensor, coefficients: Tensor, inputs: Tensor, replaying: bool = False
+        self,
+        state: Tensor,
+        coefficients: Tensor,
+        inputs: Tensor,
+        replaying: bool = False,
+        wanted: Sequence[int] | None = None,
     ) -> Advance:
         """
         Args:
             coefficients: of the model's generators, [batch, period or step, generator].
             inputs: [batch, step, record]: unit normals, or when replaying the increments dy.
+            wanted: the periods whose observables are read, if not all; others may be left unset.
         """
         raise NotImplementedError
 

@@ -53,7 +53,7 @@ def replay(
     records = _series(records, "records", len(system.monitored), "channels with efficiency above 0")
     batch, periods, _ = records.shape
     mark = bookmark_of(state, system, dt, substeps)
-    states = starting_states(system, mark.carry.state, batch)
+    states = starting_states(system, mark, batch)
     watched = Observables(observables, system)
     ket, controlled = states.ndim == 2, amplitudes is not None
     model = Model(system, watched.operators, dt, substeps, dtype, ket, controlled)

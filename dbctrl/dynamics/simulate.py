@@ -14,7 +14,7 @@ from dbctrl.dynamics.observables import Observables
 from dbctrl.dynamics.plant import Plant, count_periods, require_system
 from dbctrl.dynamics.run import Bookmark, Carry, Run
 from dbctrl.dynamics.solvers import choose_solver
-from dbctrl.errors import InputError
+from dbctrl.errors import InputError, warn
 from dbctrl.quantum.convert import as_count, as_number, as_states
 from dbctrl.quantum.operators import projector
 from dbctrl.quantum.system import System
@@ -82,7 +82,12 @@ def simulate(
     periods = count_periods(as_number(duration, "duration"), dt, "duration")
     count_periods(as_number(delay, "delay", allow_zero=True), dt, "delay")
     mark = bookmark_of(state, system, dt, substeps)
-    states = starting_states(system, mark.carry.state, trajectories)
+    states = starting_states(system, mark, trajectories)
+    if trajectories is None and len(mark.carry.state) < len(system.drive_coefficients([0.0])):
+        warn(
+            "an array in the hamiltonian's list gives each trajectory a constant, and is no pulse "
+            f"as in QuTiP; pass a function of time for that, or else trajectories={len(states)}"
+        )
     noise = Noise(
         as_count(0 if seed is None else seed, "seed", least=0),
         len(states),
@@ -139,8 +144,9 @@ def bookmark_of(state: Any, system: System, dt: float, substeps: int) -> Bookmar
     return mark
 
 
-def starting_states(system: System, states: Tensor, trajectories: int | None) -> Tensor:
+def starting_states(system: System, mark: Bookmark, trajectories: int | None) -> Tensor:
     """One state for each trajectory; kets turn into matrices unless the system keeps them pure."""
+    states = mark.carry.state
     counts = {
         "trajectories": None if trajectories is None else as_count(trajectories, "trajectories"),
         "states": len(states) if len(states) > 1 else None,
@@ -151,6 +157,11 @@ def starting_states(system: System, states: Tensor, trajectories: int | None) ->
         listed = " but ".join(f"{count} {name}" for name, count in given.items())
         raise InputError(f"there are {listed}; make these counts equal")
     batch = max(given.values(), default=1)
+    if mark.periods and batch != len(states):
+        raise InputError(
+            f"the run to continue has one trajectory, not {batch}; to branch from it, start from "
+            "run.final_state with another seed"
+        )
     if states.ndim == 2 and not system.keeps_purity:
         remedy = "an efficiency below 1 needs density matrices: lower trajectories or the dimension"
         require_memory({remedy: 8 * batch * 8 * system.dimension**2})

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
 from dbctrl.evaluation.tables import comparison_table, printable
 from dbctrl.evaluation.verdict import verdict
+from dbctrl.io.copies import with_limits
 from dbctrl.io.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
 from dbctrl.quantum.convert import as_count, as_number
 from dbctrl.tasks.task import Task
@@ -150,6 +151,7 @@ def evaluate(
         raise InputError("the policy carries no task; pass task=")
     require_task(task)
     checked_controller(policy, task)
+    notes, policy = getattr(policy, "provenance", None), with_limits(policy, task.limits)
     trajectories = as_count(trajectories, "trajectories", least=2)
     substeps, seed = as_count(substeps, "substeps"), as_count(seed, "seed", least=0)
     lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
@@ -158,7 +160,7 @@ def evaluate(
     entries = {LEARNED: policy}
     entries |= {name: Rounded(policy, task, n, substeps) for name, n in rounded.items()}
     access = dict.fromkeys(entries, _access(task, policy))
-    for rival in _rivals(task, baselines, seed, as_number(effort, "effort")):
+    for rival in _rivals(_with_loss(task, notes), baselines, seed, as_number(effort, "effort")):
         if rival.name in entries:
             raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
         entries[rival.name], access[rival.name] = rival.controller, (rival.sees, rival.drives)
@@ -167,13 +169,33 @@ def evaluate(
         for name, controller in entries.items()
     }
     longer = None
-    if long_run:
+    if long_run and _lasts(task):
         fewer = max(trajectories // _LONGER, 2)
         longer = score(
             task, policy, fewer, substeps, seed, _LONGER * task.duration, label="long run"
         )
     references = continuous_references(task)
     return Comparison(task, policy, scores, access, references, longer, substeps, seed, rounded)
+
+
+def _with_loss(task: Task, provenance: Any) -> Task:
+    """The task with the weights of the loss that a policy was trained on, for tuning."""
+    used = provenance.get("training") if isinstance(provenance, Mapping) else None
+    if not isinstance(used, Mapping):
+        return task
+    keys = [f"{figure}_weight" for figure in ("hold", "mean", "final")]
+    weights = {key: used[key] for key in keys if isinstance(used.get(key), int | float)}
+    return replace(task, training={**task.training, **weights})
+
+
+def _lasts(task: Task) -> bool:
+    """Whether the task's drives reach to the end of the long run."""
+    try:
+        task.system.drive_coefficients([_LONGER * task.duration - task.period / 2])
+    except (ValueError, LookupError, ArithmeticError) as error:
+        warn(f"the run four times as long is left out, since a drive ends sooner: {error}")
+        return False
+    return True
 
 
 def _access(task: Task, controller: Any) -> tuple[str, str]:

@@ -131,7 +131,7 @@ def fit(
     if system.ensemble:
         raise InputError("the system varies by trajectory; fit one with single rates")
     start = as_state(start, "start", system.dimension)
-    data = _checked_records(records, dt, period, amplitudes, system, start)
+    data = _checked_records(records, dt, period, amplitudes, system, start, substeps)
     assert data.dt is not None
     likelihood = Likelihood(
         build, list(guesses), start, data.values, data.amplitudes, data.dt, substeps, solver
@@ -216,6 +216,7 @@ def _checked_records(
     amplitudes: Any,
     system: System,
     start: Tensor,
+    substeps: int,
 ) -> Records:
     names: tuple[str, ...] = ()
     if isinstance(given, Records):
@@ -227,7 +228,9 @@ def _checked_records(
         raise InputError(f"records={given!r} is a path; pass dbctrl.read_records({given!r})")
     dt = as_number(period if dt is None else dt, "dt")
     with torch.no_grad():  # checks every shape, and warns of a coarse step
-        first = replay(system, start, given, dt, amplitudes=amplitudes, progress=False)
+        first = replay(
+            system, start, given, dt, amplitudes=amplitudes, substeps=substeps, progress=False
+        )
     if amplitudes is not None:
         amplitudes = as_tensor(amplitudes, "amplitudes").real.detach()
         amplitudes = amplitudes.reshape(-1, *amplitudes.shape[-2:])

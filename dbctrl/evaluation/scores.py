@@ -11,7 +11,7 @@ from tqdm import tqdm
 from dbctrl.dynamics.noise import derive_seed
 from dbctrl.dynamics.plant import count_periods
 from dbctrl.errors import InputError, warn
-from dbctrl.io.copies import in_precision
+from dbctrl.io.copies import in_precision, with_limits
 from dbctrl.io.results import FIGURES
 from dbctrl.quantum.convert import as_count, as_number
 from dbctrl.tasks.task import Task
@@ -91,7 +91,7 @@ def score(
     trajectories = as_count(trajectories, "trajectories", least=2)
     duration = task.duration if duration is None else as_number(duration, "duration")
     periods = count_periods(duration, task.period, "duration", "period")
-    stream, controller = scoring_seed(seed), in_precision(controller)
+    stream, controller = scoring_seed(seed), in_precision(with_limits(controller, task.limits))
     tally, size = _Tally(task, trajectories, periods), _chunk_size(task, trajectories, periods)
     bar = tqdm(
         desc=label, total=trajectories, unit="trajectory", disable=None, delay=2, leave=False

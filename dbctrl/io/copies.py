@@ -31,6 +31,18 @@ def in_precision(controller: Any, real: torch.dtype = torch.float64) -> Any:
     return twin.eval().requires_grad_(False)
 
 
+def with_limits(controller: Any, limits: Tensor) -> Any:
+    """The controller, or a copy of a policy whose own clip differs, set to clip at `limits`."""
+    if not isinstance(controller, Policy) or controller.limits.shape != limits.shape:
+        return controller
+    if torch.allclose(controller.limits, limits.to(controller.limits), atol=0):
+        return controller
+    twin = in_precision(controller, controller.limits.dtype)
+    twin.limits.copy_(limits)
+    del twin.initial_state  # a policy's own follows its precision
+    return twin
+
+
 def traceable(controller: nn.Module, real: torch.dtype, channels: int) -> Any:
     """A copy that makes the same plain, real torch operations in every period."""
     twin = in_precision(controller, real)

@@ -24,16 +24,21 @@ _CACHE = Path(
 _launched = threading.local()  # Numba's thread count belongs to the calling thread
 
 
-def inner(function: Function) -> Function:
+def inner(function: Function, inline: bool = False) -> Function:
     """Compile a function that only kernels call. It may not allocate."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = _numba.njit(error_model="numpy", **options)(function)
+    compiled = _numba.njit(error_model="numpy", forceinline=inline, **options)(function)
     # Otherwise every constant argument, such as True or 0, compiles a copy of its own.
     template = compiled.get_call_template
     compiled.get_call_template = lambda kinds, named: template(
         tuple(map(numba.types.unliteral, kinds)), named
     )
     return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """An `inner` function that is copied into each caller, whose constants then unroll it."""
+    return inner(function, inline=True)
 
 
 @contextlib.contextmanager

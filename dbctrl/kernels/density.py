@@ -2,7 +2,7 @@
 
 Gradients G are defined by dL = Re Tr(G† dρ). The tape keeps, for each step, the state after the
 first half turn, the final state, the reciprocal of the trace that normalised it, and the means
-and kicks.
+and kicks. A step that `joins_next` ends before its last half turn.
 """
 
 from typing import Any
@@ -12,8 +12,8 @@ from numba import prange
 
 from dbctrl.kernels import matrices, measurement
 from dbctrl.kernels.arithmetic import combine, conj, dot, exp, fma, larger, real, sqrt
-from dbctrl.kernels.compilation import entry, inner
-from dbctrl.kernels.layout import clear, copy, gather, scatter
+from dbctrl.kernels.compilation import entry, inlined, inner
+from dbctrl.kernels.layout import clear, copy, gather, joins_next, scatter, share
 from dbctrl.kernels.matrices import adjoint, assemble, overlaps, product, sandwich
 from dbctrl.kernels.measurement import GRADIENTS, MEANS, SEEN, STRENGTHS, WEIGHTS
 from dbctrl.kernels.packs import as_complex, as_real, block_packs, row_packs, width, zero
@@ -21,7 +21,7 @@ from dbctrl.kernels.packs import as_complex, as_real, block_packs, row_packs, wi
 # Rows of `Problem.patterns`; those of each C and each C† follow, alternating.
 DENSE, OF_X, OF_M, OF_M_ADJOINT, OF_CHANNELS = range(5)
 # Matrices in working memory; one for each channel follows, then the real packs.
-STATE, OTHER, X, U, M, HALF, SPARE, SPARE_2, DEPHASING, Z, RHO, JUMPS = range(12)
+STATE, OTHER, X, U, M, HALF, SPARE, SPARE_2, DEPHASING, Z, RHO, WHOLE, Z_WHOLE, JUMPS = range(14)
 
 
 def work_packs(problem: Any, generators: int, backward: bool) -> int:
@@ -50,6 +50,9 @@ def _prepare(work: Any, problem: Any, block: int, adjoints: bool) -> Any:
                     exponent = fma(lost[k], -0.5 * (values[k, i] - values[k, j]) ** 2, exponent)
                 as_real(work + DEPHASING * d * d)[i * d + j] = exp(exponent)
         return numbers
+    if d == 2:
+        clear(work + M * 4, 4)
+        clear(work + JUMPS * 4, 4 * count)
     for index in range(len(problem.operators)):
         item = problem.operators[index]
         jump, value = work + (JUMPS + item.term) * d * d, sqrt(lost[item.term]) * item.value
@@ -88,7 +91,7 @@ def _weigh(out: Any, rho: Any, work: Any, problem: Any, numbers: Any, factors: A
             out[i * d + j] *= factors[i] * factors[j] * dephasing[i * d + j]
 
 
-@inner
+@inlined
 def _add_jumps(out: Any, rho: Any, work: Any, problem: Any, adjoints: bool) -> None:
     n = problem.dimension**2
     for k in range((len(problem.patterns) - OF_CHANNELS) // 2):
@@ -106,7 +109,7 @@ def _forward_block(
     observables = flow.expect.shape[1]
     work, tape = as_complex(row_packs(works, worker)), row_packs(tapes, block)
     rho, other, u, half = work + STATE * n, work + OTHER * n, work + U * n, work + HALF * n
-    numbers = _prepare(work, problem, block, False)
+    numbers, whole, joined = _prepare(work, problem, block, False), work + WHOLE * n, False
     factors = numbers + (WEIGHTS * count + measurement.weight_count(problem))
     inputs, signal = block_packs(flow.inputs, block), block_packs(flow.signal, block)
     slot_steps = steps // len(flow.coefficients) if generators else steps
@@ -118,9 +121,13 @@ def _forward_block(
         if step % slot_steps == 0:
             slot = block_packs(flow.coefficients, block) + step // slot_steps * generators
             _propagator(work, problem, factors + d, slot, generators)
+            if slot_steps > 1 or not generators:
+                adjoint(half, u, d)
+                product(whole, u, problem.patterns[DENSE], half, False, False)
             if not generators:  # a short turn by a banded H is banded, to far below rounding
-                matrices.find_pattern(of_u, u, problem.tolerance * 1e-3)
-        sandwich(other, u, of_u, rho, half, False)
+                matrices.find_pattern(of_u, u, whole, problem.tolerance * 1e-3)
+        sandwich(other, whole if joined else u, of_u, rho, half, False)
+        joined = joins_next(step, slot_steps, problem.substeps, flow)
         if tapes.size:
             matrices.store_hermitian(tape, other, d)
         overlaps(numbers + MEANS * count, count, problem.operators, other, d)
@@ -129,12 +136,13 @@ def _forward_block(
         )
         if len(problem.eigenvalues):
             _weigh(other, other, work, problem, numbers, factors)
-            sandwich(rho, u, of_u, other, half, False)
+            copy(rho, other, n)
         else:
             measurement.polynomial_weights(numbers, count, records)
             assemble(work + M * n, problem.patterns[OF_M], problem.kraus, numbers + WEIGHTS * count)
             sandwich(rho, work + M * n, problem.patterns[OF_M], other, half, False)
             _add_jumps(rho, other, work, problem, False)
+        if not joined:
             sandwich(rho, u, of_u, rho, half, False)
         trace = zero(numbers)
         for i in range(d):
@@ -145,7 +153,7 @@ def _forward_block(
             tape[2 * n] = 1 / trace
             copy(tape + (2 * n + 1), numbers, 2 * count)
             tape = tape + (2 * n + 1 + 2 * count)
-        if substep == problem.substeps - 1:
+        if substep == problem.substeps - 1 and flow.wanted[period]:
             expect = block_packs(flow.expect, block) + period * observables
             overlaps(expect, observables, problem.observables, rho, d)
     scatter(flow.state, block, works[worker])
@@ -200,7 +208,7 @@ def _backward_block(
     observables, dense = gradients.expect.shape[1], problem.patterns[DENSE]
     work = as_complex(row_packs(works, worker))
     g, other, back, half = work + STATE * n, work + OTHER * n, work + SPARE_2 * n, work + HALF * n
-    z, rho = work + Z * n, work + RHO * n
+    z, rho, whole, z_whole = work + Z * n, work + RHO * n, work + WHOLE * n, work + Z_WHOLE * n
     numbers, weights = _prepare(work, problem, block, True), measurement.weight_count(problem)
     angles = numbers + (WEIGHTS * count + weights)
     factors = angles + (1 + generators)
@@ -213,6 +221,7 @@ def _backward_block(
         for j in range(i, d):
             g[i * d + j] = (g[i * d + j] + conj(g[j * d + i])) * 0.5
     matrices.mirror(g, d)
+    joined = False
 
     for step in range(steps - 1, -1, -1):
         period, substep = divmod(step, problem.substeps)
@@ -222,9 +231,12 @@ def _backward_block(
             _propagator(work, problem, angles, block_packs(coefficients, block) + slot, generators)
             adjoint(back, work + U * n, d)
             clear(z, n)
+            if slot_steps > 1 or not generators:
+                product(whole, back, dense, work + U * n, False, False)
+                clear(z_whole, n)
             if not generators:
-                matrices.find_pattern(of_u, back, problem.tolerance * 1e-3)
-        if substep == problem.substeps - 1:
+                matrices.find_pattern(of_u, back, whole, problem.tolerance * 1e-3)
+        if substep == problem.substeps - 1 and gradients.wanted[period]:
             of_expect = block_packs(gradients.expect, block) + period * observables
             matrices.add_hermitian(g, d, problem.observables, of_expect, observables)
 
@@ -234,10 +246,12 @@ def _backward_block(
             along = dot(g[index], rho[index], along)
         for i in range(d):  # normalising removes the part of G along the identity
             g[i * d + i] = combine(real(g[i * d + i]) - along, 0)
-        if turning:
-            product(z, rho, dense, g, False, True)
-        matrices.scale(g, tape[2 * n], n)
-        sandwich(other, back, of_u, g, half, False)
+        if not joined:
+            if turning:
+                product(z, rho, dense, g, False, True)
+            sandwich(g, back, of_u, g, half, False)
+        for index in range(n):
+            other[index] = g[index] * tape[2 * n]
 
         matrices.load_hermitian(rho, tape, d)
         copy(numbers, tape + (2 * n + 1), 2 * count)
@@ -247,11 +261,17 @@ def _backward_block(
             numbers, problem, of_inputs + step * records, of_signal, substep, replaying
         )
         matrices.add_hermitian(g, d, problem.operators, numbers + GRADIENTS * count, records)
+        joined = joins_next(step - 1, slot_steps, problem.substeps, gradients)
         if turning:
-            product(z, rho, dense, g, False, True)
-        sandwich(g, back, of_u, g, half, False)
+            product(z_whole if joined else z, rho, dense, g, False, True)
+        sandwich(g, whole if joined else back, of_u, g, half, False)
 
         if turning and step % slot_steps == 0:
+            if slot_steps > 1:  # halfway through a whole turn, ρG was U†(ρG)U
+                product(half, back, dense, z_whole, False, False)
+                product(z, back, dense, half, False, True)
+                for index in range(n):
+                    z[index] += z_whole[index]
             matrices.exponential_backward(
                 z, work + X * n, problem.patterns[OF_X], dense, problem.tolerance, half
             )
@@ -264,7 +284,7 @@ def _backward_block(
 @entry
 def forward(problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any) -> None:
     for worker in prange(len(works)):
-        for block in range(worker, len(flow.state) // width(works), len(works)):
+        for block in share(len(flow.state) // width(works), worker, len(works)):
             _forward_block(problem, flow, replaying, tapes, works, (np.int64(worker), block))
 
 
@@ -279,7 +299,7 @@ def backward(
     works: Any,
 ) -> None:
     for worker in prange(len(works)):
-        for block in range(worker, len(gradients.state) // width(works), len(works)):
+        for block in share(len(gradients.state) // width(works), worker, len(works)):
             at = (np.int64(worker), block)
             _backward_block(
                 problem, coefficients, gradients, of_values, replaying, tapes, works, at

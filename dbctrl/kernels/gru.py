@@ -12,7 +12,7 @@ from numba import prange
 
 from dbctrl.kernels.arithmetic import clip, exp, fma, if_within, lane_sum
 from dbctrl.kernels.compilation import entry, inner
-from dbctrl.kernels.layout import clear, copy
+from dbctrl.kernels.layout import clear, copy, share
 from dbctrl.kernels.packs import block_packs, row_packs, width, zero
 
 PREVIOUS, MEMORY, RESET, KEEP, CANDIDATE, RECALLED, X = range(7)
@@ -210,7 +210,7 @@ def _learn_block(of_weights: Any, deltas: Any, tape: Any, room: Any, sizes: Any)
 @entry
 def forward(net: Any, signals: Any, tapes: Any, works: Any) -> None:
     for worker in prange(len(works)):
-        for block in range(worker, signals.memory.shape[1] // width(works), len(works)):
+        for block in share(signals.memory.shape[1] // width(works), worker, len(works)):
             _forward_block(net, signals, tapes, row_packs(works, np.int64(worker)), block)
 
 
@@ -222,7 +222,7 @@ def backward(
     size, channels, outputs = len(gradients.memory), len(net.sample_scale), len(net.head_bias)
     for index in prange(len(works)):
         worker = np.int64(index)
-        for block in range(worker, len(tapes), len(works)):
+        for block in share(len(tapes), worker, len(works)):
             tape, delta = tapes[block], deltas[worker]
             _backward_block(net, applied, gradients, tape, delta, row_packs(works, worker), block)
             shares = (of_weights[0][block], of_weights[1][block], of_weights[2][block])

@@ -3,6 +3,7 @@
 No matrix is formed: operators act through their nonzero entries, and U through its series.
 Gradients g are defined by dL = Re⟨g, dψ⟩. The tape keeps, for each step, the ket after the first
 half turn, the final ket, the reciprocal of the norm that normalised it, and the means and kicks.
+A step that `joins_next` ends before its last half turn.
 """
 
 import math
@@ -14,7 +15,7 @@ from numba import prange
 from dbctrl.kernels import measurement
 from dbctrl.kernels.arithmetic import conj, dot, fma, lane_max, larger, size, sqrt, times_i
 from dbctrl.kernels.compilation import entry, inner
-from dbctrl.kernels.layout import clear, copy, gather, scatter
+from dbctrl.kernels.layout import clear, copy, gather, joins_next, scatter, share
 from dbctrl.kernels.matrices import scale
 from dbctrl.kernels.measurement import GRADIENTS, MEANS, WEIGHTS
 from dbctrl.kernels.packs import as_complex, as_real, block_packs, row_packs, width, zero
@@ -22,6 +23,7 @@ from dbctrl.kernels.packs import as_complex, as_real, block_packs, row_packs, wi
 _SMALL = 1.0  # the largest norm of X for one series; more is cut into equal pieces
 _MOST_PIECES = 2**16
 _ORDERS = 20  # terms of such a series in float64
+Plan = tuple[int, int, float]  # the pieces of a turn, each one's degree, and its multiple of X
 # Kets in working memory. In the backward pass the terms of a series follow, and then a pack for
 # each entry of H. The real packs come last.
 STATE, FIRST, SECOND, PSI, MIX, SERIES = range(6)
@@ -70,8 +72,14 @@ def _brackets(out: Any, count: int, entries: Any, left: Any, right: Any) -> None
 
 
 @inner
-def _plan(problem: Any, angles: Any) -> tuple[int, int]:
-    """The pieces into which exp(−iX) is cut, and the degree of each one's series."""
+def _plan(norm: float, halves: int, tolerance: float) -> Plan:
+    pieces = max(1, math.ceil(halves * norm / _SMALL))
+    return pieces, measurement.series_degree(halves * norm / pieces, tolerance), halves / pieces
+
+
+@inner
+def _plans(problem: Any, angles: Any) -> tuple[Plan, Plan]:
+    """How to cut up exp(−iX), and exp(−2iX)."""
     entries, row = problem.hamiltonian, -1
     total = top = zero(angles)
     for index in range(len(entries)):
@@ -82,32 +90,30 @@ def _plan(problem: Any, angles: Any) -> tuple[int, int]:
         top = larger(top, total)
     norm = lane_max(top)
     if norm > _MOST_PIECES * _SMALL:  # hopeless: let the caller see a NaN, not wait for ever
-        angles[0] = angles[0] * math.nan
-        return 1, 1
-    pieces = max(1, math.ceil(norm / _SMALL))
-    return pieces, measurement.series_degree(norm / pieces, problem.tolerance)
+        angles[0], norm = angles[0] * math.nan, 0.0
+    return _plan(norm, 1, problem.tolerance), _plan(norm, 2, problem.tolerance)
 
 
 @inner
-def _turn(work: Any, problem: Any, angles: Any, plan: tuple[int, int]) -> None:
+def _turn(work: Any, problem: Any, angles: Any, plan: Plan) -> None:
     """ψ → exp(−iX) ψ in STATE, by Horner's rule."""
-    d, (pieces, degree) = problem.dimension, plan
+    d, (pieces, degree, length) = problem.dimension, plan
     psi, out, spare = work + STATE * d, work + FIRST * d, work + SECOND * d
     for _ in range(pieces if len(problem.hamiltonian) else 0):
         x = psi
         for order in range(max(degree, 2), 0, -1):
-            factor = -1j / (order * pieces)
+            factor = -1j * length / order
             _apply(psi if order == 1 else out, psi, factor, problem.hamiltonian, angles, x, d)
             x, out, spare = out, spare, out
 
 
 @inner
-def _turn_backward(work: Any, problem: Any, angles: Any, plan: tuple[int, int]) -> None:
+def _turn_backward(work: Any, problem: Any, angles: Any, plan: Plan) -> None:
     """Undo a turn on g in STATE and on its result ψ in PSI, adding to the gradient of X.
 
     With a_n = (iX)ⁿψ/n! and b_m = (iX)ᵐg/m!, that gradient is Σ i b_m a_n†/(n + m + 1).
     """
-    d, (pieces, degree), entries = problem.dimension, plan, problem.hamiltonian
+    d, (pieces, degree, length), entries = problem.dimension, plan, problem.hamiltonian
     g, psi, mix, series = work + STATE * d, work + PSI * d, work + MIX * d, work + SERIES * d
     b, spare, of_x = work + FIRST * d, work + SECOND * d, series + _ORDERS * d
     for _ in range(pieces):
@@ -115,21 +121,21 @@ def _turn_backward(work: Any, problem: Any, angles: Any, plan: tuple[int, int]) 
         for order in range(1, degree + 1):
             term = series + order * d
             clear(term, d)
-            _apply(term, term, 1j / (order * pieces), entries, angles, series + (order - 1) * d, d)
+            _apply(term, term, 1j * length / order, entries, angles, series + (order - 1) * d, d)
             for i in range(d):
                 psi[i] += term[i]
         copy(b, g, d)
         for m in range(degree + 1):
             clear(mix, d)
             for n in range(degree + 1 - m):
-                share = 1 / ((n + m + 1) * pieces)
+                weight = length / (n + m + 1)
                 for i in range(d):
-                    mix[i] = fma(series[n * d + i], share, mix[i])
+                    mix[i] = fma(series[n * d + i], weight, mix[i])
             for index in range(len(entries)):
                 item = entries[index]
                 of_x[index] = fma(times_i(b[item.row]), conj(mix[item.column]), of_x[index])
             clear(spare, d)
-            _apply(spare, spare, 1j / ((m + 1) * pieces), entries, angles, b, d)
+            _apply(spare, spare, 1j * length / (m + 1), entries, angles, b, d)
             b, spare = spare, b
             for i in range(d):
                 g[i] += b[i]
@@ -149,7 +155,8 @@ def _forward_block(
     worker, block = at
     d, count, records = problem.dimension, len(problem.strengths), problem.records
     steps, generators = len(flow.inputs), flow.coefficients.shape[1]
-    observables, plan = flow.expect.shape[1], (1, 1)
+    observables, joined = flow.expect.shape[1], False
+    half = whole = (1, 1, 1.0)
     work, tape = as_complex(row_packs(works, worker)), row_packs(tapes, block)
     psi, other, numbers = work + STATE * d, work + FIRST * d, as_real(work + PSI * d)
     factors = numbers + (WEIGHTS * count + measurement.weight_count(problem))
@@ -164,8 +171,9 @@ def _forward_block(
         if step % slot_steps == 0:
             slot = block_packs(flow.coefficients, block) + step // slot_steps * generators
             measurement.load_angles(angles, slot, generators, problem.step)
-            plan = _plan(problem, angles)
-        _turn(work, problem, angles, plan)
+            half, whole = _plans(problem, angles)
+        _turn(work, problem, angles, whole if joined else half)
+        joined = joins_next(step, slot_steps, problem.substeps, flow)
         if tapes.size:
             copy(as_complex(tape), psi, d)
         _brackets(numbers + MEANS * count, count, problem.operators, psi, psi)
@@ -181,7 +189,8 @@ def _forward_block(
             copy(other, psi, d)
             clear(psi, d)
             _apply(psi, psi, 1 + 0j, problem.kraus, numbers + WEIGHTS * count, other, d)
-        _turn(work, problem, angles, plan)
+        if not joined:
+            _turn(work, problem, angles, half)
         norm = zero(numbers)
         for i in range(d):
             norm = dot(psi[i], psi[i], norm)
@@ -191,7 +200,7 @@ def _forward_block(
             tape[4 * d] = 1 / sqrt(norm)
             copy(tape + (4 * d + 1), numbers, 2 * count)
             tape = tape + (4 * d + 1 + 2 * count)
-        if substep == problem.substeps - 1:
+        if substep == problem.substeps - 1 and flow.wanted[period]:
             expect = block_packs(flow.expect, block) + period * observables
             _brackets(expect, observables, problem.observables, psi, psi)
     scatter(flow.state, block, works[worker])
@@ -231,7 +240,8 @@ def _backward_block(
     worker, block = at
     d, count, records = problem.dimension, len(problem.strengths), problem.records
     steps, generators = len(gradients.signal) * problem.substeps, coefficients.shape[1]
-    observables, plan = gradients.expect.shape[1], (1, 1)
+    observables, joined = gradients.expect.shape[1], False
+    half = whole = (1, 1, 1.0)
     work = as_complex(row_packs(works, worker))
     g, psi, of_x = work + STATE * d, work + PSI * d, work + (SERIES + _ORDERS) * d
     numbers = as_real(of_x + len(problem.hamiltonian))
@@ -249,10 +259,10 @@ def _backward_block(
         if (step + 1) % slot_steps == 0:
             given = block_packs(coefficients, block) + slot
             measurement.load_angles(angles, given, generators, problem.step)
-            plan = _plan(problem, angles)
+            half, whole = _plans(problem, angles)
             clear(of_x, len(problem.hamiltonian))
         copy(psi, as_complex(tape) + d, d)
-        if substep == problem.substeps - 1:
+        if substep == problem.substeps - 1 and gradients.wanted[period]:
             of_expect = block_packs(gradients.expect, block) + period * observables
             _apply(g, g, 2 + 0j, problem.observables, of_expect, psi, d)
         along = zero(numbers)
@@ -260,7 +270,8 @@ def _backward_block(
             along = dot(g[i], psi[i], along)
         for i in range(d):  # normalising removes the part of g along ψ
             g[i] -= along * psi[i]
-        _turn_backward(work, problem, angles, plan)
+        if not joined:
+            _turn_backward(work, problem, angles, half)
         scale(g, tape[4 * d], d)
 
         copy(psi, as_complex(tape), d)
@@ -271,7 +282,8 @@ def _backward_block(
         measurement.sample_backward(numbers, problem, of_inputs, of_signal, substep, replaying)
         _apply(g, g, 1 + 0j, problem.operators, of_means, psi, d)
         _add_adjoint(g, problem.operators, of_means, psi)
-        _turn_backward(work, problem, angles, plan)
+        joined = joins_next(step - 1, slot_steps, problem.substeps, gradients)
+        _turn_backward(work, problem, angles, whole if joined else half)
 
         if step % slot_steps == 0:
             of_slot = block_packs(gradients.coefficients, block) + slot
@@ -283,7 +295,7 @@ def _backward_block(
 @entry
 def forward(problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any) -> None:
     for worker in prange(len(works)):
-        for block in range(worker, len(flow.state) // width(works), len(works)):
+        for block in share(len(flow.state) // width(works), worker, len(works)):
             _forward_block(problem, flow, replaying, tapes, works, (np.int64(worker), block))
 
 
@@ -298,7 +310,7 @@ def backward(
     works: Any,
 ) -> None:
     for worker in prange(len(works)):
-        for block in range(worker, len(gradients.state) // width(works), len(works)):
+        for block in share(len(gradients.state) // width(works), worker, len(works)):
             at = (np.int64(worker), block)
             _backward_block(
                 problem, coefficients, gradients, of_values, replaying, tapes, works, at

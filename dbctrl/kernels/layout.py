@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dbctrl.kernels.compilation import inner
+from dbctrl.kernels.compilation import inlined, inner
 from dbctrl.kernels.packs import width, zero
 
 
@@ -40,7 +40,26 @@ class Flow(NamedTuple):
     coefficients: Any  # [slot, generator, batch]; the steps are shared evenly among the slots
     inputs: Any  # [step, record, batch]
     signal: Any  # [period, record, batch]
-    expect: Any  # [period, observable, batch]
+    expect: Any  # [period, observable, batch]; left unset in periods that are not wanted
+    wanted: Any  # [period], bool
+
+
+@inlined
+def joins_next(step: int, slot_steps: int, substeps: int, flow: Any) -> bool:
+    """Whether the step's last half turn and the next step's first are taken as one.
+
+    They are if H stays the same, and nothing looks at the state between them.
+    """
+    if (step + 1) % slot_steps == 0:
+        return False
+    period, substep = divmod(step + 1, substeps)
+    return substep > 0 or not (flow.expect.shape[1] > 0 and flow.wanted[period - 1])
+
+
+@inner
+def share(blocks: int, worker: Any, workers: int) -> Any:
+    """A worker's blocks. They are neighbours, so that two cores seldom write side by side."""
+    return range(blocks * np.int64(worker) // workers, blocks * (np.int64(worker) + 1) // workers)
 
 
 @inner

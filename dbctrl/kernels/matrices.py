@@ -1,13 +1,13 @@
 """Linear algebra on d×d matrices of complex packs, stored by rows.
 
 A pattern [d, 1 + d] lists, for each row of an operator, the count and then the columns of the
-entries that may be nonzero. Only those are read.
+entries that may be nonzero. Only those are read, but for a qubit's.
 """
 
 from typing import Any
 
 from dbctrl.kernels.arithmetic import combine, conj, dot, fma, imag, lane_max, real, size, times_i
-from dbctrl.kernels.compilation import inner
+from dbctrl.kernels.compilation import inlined, inner
 from dbctrl.kernels.layout import clear, copy
 from dbctrl.kernels.measurement import series_degree
 from dbctrl.kernels.packs import zero
@@ -15,44 +15,59 @@ from dbctrl.kernels.packs import zero
 _SMALL = 0.5  # the norm to which an exponent is halved before its series is summed
 
 
+@inlined
+def _four_columns(into: Any, row: Any, places: Any, x: Any, d: int, skip: int, add: bool) -> None:
+    """into[j] (+)= Σ_k row[k] conj(x[j, k]) for skip ≤ j < 4, with the sums kept in registers."""
+    a = b = c = e = zero(into)
+    if add:
+        a, b, c, e = into[0], into[1], into[2], into[3]
+    for at in range(places[0]):
+        k = places[at + 1]
+        value, column = row[k], x + k
+        a, b = fma(value, conj(column[0]), a), fma(value, conj(column[d]), b)
+        c, e = fma(value, conj(column[2 * d]), c), fma(value, conj(column[3 * d]), e)
+    if skip < 1:
+        into[0] = a
+    if skip < 2:
+        into[1] = b
+    if skip < 3:
+        into[2] = c
+    into[3] = e
+
+
+@inlined
+def _corner(out: Any, operator: Any, pattern: Any, x: Any, at: int, d: int, add: bool) -> None:
+    """The upper triangle of the 4×4 block of operator × x† whose diagonal begins at (at, at)."""
+    into, rows, x = out + at * (d + 1), operator + at * d, x + at * d
+    _four_columns(into, rows, pattern[at], x, d, 0, add)
+    _four_columns(into + d, rows + d, pattern[at + 1], x, d, 1, add)
+    _four_columns(into + 2 * d, rows + 2 * d, pattern[at + 2], x, d, 2, add)
+    _four_columns(into + 3 * d, rows + 3 * d, pattern[at + 3], x, d, 3, add)
+
+
 @inner
 def product(out: Any, operator: Any, pattern: Any, x: Any, upper: bool, add: bool) -> None:
     """out (+)= operator × x†; if `upper`, only on and above the diagonal.
 
-    With the adjoint both factors are read along rows. Four columns at a time stay in registers.
+    With the adjoint both factors are read along rows.
     """
     d = len(pattern)
-    for first in range(0, d, 4):
-        last = min(first + 4, d)
-        x0, x1, x2, x3 = (
-            x + first * d,
-            x + (first + 1) * d,
-            x + (first + 2) * d,
-            x + (first + 3) * d,
-        )
-        for i in range(last if upper else d):
-            row, into = operator + i * d, out + i * d
-            begin = max(i, first) if upper else first
-            if last - begin == 4:
-                a = b = c = e = zero(out)
-                if add:
-                    a, b, c, e = into[first], into[first + 1], into[first + 2], into[first + 3]
-                for at in range(pattern[i, 0]):
-                    k = pattern[i, at + 1]
-                    value = row[k]
-                    a, b = fma(value, conj(x0[k]), a), fma(value, conj(x1[k]), b)
-                    c, e = fma(value, conj(x2[k]), c), fma(value, conj(x3[k]), e)
-                into[first], into[first + 1], into[first + 2], into[first + 3] = a, b, c, e
-                continue
-            for j in range(begin, last):
-                a = into[j] if add else zero(out)
-                for at in range(pattern[i, 0]):
-                    k = pattern[i, at + 1]
-                    a = fma(row[k], conj(x[j * d + k]), a)
-                into[j] = a
+    for first in range(0, d - 3, 4):
+        for i in range(first if upper else d):
+            into = out + (i * d + first)
+            _four_columns(into, operator + i * d, pattern[i], x + first * d, d, 0, add)
+        if upper:
+            _corner(out, operator, pattern, x, first, d, add)
+    for j in range(d - d % 4, d):
+        for i in range(j + 1 if upper else d):
+            total = out[i * d + j] if add else zero(out)
+            for at in range(pattern[i, 0]):
+                k = pattern[i, at + 1]
+                total = fma(operator[i * d + k], conj(x[j * d + k]), total)
+            out[i * d + j] = total
 
 
-@inner
+@inlined
 def mirror(matrix: Any, d: int) -> None:
     """Complete a Hermitian matrix from its upper triangle."""
     for i in range(d):
@@ -62,11 +77,39 @@ def mirror(matrix: Any, d: int) -> None:
 
 
 @inner
+def _qubit_sandwich(out: Any, operator: Any, rho: Any, half: Any, add: bool) -> None:
+    """Written out, since the loops would cost more than the arithmetic. It reads every entry."""
+    a, b, c, e = operator[0], operator[1], operator[2], operator[3]
+    up, down, across = real(rho[0]), real(rho[3]), rho[1]
+    h0, h1 = fma(b, conj(across), a * up), fma(a, across, b * down)
+    h2, h3 = fma(e, conj(across), c * up), fma(c, across, e * down)
+    half[0], half[1], half[2], half[3] = h0, h1, h2, h3
+    across = zero(out)
+    up = down = real(across)
+    if add:
+        up, down, across = real(out[0]), real(out[3]), out[1]
+    across = fma(h0, conj(c), fma(h1, conj(e), across))
+    out[0], out[3] = (
+        combine(dot(h0, a, dot(h1, b, up)), 0),
+        combine(dot(h2, c, dot(h3, e, down)), 0),
+    )
+    out[1], out[2] = across, conj(across)
+
+
+@inner
 def sandwich(out: Any, operator: Any, pattern: Any, rho: Any, half: Any, add: bool) -> None:
     """out (+)= O ρ O† for a Hermitian ρ, leaving Oρ in `half`. `out` may be `rho`."""
-    product(half, operator, pattern, rho, False, False)
-    product(out, operator, pattern, half, True, add)
-    mirror(out, len(pattern))
+    if len(pattern) == 2:
+        _qubit_sandwich(out, operator, rho, half, add)
+    elif len(pattern) == 4:  # the general case, with its sizes as constants
+        for i in range(4):
+            _four_columns(half + 4 * i, operator + 4 * i, pattern[i], rho, 4, 0, False)
+        _corner(out, operator, pattern, half, 0, 4, add)
+        mirror(out, 4)
+    else:
+        product(half, operator, pattern, rho, False, False)
+        product(out, operator, pattern, half, True, add)
+        mirror(out, len(pattern))
 
 
 @inner
@@ -133,12 +176,13 @@ def load_hermitian(matrix: Any, tape: Any, d: int) -> None:
 
 
 @inner
-def find_pattern(pattern: Any, matrix: Any, threshold: float) -> None:
+def find_pattern(pattern: Any, first: Any, second: Any, threshold: float) -> None:
+    """The one pattern that serves both matrices."""
     d = len(pattern)
     for i in range(d):
         count = 0
         for j in range(d):
-            if i == j or lane_max(size(matrix[i * d + j])) > threshold:
+            if i == j or lane_max(size(first[i * d + j]) + size(second[i * d + j])) > threshold:
                 count += 1
                 pattern[i, count] = j
         pattern[i, 0] = count

@@ -11,14 +11,14 @@ With kicks s_k = √η_k dy_k, the polynomial M is a weighted sum of fixed opera
 from typing import Any
 
 from dbctrl.kernels.arithmetic import dot, exp, fma, if_within, imag, lane_sum, larger, real, sqrt
-from dbctrl.kernels.compilation import inner
+from dbctrl.kernels.compilation import inlined, inner
 from dbctrl.kernels.packs import block_packs, zero
 
 EMPTY = 1e-30  # a population below this counts as none
 MEANS, KICKS, ROOTS, SPREADS, STRENGTHS, SEEN, GRADIENTS, WEIGHTS = range(8)
 
 
-@inner
+@inlined
 def weight_count(problem: Any) -> int:
     records: int = problem.records
     return 1 + len(problem.strengths) + records * (records + 3) // 2
@@ -44,7 +44,7 @@ def load_channels(numbers: Any, problem: Any, block: int) -> None:
         numbers[WEIGHTS * count + 1 + k] = strengths[k] * -0.5
 
 
-@inner
+@inlined
 def sample(
     numbers: Any, problem: Any, inputs: Any, signal: Any, substep: int, replaying: bool
 ) -> None:
@@ -62,7 +62,7 @@ def sample(
             signal[k] += dy
 
 
-@inner
+@inlined
 def sample_backward(
     numbers: Any, problem: Any, inputs: Any, signal: Any, substep: int, replaying: bool
 ) -> None:

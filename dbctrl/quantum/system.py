@@ -292,7 +292,13 @@ def _sampled(function: Callable[[float], Any], times: Sequence[float]) -> Tensor
     try:
         values = [function(time) for time in times]
     except TypeError:  # torch.cos and modules take tensors only
-        values = [function(torch.tensor(time, dtype=torch.float64)) for time in times]  # type: ignore[arg-type]
+        try:
+            values = [function(t) for t in torch.tensor(times, dtype=torch.float64)]  # type: ignore[arg-type]
+        except TypeError as error:
+            raise InputError(
+                f"a coefficient of the hamiltonian fails on a time ({error}); pass a function of "
+                "t alone, such as lambda t: f(t, args)"
+            ) from error
     if any(isinstance(value, Tensor) for value in values):
         column = torch.stack([torch.as_tensor(value).reshape(()) for value in values])
     else:

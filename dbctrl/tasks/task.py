@@ -38,7 +38,7 @@ class Task(Plant):
         observable: a Hermitian operator, whose expectation replaces the infidelity as the cost.
         name: shown in tables and logs.
         control_names: likewise.
-        truncations: (name, projector) of each top level that should stay empty.
+        truncations: the projector on each top level that should stay empty, by name.
         vary: (seed, first_trajectory, trajectories) → the system with per-trajectory numbers.
         training: suggested training settings.
         spec: the description that the task was built from, if any.
@@ -76,6 +76,17 @@ class Task(Plant):
                 f"control_names has {len(names)} names for {controls} controls; give one for each"
             )
         self._set("control_names", names)
+        tops = dict(self.truncations).items()
+        checked = [
+            (n, as_operator(top, f"truncations[{n!r}]", d, True, d > DENSE_LIMIT))
+            for n, top in tops
+        ]
+        self._set("truncations", tuple(checked))
+        if self.system.ensemble:
+            raise InputError(
+                f"the system has values for {self.system.ensemble} trajectories, but a task runs "
+                "any number; give it single values, and draw them with load_task(..., spread=...)"
+            )
 
     @property
     def periods(self) -> int:

@@ -12,7 +12,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from dbctrl.dynamics.noise import derive_seed
-from dbctrl.errors import InputError
+from dbctrl.errors import DivergedError, InputError
 from dbctrl.tasks.task import Task
 from dbctrl.training.loss import Loss, mean_figures, share
 from dbctrl.training.settings import TrainingSettings
@@ -129,16 +129,20 @@ class PolicyTraining(LightningModule):
         # For modules that draw random numbers of their own, such as dropout.
         generator = torch.default_generator if self.device.type == "cpu" else torch
         generator.manual_seed(derive_seed(seed, "module", self._rank))
-        run = self._running.rollout(
-            controller,
-            trajectories=len(mine),
-            first_trajectory=mine.start,
-            seed=seed,
-            duration=periods * self.task.period,
-            substeps=self.settings.substeps,
-            solver=self.solver,
-        )
-        return mean_figures(self.task.costs(run), hold_from, total, self._ranks)
+        try:
+            run = self._running.rollout(
+                controller,
+                trajectories=len(mine),
+                first_trajectory=mine.start,
+                seed=seed,
+                duration=periods * self.task.period,
+                substeps=self.settings.substeps,
+                solver=self.solver,
+            )
+            costs = self.task.costs(run)
+        except DivergedError:  # every process must still reach the sum and the backward pass
+            costs = (self._weights[0].sum().real * math.nan).expand(1, periods)
+        return mean_figures(costs, hold_from, total, self._ranks)
 
     def _validate(self) -> None:
         standing = self.standing

@@ -110,6 +110,14 @@ def test_the_solvers_agree_on_each_trajectory_of_the_main_task():
     assert gaps[1] < gaps[0] / 4 and gaps[1] < kraus.expect[:, -1].std() / 100
 
 
+def test_a_run_cannot_go_on_under_a_controller_with_another_memory():
+    task = bell_task()
+    small, large = (POLICIES["recurrent"](task, hidden).double() for hidden in (2, 32))
+    first = simulate(task.system, task.start, 0.1, 0.01, controller=small)
+    with pytest.raises(InputError, match="another controller"):
+        simulate(task.system, first, 0.1, 0.01, controller=large)
+
+
 def test_a_long_run_shows_its_progress(capsys):
     simulate(QUBIT, PLUS, 0.1, 0.01, progress=True)
     assert "/10" in capsys.readouterr().err

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.evaluation import tables, verdict
+from dbctrl.control.recurrent import RecurrentPolicy
+from dbctrl.evaluation import tables, tuning, verdict
 from support.small_tasks import X, Z, affine, decay_task, good_feedback
 
 QUICK = {"trajectories": 200, "substeps": 1}
@@ -136,3 +137,34 @@ def test_a_named_baseline_that_does_not_apply_is_not_dropped_silently():
     task = decay_task(duration=0.04)
     with pytest.warns(dbctrl.DbctrlWarning, match="ground_filter does not apply"):
         dbctrl.evaluate(affine(task), task, ["ground_filter"], 2, long_run=False)
+
+
+def test_a_policy_is_scored_with_the_clip_that_the_baselines_get():
+    policy = RecurrentPolicy(decay_task(limit=1))
+    policy.start_from(dbctrl.LinearLaw(9 * X, [0 * X]))
+    learned = dbctrl.evaluate(policy, decay_task(limit=3), [], **QUICK).scores["learned"]
+    assert (learned.power, learned.clipped) == pytest.approx((9, 0.5))
+    assert policy.limits.tolist() == [1, 1]
+
+
+def test_the_baselines_are_tuned_on_the_loss_that_the_policy_had(monkeypatch):
+    policy, seen = affine(decay_task()), []
+    policy.provenance = {"training": {"final_weight": 2.0}}
+    monkeypatch.setattr(tuning, "best_constant", lambda task, *_: seen.append(task) or policy)
+    dbctrl.evaluate(policy, decay_task(), ["constant"], **QUICK)
+    assert seen[0].training["final_weight"] == 2
+
+
+def test_a_pulse_that_ends_with_the_task_costs_only_the_long_run():
+    pulse = {"hamiltonian": "pulse(t)*X", "pulse": {"step": 0.1, "values": [0, 1, 0]}}
+    task = dbctrl.load_task("qubit_prep", duration=0.2, **pulse)
+    with pytest.warns(dbctrl.DbctrlWarning, match="four times as long is left out"):
+        comparison = dbctrl.evaluate(RecurrentPolicy(task), task, ["none"], **QUICK)
+    assert comparison.long_run is None and "learned" in comparison.table()
+
+
+def test_a_task_built_in_python_watches_the_top_level_and_takes_no_fixed_ensemble():
+    with pytest.warns(dbctrl.DbctrlWarning, match="top level of 'atom'"):
+        dbctrl.score(decay_task(truncations={"atom": np.diag([0, 1])}), None, **QUICK)
+    with pytest.raises(dbctrl.InputError, match="values for 2 trajectories.*spread="):
+        decay_task(system=dbctrl.System(Z, [dbctrl.Channel(Z, rate=[1, 2])]))

@@ -53,7 +53,7 @@ def assert_same_loop(task, policy, path):
     torch.testing.assert_close(theirs, ours, rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["linear", "window", "filter"])
+@pytest.mark.parametrize("kind", sorted(set(POLICIES) - {"recurrent"}))  # that one is below
 def test_the_file_closes_the_loop_as_the_policy_does(kind, tmp_path):
     task = decay_task(limit=[1.0, 2.0], delay=0.02, duration=0.3)
     policy = loud_policy(kind, task)

@@ -42,6 +42,8 @@ class Case:
             hamiltonian = [hamiltonian, (self.observable, lambda t: math.cos(20 * t))]
         system = dbctrl.System(hamiltonian, self.channels, self.controls)
         start, options = ket / ket.norm(), options | {"substeps": 2}
+        if mode == "seldom":  # half turns are then joined across periods
+            mode, options = "free", options | {"substeps": 1, "save_every": 4}
         if mode == "replay":
             options["amplitudes"] = records @ gains
             run = dbctrl.replay(system, start, records, 0.02, [self.observable], **options)
@@ -61,7 +63,7 @@ class Case:
         return [run.expect, run.records, run.final_state, *gradients]
 
 
-@pytest.mark.parametrize("mode", ["free", "feedback", "driven", "replay"])
+@pytest.mark.parametrize("mode", ["free", "seldom", "feedback", "driven", "replay"])
 @pytest.mark.parametrize("efficiency", [0.6, 1.0])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_values_and_gradients_match_the_plain_step(shape, efficiency, mode):
@@ -107,7 +109,10 @@ def test_each_trajectory_may_have_its_own_numbers(efficiency):
     terms = [random_hermitian(3), (random_hermitian(3), detunings)]
     system = dbctrl.System(terms, [dbctrl.Channel(random_matrix(3), rates, efficiency)])
     ket = random_ket(3)
-    fused, plain = (dbctrl.simulate(system, ket, 0.2, 0.01, solver=s) for s in ("kraus", "plain"))
+    fused, plain = (
+        dbctrl.simulate(system, ket, 0.2, 0.01, system.ensemble, solver=s)
+        for s in ("kraus", "plain")
+    )
     torch.testing.assert_close(fused.final_state, plain.final_state, rtol=0, atol=1e-9)
 
 

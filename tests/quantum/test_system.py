@@ -25,6 +25,8 @@ def simulated(**changes):
         (lambda: System(LOWER), r"hamiltonian is not Hermitian.*\(H \+ H†\)/2"),
         (lambda: System(Z * torch.nan), r"hamiltonian holds a NaN"),
         (lambda: System([Z, (X, lambda t: 1j)]), r"coefficient of the hamiltonian is 0\+1j"),
+        (lambda: System([Z, (X, lambda t, args: t)]), r"function of t alone"),
+        (lambda: simulated(state=simulated(), trajectories=9), r"not 9.*run.final_state"),
         (lambda: System(Z, [Channel(pauli("ZZ"))]), r"channels\[0\] has shape \[4, 4\].*2×2"),
         (lambda: System(Z, [Z]), r"channels\[0\].*wrap it as dbctrl.Channel"),
         (lambda: System(Z, controls=[X, LOWER]), r"controls\[1\] is not Hermitian"),
@@ -50,6 +52,11 @@ def test_operators_may_come_from_any_library(form):
     assert_close(system.hamiltonian, Y, 0)
     assert_close(system.operators, LOWER, 0)
     assert_close(system.controls, X, 0)
+
+
+def test_an_array_that_qutip_would_take_for_a_pulse_is_not_passed_in_silence():
+    with pytest.warns(dbctrl.DbctrlWarning, match="no pulse.*trajectories=11"):
+        simulated(system=System([Z, [X, np.linspace(0, 1, 11)]]))
 
 
 def test_the_conventions_are_qutips():

@@ -123,11 +123,12 @@ def test_the_policy_that_validated_best_is_kept_not_the_last(task, tmp_path):
     assert same_weights(policy, dbctrl.load_policy(tmp_path))
 
 
+@pytest.mark.parametrize("solver", ["kraus", "torchsde"])
 @pytest.mark.parametrize("only_gradient", [False, True])
-def test_a_nan_stops_training_and_keeps_the_best_policy(task, tmp_path, only_gradient):
+def test_a_nan_stops_training_and_keeps_the_best_policy(task, tmp_path, only_gradient, solver):
     breaking = {"kind": Breaking, "at": 3, "only_gradient": only_gradient}
     with pytest.warns(DbctrlWarning) as caught:
-        policy = train(task, breaking, steps=6, folder=tmp_path)
+        policy = train(task, breaking, steps=6, folder=tmp_path, solver=solver)
     assert "NaN at step 3" in str(caught[-1].message)
     assert [row["step"] for row in policy.history] == [0, 2]
     assert (policy.provenance["steps_done"], policy.provenance["diverged_at"]) == (2, 3)
