@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.solvers import Entrant, Runner, ours
 
-_BUDGET, _MOST_REPEATS = 2.0, 15  # seconds, and runs, after which the best time is taken
+_BUDGET, _MOST_REPEATS = 2.0, 40  # seconds, and runs, after which the best time is taken
 _STEP_BIAS = 0.03  # how far two methods of order 1 may differ at the cases' steps
 
 

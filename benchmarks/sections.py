@@ -58,7 +58,7 @@ def solvers(folder: Path) -> Rows:
             if name in found
         }
         rival = min(ratios, key=ratios.__getitem__)
-        cells = [f"{found[name].cost:.3g}" if name in found else "" for name in names]
+        cells = [f"{float(f'{found[name].cost:.3g}'):g}" if name in found else "" for name in names]
         size, against = f"{case.trajectories} × {case.steps}", f"{rival}: {found[rival].method}"
         rows.append([case.name, size, *cells, against, *_factor(ratios[rival], case.target)])
         costs[case.name] = {name: timing.cost for name, timing in found.items()}

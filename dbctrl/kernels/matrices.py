@@ -51,7 +51,14 @@ def product(out: Any, operator: Any, pattern: Any, x: Any, upper: bool, add: boo
 
     With the adjoint both factors are read along rows.
     """
-    d = len(pattern)
+    if len(pattern) == 4:  # two qubits: with the size as a constant, the loops unroll
+        _product(out, operator, pattern, x, 4, upper, add)
+    else:
+        _product(out, operator, pattern, x, len(pattern), upper, add)
+
+
+@inlined
+def _product(out: Any, operator: Any, pattern: Any, x: Any, d: int, upper: bool, add: bool) -> None:
     for first in range(0, d - 3, 4):
         for i in range(first if upper else d):
             into = out + (i * d + first)
@@ -101,10 +108,9 @@ def sandwich(out: Any, operator: Any, pattern: Any, rho: Any, half: Any, add: bo
     """out (+)= O ρ O† for a Hermitian ρ, leaving Oρ in `half`. `out` may be `rho`."""
     if len(pattern) == 2:
         _qubit_sandwich(out, operator, rho, half, add)
-    elif len(pattern) == 4:  # the general case, with its sizes as constants
-        for i in range(4):
-            _four_columns(half + 4 * i, operator + 4 * i, pattern[i], rho, 4, 0, False)
-        _corner(out, operator, pattern, half, 0, 4, add)
+    elif len(pattern) == 4:
+        _product(half, operator, pattern, rho, 4, False, False)
+        _product(out, operator, pattern, half, 4, True, add)
         mirror(out, 4)
     else:
         product(half, operator, pattern, rho, False, False)

@@ -293,7 +293,7 @@ def _sampled(function: Callable[[float], Any], times: Sequence[float]) -> Tensor
         values = [function(time) for time in times]
     except TypeError:  # torch.cos and modules take tensors only
         try:
-            values = [function(t) for t in torch.tensor(times, dtype=torch.float64)]  # type: ignore[arg-type]
+            values = [function(t) for t in torch.tensor(times, dtype=torch.float64)]
         except TypeError as error:
             raise InputError(
                 f"a coefficient of the hamiltonian fails on a time ({error}); pass a function of "
