@@ -20,7 +20,7 @@ from benchmarks.cases import all_cases, bell
 from benchmarks.plot import draw
 from benchmarks.race import Race, Timing, best_time, fresh_process
 from benchmarks.solvers import DEFAULT, Entrant, ours, peers
-from dbctrl.control.recurrent import RecurrentPolicy
+from dbctrl.controllers.recurrent import RecurrentPolicy
 
 Rows = list[list[str]]
 PEERS = ("dynamiqs", "QuTiP", "torchsde")

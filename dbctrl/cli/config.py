@@ -16,10 +16,10 @@ from omegaconf.errors import OmegaConfBaseException
 from dbctrl.cli.overrides import OPEN_SECTIONS, command_of, key_of, parse
 from dbctrl.errors import InputError, import_extra
 from dbctrl.resources import conf_folder
-from dbctrl.tasks.files import find_task, read_task_file
-from dbctrl.tasks.schema import check_spec, override
+from dbctrl.storage.folder import CONFIG_FILE, is_first_process, require_unused
+from dbctrl.tasks.language.files import find_task, read_task_file
+from dbctrl.tasks.language.schema import check_spec, override
 from dbctrl.text import read_text
-from dbctrl.training.folder import CONFIG_FILE, is_first_process, require_unused
 from dbctrl.training.request import Request
 from dbctrl.training.settings import (
     SOLVERS,

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dbctrl.errors import InputError
-from dbctrl.io.results import FILE_NAME
-from dbctrl.training.folder import CONFIG_FILE, new_folder
+from dbctrl.storage.folder import CONFIG_FILE, new_folder
+from dbctrl.storage.results import FILE_NAME
 
 _EXAMPLES = """examples:
   dbctrl evaluate bell_steer
@@ -113,10 +113,10 @@ def main(argv: list[str]) -> None:
     fixed, swept = parse_changes(arguments.changes)
 
     from dbctrl.evaluation.comparison import evaluate
-    from dbctrl.evaluation.outputs import write_outputs
     from dbctrl.evaluation.sweeps import changed_task, sweep, sweep_points
     from dbctrl.evaluation.tables import comparison_table
-    from dbctrl.io.policy_file import load_policy
+    from dbctrl.reports.outputs import write_outputs
+    from dbctrl.storage.policy_file import load_policy
     from dbctrl.tasks.spec import task_spec
 
     policy = load_policy(arguments.policy, trust=arguments.trust)

@@ -24,8 +24,8 @@ def main(argv: list[str]) -> None:
         if not arguments.force:
             raise InputError(f"{out} exists; choose another --out, or add --force to replace it")
 
-    from dbctrl.io.export import export_policy
-    from dbctrl.io.policy_file import load_policy
+    from dbctrl.deploy.onnx_step import export_policy
+    from dbctrl.storage.policy_file import load_policy
 
     policy = load_policy(arguments.policy, trust=arguments.trust)
     done, task = export_policy(policy, out, replace=arguments.force), policy.task

@@ -10,7 +10,7 @@ from dbctrl.cli.records import (
     speaking_of_options,
 )
 from dbctrl.errors import InputError
-from dbctrl.training.folder import new_folder
+from dbctrl.storage.folder import new_folder
 
 STATES_FILE, PLOT_FILE = "states.npz", "states.png"
 _EXAMPLES = """  dbctrl filter lab.csv --task device.yaml --out filtered
@@ -32,9 +32,9 @@ def main(argv: list[str]) -> None:
     import torch
 
     from dbctrl.atomic import write_atomically
-    from dbctrl.dynamics.replay import replay
-    from dbctrl.evaluation.filtering import default_observables, states_file, states_plot
-    from dbctrl.io.records import check_records
+    from dbctrl.loop.replay import replay
+    from dbctrl.records.reading import check_records
+    from dbctrl.reports.filtering import default_observables, states_file, states_plot
     from dbctrl.tasks.spec import build_task, override
 
     task = build_task(spec)

@@ -42,7 +42,7 @@ def main(argv: list[str]) -> None:
         raise InputError(f"{out} exists; choose another --out, or add --force to replace it")
     spec = named_spec(arguments)
 
-    from dbctrl.tasks.schema import resolve
+    from dbctrl.tasks.language.schema import resolve
 
     problem = resolve(spec)
     if not arguments.parameters:
@@ -50,7 +50,7 @@ def main(argv: list[str]) -> None:
     for name in arguments.parameters:
         problem.require_number(name)
 
-    from dbctrl.evaluation.fit import fit
+    from dbctrl.inference.fit import fit
     from dbctrl.tasks.spec import build_task
 
     task = build_task(spec)

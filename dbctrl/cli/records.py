@@ -14,7 +14,7 @@ from dbctrl.errors import DbctrlWarning, InputError
 from dbctrl.text import checked_file
 
 if TYPE_CHECKING:
-    from dbctrl.io.records import Records
+    from dbctrl.records.reading import Records
     from dbctrl.tasks.task import Task
 
 _KEYWORD = re.compile(
@@ -63,8 +63,8 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
 
 def named_spec(arguments: argparse.Namespace) -> dict[str, Any]:
     """The checked description of the task, with its changes. It needs no torch."""
-    from dbctrl.tasks.files import find_task, read_task_file
-    from dbctrl.tasks.schema import check_spec, override
+    from dbctrl.tasks.language.files import find_task, read_task_file
+    from dbctrl.tasks.language.schema import check_spec, override
 
     checked_file(arguments.records)
     naming = [word for word in arguments.changes if word.lstrip("+").startswith("task=")]
@@ -83,7 +83,7 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
     """The records with their period and amplitudes, checked for shape but not yet for noise."""
     import torch
 
-    from dbctrl.io.records import calibrated, read_series, require_channels
+    from dbctrl.records.reading import calibrated, read_series, require_channels
 
     given, saved = arguments.amplitudes, {k: getattr(arguments, k) for k in ("encoding", "decimal")}
     separate = given is not None and (Path(given).is_file() or "/" in given and "." in given)

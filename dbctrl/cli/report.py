@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
-from dbctrl.io.results import FILE_NAME, read_results
+from dbctrl.storage.results import FILE_NAME, read_results
 
 
 def run_names(sources: list[Path]) -> dict[str, Path]:
@@ -44,8 +44,9 @@ def main(argv: list[str]) -> None:
     elif out.exists() and not arguments.force:
         raise InputError(f"{out} exists; choose another --out, or add --force to replace it")
 
-    from dbctrl.evaluation.report import runs_page
-    from dbctrl.evaluation.tables import STANDING_HEADER, aligned, standing_row
+    from dbctrl.evaluation.tables import STANDING_HEADER, standing_row
+    from dbctrl.formatting import aligned
+    from dbctrl.reports.pages import runs_page
 
     rows = [[n, r["task"]["name"], *standing_row(r["controllers"])] for n, r in runs.items()]
     print(aligned([["run", "task", *STANDING_HEADER], *rows]))

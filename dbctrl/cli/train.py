@@ -12,7 +12,7 @@ from typing import Any
 from dbctrl.cli.main import plain_warnings
 from dbctrl.errors import InputError
 from dbctrl.resources import conf_folder
-from dbctrl.training.folder import is_distributed, new_folder
+from dbctrl.storage.folder import is_distributed, new_folder
 from dbctrl.training.request import Request
 from dbctrl.training.settings import EvaluationSettings, TrainingSettings
 

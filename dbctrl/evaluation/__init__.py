@@ -1,1 +1,1 @@
-"""Scores, baselines, comparisons and reports."""
+"""Scores, baselines and their tuning, and comparisons."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dbctrl.control.filter import QuantumFilter
-from dbctrl.control.laws import AffineController, LinearLaw, state_agnostic
-from dbctrl.control.steering import GreedySteering, GroundStateSteering
-from dbctrl.dynamics.controller import Controller
+from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.laws import AffineController, LinearLaw, state_agnostic
+from dbctrl.controllers.steering import GreedySteering, GroundStateSteering
 from dbctrl.errors import InputError
 from dbctrl.evaluation import tuning
-from dbctrl.quantum.convert import largest_entry, to_density
-from dbctrl.quantum.operators import dagger
+from dbctrl.loop.controller import Controller
+from dbctrl.model.convert import largest_entry, to_density
+from dbctrl.model.operators import dagger
 from dbctrl.tasks.task import Task
 
 _SAMPLE, _HISTORY = "the newest delayed sample", "all delayed samples, and the model"

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl import __version__
-from dbctrl.dynamics.feedback import checked_controller
+from dbctrl.controllers.copies import with_limits
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import SEES, Baseline, Baselines, continuous_references, drives
 from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
-from dbctrl.evaluation.tables import comparison_table, printable
+from dbctrl.evaluation.tables import comparison_table
 from dbctrl.evaluation.verdict import verdict
-from dbctrl.io.copies import with_limits
-from dbctrl.io.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
-from dbctrl.quantum.convert import as_count, as_number
+from dbctrl.formatting import printable
+from dbctrl.loop.feedback import checked_controller
+from dbctrl.model.convert import as_count, as_number
+from dbctrl.storage.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
 from dbctrl.tasks.task import Task
 
 _LONGER = 4
@@ -143,7 +144,7 @@ def evaluate(
         >>> comparison.scores["learned"].hold, comparison.difference("causal")["hold_error"]
     """
     if isinstance(policy, str | Path):
-        from dbctrl.io.policy_file import load_policy
+        from dbctrl.storage.policy_file import load_policy
 
         policy = load_policy(policy)
     task = getattr(policy, "task", None) if task is None else task

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-from dbctrl.dynamics.controller import Controller
-from dbctrl.dynamics.feedback import checked_controller
-from dbctrl.dynamics.noise import derive_seed
+from dbctrl.controllers.copies import traceable
 from dbctrl.errors import InputError
-from dbctrl.io.copies import traceable
-from dbctrl.quantum.convert import as_count
+from dbctrl.loop.controller import Controller
+from dbctrl.loop.feedback import checked_controller
+from dbctrl.model.convert import as_count
+from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
 
 _CALIBRATION_TRAJECTORIES = 64

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dbctrl.dynamics.noise import derive_seed
-from dbctrl.dynamics.plant import count_periods
+from dbctrl.controllers.copies import in_precision, with_limits
 from dbctrl.errors import InputError, warn
-from dbctrl.io.copies import in_precision, with_limits
-from dbctrl.io.results import FIGURES
-from dbctrl.quantum.convert import as_count, as_number
+from dbctrl.loop.plant import count_periods
+from dbctrl.model.convert import as_count, as_number
+from dbctrl.solvers.noise import derive_seed
+from dbctrl.storage.results import FIGURES
 from dbctrl.tasks.task import Task
 
 CHUNK_BYTES = 130e6  # for the outputs and states of the trajectories that run together

@@ -7,9 +7,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from dbctrl.dynamics.feedback import checked_controller
 from dbctrl.errors import InputError
 from dbctrl.evaluation.comparison import Comparison, evaluate
+from dbctrl.loop.feedback import checked_controller
 from dbctrl.tasks.spec import build_task, override, task_spec
 from dbctrl.tasks.task import Task
 

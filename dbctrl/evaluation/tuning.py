@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from dbctrl.control.laws import AffineController
-from dbctrl.control.policy import natural_scales
-from dbctrl.dynamics.controller import Controller
-from dbctrl.dynamics.noise import derive_seed
+from dbctrl.controllers.laws import AffineController
+from dbctrl.controllers.policy import natural_scales
+from dbctrl.loop.controller import Controller
+from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from dbctrl.io.results import LEARNED
+from dbctrl.storage.results import LEARNED
 
 SIGNIFICANT = 2.0  # standard errors
 JUDGED = ("hold", "mean")

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from dbctrl.errors import InputError
 from dbctrl.geometry.inputs import as_operators, densities, pure_densities, require_broadcast
-from dbctrl.quantum.convert import as_count, hermitian_part, largest_entry
-from dbctrl.quantum.operators import commutator, expectation
+from dbctrl.model.convert import as_count, hermitian_part, largest_entry
+from dbctrl.model.operators import commutator, expectation
 
 _OFF_ORBIT = 1e-4  # the share of a "tangent" vector that may point off the orbit
 

@@ -17,8 +17,8 @@ from dbctrl.geometry.inputs import (
     require_shared_numbers,
     weighted,
 )
-from dbctrl.quantum.operators import commutator, dagger, expectation, projector, trace
-from dbctrl.quantum.system import System
+from dbctrl.model.operators import commutator, dagger, expectation, projector, trace
+from dbctrl.model.system import System
 
 
 class Terms(NamedTuple):

@@ -9,7 +9,7 @@ from dbctrl.errors import InputError, warn
 from dbctrl.geometry.inputs import as_reals, as_times, normalised, pure_kets
 from dbctrl.geometry.integrate import runge_kutta
 from dbctrl.geometry.spectrum import Spectrum
-from dbctrl.quantum.convert import as_count, as_number
+from dbctrl.model.convert import as_count, as_number
 
 _NO_OVERLAP = 1e-20
 _STEP = 0.25  # the integrator's step, in units of the fastest time scale

@@ -12,9 +12,9 @@ from dbctrl.geometry.inputs import (
     require_broadcast,
     weighted,
 )
-from dbctrl.quantum.convert import as_number
-from dbctrl.quantum.operators import anticommutator, commutator
-from dbctrl.quantum.system import System
+from dbctrl.model.convert import as_number
+from dbctrl.model.operators import anticommutator, commutator
+from dbctrl.model.system import System
 
 
 def single_generator(parts: Parts, hamiltonian: Tensor, dy: Tensor, dt: float) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError
-from dbctrl.quantum.convert import MAX_DIMENSION, as_count
-from dbctrl.quantum.operators import tensor
+from dbctrl.model.convert import MAX_DIMENSION, as_count
+from dbctrl.model.operators import tensor
 
 
 def _length(qubits: int) -> int:

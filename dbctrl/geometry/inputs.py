@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError
-from dbctrl.quantum.convert import (
+from dbctrl.model.convert import (
     TOLERANCE,
     as_states,
     as_tensor,
     hermitian_part,
     is_hermitian,
 )
-from dbctrl.quantum.operators import commutator, projector
-from dbctrl.quantum.system import System
+from dbctrl.model.operators import commutator, projector
+from dbctrl.model.system import System
 
 
 def as_operators(

@@ -18,9 +18,9 @@ from dbctrl.geometry.inputs import (
     require_broadcast,
     weighted,
 )
-from dbctrl.quantum.convert import as_count, as_number
-from dbctrl.quantum.operators import commutator, dagger, expectation, norm_bound, projector, trace
-from dbctrl.quantum.system import System
+from dbctrl.model.convert import as_count, as_number
+from dbctrl.model.operators import commutator, dagger, expectation, norm_bound, projector, trace
+from dbctrl.model.system import System
 
 _DISTANCE = 1e-6  # far enough from rounding error, and near enough for the loop to be linear
 _TAYLOR_ORDER = 6

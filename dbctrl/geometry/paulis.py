@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
-from dbctrl.quantum.convert import as_list, as_operator, hermitian_part, largest_entry
-from dbctrl.quantum.operators import pauli
-from dbctrl.quantum.span import express
+from dbctrl.model.convert import as_list, as_operator, hermitian_part, largest_entry
+from dbctrl.model.operators import pauli
+from dbctrl.model.span import express
 
 _LETTERS = "IXYZ"
 _NEGLIGIBLE = 1e-7  # relative to the largest entry; above the rounding of float32 input

@@ -16,9 +16,9 @@ from dbctrl.geometry.inputs import (
     require_broadcast,
     require_shared_numbers,
 )
-from dbctrl.quantum.convert import as_number, hermitian_part
-from dbctrl.quantum.operators import commutator, expectation
-from dbctrl.quantum.system import System
+from dbctrl.model.convert import as_number, hermitian_part
+from dbctrl.model.operators import commutator, expectation
+from dbctrl.model.system import System
 
 
 class Potential:

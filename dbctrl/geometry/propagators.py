@@ -16,9 +16,9 @@ from dbctrl.geometry.inputs import (
     require_broadcast,
     weighted,
 )
-from dbctrl.quantum.convert import TOLERANCE, as_count, as_number, largest_entry
-from dbctrl.quantum.operators import commutator, dagger, projector
-from dbctrl.quantum.system import System
+from dbctrl.model.convert import TOLERANCE, as_count, as_number, largest_entry
+from dbctrl.model.operators import commutator, dagger, projector
+from dbctrl.model.system import System
 
 
 def _exp(generator: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from dbctrl.errors import InputError
 from dbctrl.geometry.brackets import double_bracket
 from dbctrl.geometry.hamiltonians import double_generator, single_generator
 from dbctrl.geometry.inputs import ideal_parts, normalised, pure_kets
-from dbctrl.quantum.convert import as_count
-from dbctrl.quantum.operators import commutator, expectation, projector
-from dbctrl.quantum.system import System
+from dbctrl.model.convert import as_count
+from dbctrl.model.operators import commutator, expectation, projector
+from dbctrl.model.system import System
 
 
 class DoubleBracketSDE(nn.Module):

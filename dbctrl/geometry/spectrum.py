@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dbctrl.errors import InputError
 from dbctrl.geometry.inputs import as_reals, normalised
-from dbctrl.quantum.convert import as_operator
-from dbctrl.quantum.operators import norm_bound
+from dbctrl.model.convert import as_operator
+from dbctrl.model.operators import norm_bound
 
 _ALWAYS_DENSE = 128
 _DIAGONALISED = 1024  # above this dimension the ground space comes from a sparse solver

@@ -7,12 +7,11 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from dbctrl.control.laws import state_agnostic
-from dbctrl.dynamics.averages import average_states
-from dbctrl.dynamics.simulate import simulate
+from dbctrl.controllers.laws import state_agnostic
 from dbctrl.geometry import robertson_bound, variance_potential
-from dbctrl.quantum.operators import annihilation, pauli, tensor
-from dbctrl.quantum.system import Channel, System
+from dbctrl.loop.simulate import simulate
+from dbctrl.model.operators import annihilation, pauli, tensor
+from dbctrl.model.system import Channel, System
 from dbctrl.reproduce.drawing import (
     BLUE,
     GREEN,
@@ -25,6 +24,7 @@ from dbctrl.reproduce.drawing import (
     slide,
 )
 from dbctrl.reproduce.examples import Example, bloch_ket, continuous_loop, infidelity
+from dbctrl.solvers.averages import average_states
 
 _SHOWN = 40
 

@@ -8,11 +8,11 @@ import torch
 import torchsde
 from torch import Tensor
 
-from dbctrl.dynamics.continuous import FeedbackSDE
-from dbctrl.dynamics.noise import Noise
 from dbctrl.geometry.paulis import Law
-from dbctrl.quantum.operators import pauli, pauli_strings, tensor
-from dbctrl.quantum.system import Channel, System
+from dbctrl.model.operators import pauli, pauli_strings, tensor
+from dbctrl.model.system import Channel, System
+from dbctrl.solvers.continuous import FeedbackSDE
+from dbctrl.solvers.noise import Noise
 
 DURATION, PERIOD = 8.0, 0.01  # of both examples
 

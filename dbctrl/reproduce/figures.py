@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 import dbctrl
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
-from dbctrl.quantum.convert import as_count
+from dbctrl.model.convert import as_count
 from dbctrl.reproduce import collapse, heisenberg, ordering, preparation, region
 from dbctrl.reproduce.drawing import STYLE, Number, Result, Settings
 

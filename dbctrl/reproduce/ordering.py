@@ -5,9 +5,8 @@ import math
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from dbctrl.control.laws import state_agnostic
-from dbctrl.dynamics.averages import average_states, stationary_state
-from dbctrl.quantum.operators import expectation, projector
+from dbctrl.controllers.laws import state_agnostic
+from dbctrl.model.operators import expectation, projector
 from dbctrl.reproduce import examples
 from dbctrl.reproduce.drawing import (
     BLUE,
@@ -21,6 +20,7 @@ from dbctrl.reproduce.drawing import (
     slide,
 )
 from dbctrl.reproduce.examples import Example, continuous_loop, infidelity
+from dbctrl.solvers.averages import average_states, stationary_state
 
 _LAWS = {"published": False, "causal": True}
 _CASES = (

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from dbctrl.control.laws import state_agnostic
-from dbctrl.dynamics.simulate import simulate
+from dbctrl.controllers.laws import state_agnostic
 from dbctrl.geometry import stability
-from dbctrl.quantum.operators import expectation, pauli, projector
+from dbctrl.loop.simulate import simulate
+from dbctrl.model.operators import expectation, pauli, projector
 from dbctrl.reproduce import examples
 from dbctrl.reproduce.drawing import (
     BLUE,

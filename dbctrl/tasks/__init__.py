@@ -1,1 +1,1 @@
-"""Control problems, and the files that describe them."""
+"""Control problems and their objectives."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dbctrl.quantum.system import Channel, System
-from dbctrl.tasks.arrays import to_entries
-from dbctrl.tasks.keys import FORMAT
-from dbctrl.tasks.schema import plain_spec
+from dbctrl.model.system import Channel, System
+from dbctrl.tasks.language.arrays import to_entries
+from dbctrl.tasks.language.keys import FORMAT
+from dbctrl.tasks.language.schema import plain_spec
 from dbctrl.tasks.task import Task
 
 _SETTINGS = ("period", "delay", "duration", "detector_bandwidth", "actuator_bandwidth")

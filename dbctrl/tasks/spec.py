@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
-from dbctrl.quantum.system import System
+from dbctrl.model.system import System
 from dbctrl.tasks.describe import describe_task
-from dbctrl.tasks.device import Device
-from dbctrl.tasks.schema import override, parameter_values, plain_spec, resolve
+from dbctrl.tasks.language.device import Device
+from dbctrl.tasks.language.schema import override, parameter_values, plain_spec, resolve
 from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
 from dbctrl.tasks.task import Task
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dbctrl.dynamics.noise import Noise, derive_seed
 from dbctrl.errors import warn
-from dbctrl.quantum.convert import as_tensor
-from dbctrl.quantum.system import DENSE_LIMIT, Channel, System
-from dbctrl.tasks.algebra import Matrix
-from dbctrl.tasks.device import Device
-from dbctrl.tasks.problem import Spread
-from dbctrl.tasks.scalars import Scalar, unknowns, value_of
+from dbctrl.model.convert import as_tensor
+from dbctrl.model.system import DENSE_LIMIT, Channel, System
+from dbctrl.solvers.noise import Noise, derive_seed
+from dbctrl.tasks.language.algebra import Matrix
+from dbctrl.tasks.language.device import Device
+from dbctrl.tasks.language.problem import Spread
+from dbctrl.tasks.language.scalars import Scalar, unknowns, value_of
 
 _LEAST_EFFICIENCY = 1e-12  # a monitored channel keeps its record, whatever is drawn
 

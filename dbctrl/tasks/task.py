@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbctrl.dynamics.plant import Plant, count_periods
-from dbctrl.dynamics.run import Run
-from dbctrl.dynamics.simulate import simulate
-from dbctrl.dynamics.subspace import Subspace
 from dbctrl.errors import InputError
-from dbctrl.quantum.convert import as_ket, as_list, as_number, as_operator
-from dbctrl.quantum.operators import norm_bound, projector
-from dbctrl.quantum.system import DENSE_LIMIT, System
+from dbctrl.loop.plant import Plant, count_periods
+from dbctrl.loop.run import Run
+from dbctrl.loop.simulate import simulate
+from dbctrl.loop.subspace import Subspace
+from dbctrl.model.convert import as_ket, as_list, as_number, as_operator
+from dbctrl.model.operators import norm_bound, projector
+from dbctrl.model.system import DENSE_LIMIT, System
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from dbctrl.errors import InputError
-from dbctrl.training.folder import is_distributed
+from dbctrl.storage.folder import is_distributed
 from dbctrl.training.module import PolicyTraining
 from dbctrl.training.settings import require_known
 

@@ -13,11 +13,11 @@ from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baseline, Baselines
 from dbctrl.evaluation.comparison import evaluate
-from dbctrl.evaluation.outputs import write_outputs
-from dbctrl.evaluation.tables import printable
-from dbctrl.io.policy_kinds import kind_of
+from dbctrl.formatting import printable
+from dbctrl.reports.outputs import write_outputs
+from dbctrl.storage.folder import CONFIG_FILE, claim, new_folder
+from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.spec import build_task, task_spec
-from dbctrl.training.folder import CONFIG_FILE, claim, new_folder
 from dbctrl.training.request import Request
 from dbctrl.training.settings import EvaluationSettings
 from dbctrl.training.tracking import Tracker

@@ -14,9 +14,9 @@ import torch
 from dbctrl import __version__
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError, warn
-from dbctrl.io.policy_file import FILE_NAME, MAX_BYTES, policy_bytes, policy_metadata
+from dbctrl.storage.folder import RESUME_FILE
+from dbctrl.storage.policy_file import FILE_NAME, MAX_BYTES, policy_bytes, policy_metadata
 from dbctrl.text import checked_file
-from dbctrl.training.folder import RESUME_FILE
 from dbctrl.training.module import Observer, PolicyTraining, Standing
 
 FORMAT = "dbctrl-resume"

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, distributed
 
-from dbctrl.quantum.operators import norm_bound
+from dbctrl.model.operators import norm_bound
 from dbctrl.tasks.task import Task
 from dbctrl.training.settings import TrainingSettings
 

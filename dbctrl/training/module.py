@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from dbctrl.dynamics.noise import derive_seed
 from dbctrl.errors import DivergedError, InputError
+from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
 from dbctrl.training.loss import Loss, mean_figures, share
 from dbctrl.training.settings import TrainingSettings

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from dbctrl.control.policy import Policy
-from dbctrl.dynamics.feedback import checked_controller
-from dbctrl.dynamics.noise import derive_seed
+from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
 from dbctrl.evaluation.baselines import starting_law
-from dbctrl.io.policy_file import load_policy, stored_kind
-from dbctrl.io.policy_kinds import build_policy, kind_name, kind_of, policy_class
+from dbctrl.loop.feedback import checked_controller
+from dbctrl.solvers.noise import derive_seed
+from dbctrl.storage.policy_file import load_policy, stored_kind
+from dbctrl.storage.policy_kinds import build_policy, kind_name, kind_of, policy_class
 from dbctrl.tasks.task import Task
 
 DEFAULT_KIND = "recurrent"

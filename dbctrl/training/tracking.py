@@ -7,7 +7,7 @@ from typing import Any
 
 from dbctrl.errors import warn
 from dbctrl.evaluation.comparison import Comparison
-from dbctrl.io.results import LEARNED
+from dbctrl.storage.results import LEARNED
 from dbctrl.training.dashboards import DASHBOARDS, Dashboard, Outcome
 from dbctrl.training.module import Observer, PolicyTraining
 

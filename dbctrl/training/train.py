@@ -5,13 +5,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from dbctrl.dynamics.plant import count_periods
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import require_task
+from dbctrl.loop.plant import count_periods
+from dbctrl.storage.folder import is_first_process, require_unused
 from dbctrl.tasks.task import Task
 from dbctrl.training import engine
-from dbctrl.training.folder import is_first_process, require_unused
 from dbctrl.training.keeper import Keeper, provenance
 from dbctrl.training.module import Observer, PolicyTraining
 from dbctrl.training.progress import Progress

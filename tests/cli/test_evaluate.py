@@ -8,8 +8,8 @@ import dbctrl
 from dbctrl.cli.evaluate import parse_changes
 from dbctrl.cli.main import main
 from dbctrl.cli.report import run_names
-from dbctrl.control.policies import POLICIES
-from dbctrl.io.results import read_results
+from dbctrl.controllers.policies import POLICIES
+from dbctrl.storage.results import read_results
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results_format_1.json"
 

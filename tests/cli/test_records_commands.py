@@ -8,7 +8,7 @@ import pytest
 
 import dbctrl
 from dbctrl.cli.main import main
-from dbctrl.tasks.schema import parameter_values
+from dbctrl.tasks.language.schema import parameter_values
 from support.qutip_records import DEVICE, DT, PERIODS, TRUTH, as_table, experiment
 
 pytestmark = pytest.mark.filterwarnings("error::dbctrl.errors.DbctrlWarning")

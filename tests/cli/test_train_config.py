@@ -13,7 +13,7 @@ from dbctrl.cli import train as command
 from dbctrl.cli.config import GROUPS, compose, options
 from dbctrl.cli.main import COMMANDS, main
 from dbctrl.evaluation.baselines import SEES
-from dbctrl.training.folder import new_folder
+from dbctrl.storage.folder import new_folder
 from dbctrl.training.settings import BASELINES, TrainingSettings
 from support.training import DECAY
 

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.control.recurrent import RecurrentPolicy
-from dbctrl.evaluation import tables, tuning, verdict
+from dbctrl import formatting
+from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.evaluation import tuning, verdict
 from support.small_tasks import X, Z, affine, decay_task, good_feedback
 
 QUICK = {"trajectories": 200, "substeps": 1}
@@ -108,11 +109,11 @@ def test_a_failed_policy_wins_nothing():
     ],
 )
 def test_estimates_keep_the_digits_that_their_error_allows(value, error, text):
-    assert tables.estimate(value, error) == text
+    assert formatting.estimate(value, error) == text
 
 
 def test_names_cannot_steer_the_terminal():
-    assert tables.aligned([["a\x1b[2J\n[red]"]]).splitlines()[0] == r"a\x1b[2J\n[red]"
+    assert formatting.aligned([["a\x1b[2J\n[red]"]]).splitlines()[0] == r"a\x1b[2J\n[red]"
 
 
 @pytest.mark.parametrize(

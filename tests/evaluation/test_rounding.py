@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.control.policies import POLICIES
+from dbctrl.controllers.policies import POLICIES
 from dbctrl.evaluation.rounding import Rounded, to_fixed_point
 from support.small_tasks import OwnNetwork, affine, decay_task, good_feedback
 

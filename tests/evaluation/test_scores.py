@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.dynamics.noise import derive_seed
 from dbctrl.evaluation import scores
+from dbctrl.solvers.noise import derive_seed
 from support.small_tasks import LOWER, OwnNetwork, X, Z, affine, decay_task, good_feedback
 
 FIGURES = ("hold", "mean", "last_third", "final")

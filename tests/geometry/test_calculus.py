@@ -4,7 +4,7 @@ import torch
 
 import dbctrl
 from dbctrl import geometry
-from dbctrl.quantum.operators import commutator, projector
+from dbctrl.model.operators import commutator, projector
 from support.paper import assert_same, each_dimension, over_channels, random_case
 from support.systems import random_matrix
 

@@ -4,7 +4,7 @@ import torch
 import dbctrl
 from dbctrl import geometry, pauli
 from dbctrl.geometry import ground_state_flow, ground_state_kicks, heisenberg_chain, singlet_pairs
-from dbctrl.quantum.operators import commutator, projector
+from dbctrl.model.operators import commutator, projector
 from support.paper import assert_same, each_dimension, random_case
 from support.solvers import mean_and_error
 from support.systems import random_hermitian

@@ -7,7 +7,7 @@ import torchsde
 import dbctrl
 from dbctrl import geometry
 from dbctrl.geometry import bracket
-from dbctrl.quantum.operators import commutator, projector
+from dbctrl.model.operators import commutator, projector
 from support.paper import assert_same, each_dimension, general_increment, random_case
 from support.systems import random_hermitian, random_matrix
 

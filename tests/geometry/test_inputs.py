@@ -5,7 +5,7 @@ import torch
 import dbctrl
 from dbctrl import geometry as g
 from dbctrl import pauli
-from dbctrl.quantum.operators import projector
+from dbctrl.model.operators import projector
 from support.paper import assert_same, random_case
 
 X, Z, DY, DT = pauli("X"), pauli("Z"), [0.1], 0.01

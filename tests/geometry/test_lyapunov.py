@@ -5,7 +5,7 @@ import torch
 
 import dbctrl
 from dbctrl import geometry
-from dbctrl.quantum.operators import projector
+from dbctrl.model.operators import projector
 from dbctrl.reproduce import examples
 from support.paper import assert_same, each_dimension, random_case
 from support.solvers import mean_and_error

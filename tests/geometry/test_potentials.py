@@ -4,7 +4,7 @@ import torch
 import dbctrl
 from dbctrl import geometry
 from dbctrl.geometry import bracket, orbit_metric
-from dbctrl.quantum.operators import commutator, expectation, projector
+from dbctrl.model.operators import commutator, expectation, projector
 from support.paper import (
     assert_same,
     each_dimension,

@@ -5,7 +5,7 @@ import torch
 
 import dbctrl
 from dbctrl import geometry, pauli
-from dbctrl.quantum.operators import projector
+from dbctrl.model.operators import projector
 from support.paper import assert_same, each_dimension, random_case
 
 

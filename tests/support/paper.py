@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.quantum.operators import projector
+from dbctrl.model.operators import projector
 from support.systems import random_hermitian, random_ket, random_matrix
 
 each_dimension = pytest.mark.parametrize("d", [2, 3, 5])

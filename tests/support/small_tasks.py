@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import dbctrl
-from dbctrl.control.laws import AffineController
+from dbctrl.controllers.laws import AffineController
 
 X, Y, Z = map(dbctrl.pauli, "XYZ")
 LOWER = (X - 1j * Y) / 2

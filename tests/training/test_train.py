@@ -10,7 +10,7 @@ from lightning.pytorch import Callback
 
 import dbctrl
 from dbctrl import DbctrlWarning, InputError
-from dbctrl.control.policies import POLICIES
+from dbctrl.controllers.policies import POLICIES
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import scoring_seed
 from dbctrl.training import keeper

@@ -1,0 +1,10 @@
+"""The kinds of policy that configs and policy files can name."""
+
+from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.policy import Policy
+from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy
+
+POLICIES: dict[str, type[Policy]] = {
+    policy.kind: policy for policy in (LinearPolicy, WindowPolicy, RecurrentPolicy, FilterPolicy)
+}

@@ -1,0 +1,115 @@
+"""What all trainable policies share: their scales, their output stage and their clip."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from dbctrl.controllers.laws import LinearLaw
+from dbctrl.errors import InputError
+from dbctrl.loop.controller import Controller
+from dbctrl.loop.plant import Plant
+
+
+def half_ranges(operators: Tensor) -> Tensor:
+    """The spectral norm of each operator, once a Hermitian one is centred on zero."""
+    operators = operators.detach().to_dense()
+    values = torch.linalg.eigvalsh(operators + operators.mH) / 2
+    skew = torch.linalg.matrix_norm(operators - operators.mH, 2) / 2
+    halves: Tensor = (values[:, -1] - values[:, 0]) / 2 + skew
+    return halves
+
+
+def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
+    """Sizes that make a policy's numbers of order 1 in any units.
+
+    Returns the standard deviation √(γΔ) of each record's samples, and for each control a typical
+    steady amplitude and a typical answer to one standard deviation of a sample.
+    """
+    system = plant.system
+    rates = torch.atleast_2d(system.rates.detach()).mean(0)
+    strength = float((rates * half_ranges(system.operators).square()).sum())  # Σ γ‖C‖²
+    motion = strength + float(half_ranges(system.hamiltonian[None])[0]) or 1 / plant.period
+    sizes = half_ranges(system.controls)
+    sizes = torch.where(sizes > 0, sizes, 1)
+    ceiling = torch.minimum(plant.limits.to(sizes) / 2, 0.5 / plant.period / sizes)
+    ceiling = torch.where(ceiling > 0, ceiling, 1)
+    steady = torch.minimum(motion / 2 / sizes, ceiling)
+    kick = torch.minimum((max(strength, motion / 100) / plant.period) ** 0.5 / 4 / sizes, ceiling)
+    noise = (rates[system.monitored] * plant.period).sqrt()
+    return torch.where(noise > 0, noise, 1), steady, kick
+
+
+class Policy(Controller):
+    """A trainable controller for a plant.
+
+    Its output stage is u = clip(steady × o₀ + kick × Σ_k x_k o_k), where x is the newest sample in
+    standard deviations and the o are the outputs of `head`. So every policy contains all linear
+    laws, and can start as one.
+
+    Attributes:
+        kind: its name in configs and files.
+        settings: the constructor's arguments but the plant.
+        fused: whether compiled kernels may be used; turn it off to trace the policy.
+    """
+
+    kind: ClassVar[str]
+    sample_scale: Tensor
+    steady_scale: Tensor
+    kick_scale: Tensor
+    limits: Tensor
+    head: nn.Linear
+
+    def __init__(self, plant: Plant, **settings: Any) -> None:
+        super().__init__()
+        if not len(plant.system.controls):
+            raise InputError("the task has no controls for a policy to drive; add at least one")
+        self.plant, self.settings, self.fused = plant, settings, True
+        self.controls = plant.system.controls.detach()
+        self.channels = len(plant.system.monitored)
+        names = ("sample_scale", "steady_scale", "kick_scale", "limits")
+        for name, value in zip(names, (*natural_scales(plant), plant.limits), strict=True):
+            self.register_buffer(name, value.to("cpu", torch.float32))
+
+    def _make_head(self, features: int) -> nn.Linear:
+        head = nn.Linear(features, (1 + self.channels) * len(self.controls))
+        with torch.no_grad():  # a quiet start: large random amplitudes would scramble the state
+            head.weight.mul_(0.1)
+            head.bias.mul_(0.1)
+        return head
+
+    def _check(self, samples: Tensor, memory: Tensor) -> None:
+        if samples.ndim != 3 or samples.shape[2] != self.channels:
+            raise InputError(
+                f"samples have shape {list(samples.shape)}; "
+                f"pass [batch, period, channel] with {self.channels} channels"
+            )
+        if memory.shape != (len(samples), self.memory_size):
+            raise InputError(
+                f"memory has shape {list(memory.shape)}; pass policy.initial_state({len(samples)}) "
+                "or the memory that the last call returned"
+            )
+
+    def _scaled(self, samples: Tensor) -> Tensor:
+        return samples.to(self.sample_scale.dtype) / self.sample_scale
+
+    def _unclipped(self, features: Tensor, x: Tensor) -> Tensor:
+        outputs = self.head(features).unflatten(-1, (1 + self.channels, -1))
+        kicks = (outputs[..., 1:, :] * x.unsqueeze(-1)).sum(-2)
+        amplitudes: Tensor = self.steady_scale * outputs[..., 0, :] + self.kick_scale * kicks
+        return amplitudes
+
+    def _clip(self, amplitudes: Tensor) -> Tensor:
+        return amplitudes.clamp(-self.limits, self.limits)
+
+    def _scaled_law(self, law: LinearLaw) -> Tensor:
+        """The outputs o, [1 + channel, control], that run `law`."""
+        bias, gains = (part.to(self.limits) for part in law.coefficients(self.plant))
+        kicks = gains * self.sample_scale[:, None] / self.kick_scale
+        return torch.cat([(bias / self.steady_scale)[None], kicks])
+
+    @torch.no_grad()
+    def start_from(self, law: LinearLaw) -> None:
+        """Set the weights so that the policy acts exactly as `law`."""
+        self.head.weight.zero_()
+        self.head.bias.copy_(self._scaled_law(law).flatten())

@@ -1,0 +1,1 @@
+"""A controller as code that runs without dbctrl."""

@@ -1,1 +1,0 @@
-"""The monitored dynamics: its solvers, its noise and the feedback loops."""

@@ -1,0 +1,1 @@
+"""What measured records say: likelihoods, fits and tests of a model."""

@@ -1,1 +1,0 @@
-"""The files that dbctrl reads and writes."""

@@ -1,0 +1,1 @@
+"""The sampled feedback loop, which simulation, replay, training and scoring share."""

@@ -1,0 +1,213 @@
+"""The one loop: simulation, replay, training and scoring all advance their states here."""
+
+import bisect
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+from tqdm.auto import tqdm
+
+from dbctrl.errors import warn
+from dbctrl.loop.feedback import Feedback
+from dbctrl.loop.observables import Observables
+from dbctrl.loop.run import Bookmark, Carry, Run
+from dbctrl.solvers import memory
+from dbctrl.solvers.base import Solver
+from dbctrl.solvers.noise import Noise
+
+_CONTROLLER_TAPE = 320  # about the count of numbers that a controller keeps a period
+
+
+class _Outputs(NamedTuple):
+    """Pieces to be joined along axis 1."""
+
+    signal: list[Tensor]
+    amplitudes: list[Tensor]
+    expect: list[Tensor]
+    states: list[Tensor]
+
+
+def _joined(pieces: list[Tensor]) -> Tensor:
+    """Concatenate along axis 1, leaving trajectories adjacent in memory as kernels write them."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return torch.cat([piece.movedim(0, -1) for piece in pieces]).movedim(-1, 0)
+
+
+@dataclass(kw_only=True)
+class Loop:
+    """Periods `first` to `first + periods`, driven by `noise` or else by given `records`.
+
+    Amplitudes come from `feedback`, or are given, or are zero.
+    """
+
+    solver: Solver
+    observables: Observables
+    periods: int
+    first: int = 0
+    noise: Noise | None = None
+    records: Tensor | None = None
+    feedback: Feedback | None = None
+    amplitudes: Tensor | None = None
+    save_every: int = 1
+    save_states: bool = False
+    progress: bool | None = None
+
+    def run(self, carry: Carry) -> Run:
+        """With `records` given, the result's records are their predicted means."""
+        model, batch = self.solver.model, len(carry.state)
+        length, recompute = self._plan(carry)
+        model.warn_if_coarse()
+        self._saved = [*range(0, self.periods, self.save_every), self.periods]
+        carry = carry._replace(state=model.enter(carry.state))
+        carry = self.feedback.begin(carry) if self.feedback else Carry(carry.state)
+        outputs = _Outputs([], [], [], [])
+        self._save(carry.state, outputs)
+
+        hidden = None if self.progress is None else not self.progress  # None: on a terminal only
+        delay = 0 if self.progress else 2
+        with tqdm(
+            total=self.periods, unit="period", disable=hidden, delay=delay, leave=False
+        ) as bar:
+            for start in range(0, self.periods, length):
+                stop = min(start + length, self.periods)
+                if recompute:
+                    carry, part = checkpoint(self._segment, carry, start, stop, use_reentrant=False)
+                else:
+                    carry, part = self._segment(carry, start, stop)
+                for pieces, new in zip(outputs, part, strict=True):
+                    pieces.extend(new)
+                bar.update(stop - start)
+
+        if not carry.state.isfinite().all():
+            warn(
+                "some trajectories turned NaN; check that the controller's output is finite, "
+                "and raise substeps"
+            )
+        idle = carry.state.real.new_zeros(()).expand(
+            batch, self.periods, len(model.system.controls)
+        )
+        counts = torch.tensor(self._saved, dtype=torch.float64, device=model.device)
+        ended = carry._replace(state=model.leave(carry.state))
+        done = self.first + self.periods
+        return Run(
+            times=(self.first + counts) * model.period,
+            expect=self.observables.combine(_joined(outputs.expect)),
+            records=_joined(outputs.signal),
+            amplitudes=_joined(outputs.amplitudes) if outputs.amplitudes else idle,
+            final_state=model.leave(self.solver.reported(carry.state)),
+            states=torch.cat(outputs.states, 1) if self.save_states else None,
+            _bookmark=Bookmark(ended, done, model.period, model.substeps, self.noise),
+        )
+
+    def _plan(self, carry: Carry) -> tuple[int, bool]:
+        model, batch, size = self.solver.model, len(carry.state), self.solver.model.real.itemsize
+        given = [carry.state, self.records, self.amplitudes, *self.observables.parts]
+        given += [*model.system.parameters(), *model.system.buffers()]
+        differentiable = torch.is_grad_enabled() and (
+            any(tensor is not None and tensor.requires_grad for tensor in given)
+            or (self.feedback is not None and self.feedback.learns)
+        )
+        tape = model.state_size * self.solver.tape_per_step * model.substeps
+        tape = (tape + (_CONTROLLER_TAPE * size if self.feedback else 0)) * batch * differentiable
+        block = self.feedback.block if self.feedback else 1
+        widest = max(model.records * model.substeps, len(model.generators), 1)
+        length, recompute = memory.segment_length(self.periods, block, batch * widest, tape)
+        saves = self.periods // self.save_every + 2
+        columns = self.periods * (model.records + len(model.generators))
+        columns += saves * len(self.observables.parts)
+        kept: float = tape * min(length if recompute else self.periods, self.periods)
+        kept += recompute * batch * model.state_size * self.periods / length
+        memory.require_memory(
+            {
+                "lower trajectories or duration": 2 * batch * size * columns + kept,
+                "raise save_every, or lower trajectories": (
+                    2 * batch * model.state_size * saves * self.save_states
+                ),
+                "lower trajectories or the dimension": 8 * batch * model.state_size,
+            }
+        )
+        return length, recompute
+
+    def _segment(self, carry: Carry, start: int, stop: int) -> tuple[Carry, _Outputs]:
+        model, feedback, batch = self.solver.model, self.feedback, len(carry.state)
+        need_state = self.save_states or self.observables.need_state
+        inputs, drives = self._inputs(start, stop), self._drives(start, stop).expand(batch, -1, -1)
+        slots = drives.shape[1] // (stop - start)
+        outputs, expects, now = _Outputs([], [], [], []), [], start
+        if feedback and not need_state and (shortcut := feedback.shortcut(self.solver)):
+            carry, advance, applied = shortcut(carry, inputs)
+            outputs, expects, now = (
+                _Outputs([advance.signal], [applied], [], []),
+                [advance.expect],
+                stop,
+            )
+        while now < stop:
+            end = min(stop, now + feedback.block) if feedback else stop
+            next_save = self._saved[bisect.bisect_right(self._saved, now)]
+            end = min(end, next_save) if need_state else end
+            amplitudes = None if self.amplitudes is None else self.amplitudes[:, now:end]
+            if feedback:
+                amplitudes, carry = feedback.command(carry, end - now)
+            if amplitudes is not None:
+                outputs.amplitudes.append(amplitudes)
+            coefficients = _coefficients(drives, amplitudes, now - start, end - start, slots)
+            steps = inputs[:, (now - start) * model.substeps : (end - start) * model.substeps]
+            wanted = None if self.save_every == 1 else self._rows(now, end)
+            advance = self.solver.advance(
+                carry.state, coefficients, steps, self.noise is None, wanted
+            )
+            carry = carry._replace(state=advance.state)
+            if feedback:
+                carry = feedback.receive(carry, advance.signal)
+            outputs.signal.append(advance.signal)
+            expects.append(advance.expect)
+            if need_state and end == next_save:
+                self._save(carry.state, outputs)
+            now = end
+        if not need_state:
+            values = _joined(expects)
+            outputs.expect.append(
+                values if self.save_every == 1 else values[:, self._rows(start, stop)]
+            )
+        return carry, outputs
+
+    def _rows(self, start: int, stop: int) -> list[int]:
+        """The periods of a span, counted from its start, that end at a saved time."""
+        span = (bisect.bisect_right(self._saved, edge) for edge in (start, stop))
+        return [count - start - 1 for count in self._saved[slice(*span)]]
+
+    def _save(self, state: Tensor, outputs: _Outputs) -> None:
+        state = self.solver.model.leave(self.solver.reported(state))
+        outputs.expect.append(self.observables.of_state(state)[:, None])
+        if self.save_states:
+            outputs.states.append(state[:, None])
+
+    def _inputs(self, start: int, stop: int) -> Tensor:
+        model, substeps = self.solver.model, self.solver.model.substeps
+        if self.noise is None:
+            assert self.records is not None
+            return self.records[:, start:stop].repeat_interleave(substeps, 1) / substeps
+        first, count = (self.first + start) * substeps, (stop - start) * substeps
+        return self.noise.draw(first, count, model.records).to(model.device, model.real)
+
+    def _drives(self, start: int, stop: int) -> Tensor:
+        """The drives' coefficients for each period, or at the middle of each step if they vary."""
+        model = self.solver.model
+        slots = model.substeps if model.system.time_dependent else 1
+        counts = range((self.first + start) * slots, (self.first + stop) * slots)
+        times = [(count + 0.5) * model.period / slots for count in counts]
+        return model.system.drive_coefficients(times).to(model.real)
+
+
+def _coefficients(
+    drives: Tensor, amplitudes: Tensor | None, start: int, stop: int, slots: int
+) -> Tensor:
+    if amplitudes is not None and not drives.shape[2]:
+        return amplitudes
+    drives = drives[:, start * slots : stop * slots]
+    if amplitudes is None:
+        return drives
+    return torch.cat([drives, amplitudes.repeat_interleave(slots, 1)], 2)

@@ -1,0 +1,64 @@
+"""Sorting users' observables into those that a solver evaluates and those that need the state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbctrl.model.convert import (
+    as_ket,
+    as_list,
+    as_operator,
+    as_tensor,
+    hermitian_part,
+    is_hermitian,
+)
+from dbctrl.model.operators import projector
+from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.solvers.base import expect, join
+
+
+class Observables:
+    """Operators, or kets that stand for their projectors.
+
+    Solvers evaluate `operators` in every period. Large kets, whose projectors would not fit, and
+    operators that need gradients are evaluated by `of_state` at the saved times.
+    """
+
+    def __init__(self, given: Any, system: System) -> None:
+        d = system.dimension
+        parts = [_checked(value, f"observables[{i}]", d) for i, value in enumerate(as_list(given))]
+        self.complex = any(part.ndim == 2 and not is_hermitian(part) for part in parts)
+        if self.complex:  # Im⟨O⟩ = Re⟨−iO⟩
+            parts += [part * (-1j if part.ndim == 2 else 0) for part in parts]
+        parts = [(hermitian_part(p) if p.ndim == 2 else p).to(system.device) for p in parts]
+        self.need_state = any(part.ndim == 1 or part.requires_grad for part in parts)
+        self.parts = parts
+        none = torch.zeros(0, d, d, dtype=torch.complex128, device=system.device)
+        self.operators = join(none, *(part[None] for part in parts if not self.need_state))
+
+    def of_state(self, states: Tensor) -> Tensor:
+        """[batch, part], for states in the user's basis."""
+        columns = [states.real.new_zeros(len(states), 0)]
+        for part in (part.to(states.dtype) for part in self.parts):
+            if part.ndim == 2:
+                stack = join(part[None]) if states.ndim == 2 else part[None].to_dense()
+                columns.append(expect(stack, states))
+            elif states.ndim == 2:
+                columns.append(torch.view_as_real(states @ part.conj()).square().sum(1, True))
+            else:
+                columns.append((states @ part @ part.conj()).real[:, None])
+        return torch.cat(columns, 1)
+
+    def combine(self, values: Tensor) -> Tensor:
+        return torch.complex(*values.chunk(2, -1)) if self.complex else values
+
+
+def _checked(value: Any, name: str, d: int) -> Tensor:
+    tensor = as_tensor(value, name, keep_sparse=True)
+    if d > 1 and tensor.numel() == d:
+        ket = as_ket(tensor, name, d)
+        return ket if d > DENSE_LIMIT else projector(ket)
+    operator = as_operator(tensor, name, d, keep_sparse=True)
+    sparse = d > DENSE_LIMIT and not operator.requires_grad
+    return operator.to_sparse() if sparse else operator.to_dense()

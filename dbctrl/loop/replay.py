@@ -1,0 +1,100 @@
+"""Filtering: the states that given records imply, and how likely those records are."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbctrl.errors import InputError
+from dbctrl.loop.loop import Loop
+from dbctrl.loop.observables import Observables
+from dbctrl.loop.run import Run
+from dbctrl.loop.simulate import bookmark_of, starting_states
+from dbctrl.model.convert import as_count, as_number, as_tensor
+from dbctrl.model.system import System, require_system
+from dbctrl.solvers.base import Model
+from dbctrl.solvers.choice import choose_solver
+
+
+def replay(
+    system: System,
+    state: Any,
+    records: Any,
+    dt: float,
+    observables: Any = (),
+    *,
+    amplitudes: Any = None,
+    substeps: int = 1,
+    save_every: int = 1,
+    save_states: bool = False,
+    dtype: torch.dtype = torch.complex128,
+    solver: str = "kraus",
+    progress: bool | None = None,
+) -> Run:
+    """The trajectories that produced `records`, with each record's log-likelihood.
+
+    To first order in Δ, a sample is Gaussian with mean 2√η γ⟨A⟩Δ and variance γΔ;
+    `log_likelihood` sums the logarithms of these densities. The other arguments are `simulate`'s.
+
+    Args:
+        records: the increments y_k of the channels with η > 0, [trajectory, period, channel].
+        amplitudes: those applied, [trajectory, period, control]; one trajectory's serve for all.
+        substeps: integration steps in a period, among which a sample is shared evenly.
+
+    Example:
+        >>> seen = dbctrl.replay(system, state, run.records, dt=0.01, observables=[Z])
+        >>> seen.log_likelihood.sum()
+    """
+    require_system(system)
+    dt, substeps = as_number(dt, "dt"), as_count(substeps, "substeps")
+    records = _series(records, "records", len(system.monitored), "channels with efficiency above 0")
+    batch, periods, _ = records.shape
+    mark = bookmark_of(state, system, dt, substeps)
+    states = starting_states(system, mark, batch)
+    watched = Observables(observables, system)
+    ket, controlled = states.ndim == 2, amplitudes is not None
+    model = Model(system, watched.operators, dt, substeps, dtype, ket, controlled)
+    records = records.to(model.device, model.real)
+    if controlled:
+        amplitudes = _series(amplitudes, "amplitudes", len(system.controls), "controls")
+        if amplitudes.shape[:2] not in ((batch, periods), (1, periods)):
+            raise InputError(
+                f"amplitudes have shape {list(amplitudes.shape)} but the records hold {batch} "
+                f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
+            )
+        amplitudes = amplitudes.to(records).expand(batch, -1, -1)
+    run = Loop(
+        solver=choose_solver(solver, model, batch),
+        observables=watched,
+        periods=periods,
+        first=mark.periods,
+        records=records,
+        amplitudes=amplitudes,
+        save_every=as_count(save_every, "save_every"),
+        save_states=save_states,
+        progress=progress,
+    ).run(mark.carry._replace(state=states))
+
+    # A channel at rate 0 emits nothing, and says nothing about the state.
+    variances = model.rates[:, None, : model.records] * dt
+    emitting = variances > 0
+    variances = torch.where(emitting, variances, 1)
+    surprise = (records - run.records).square() / variances + (2 * math.pi * variances).log()
+    likelihood = -(surprise * emitting).sum((1, 2)) / 2
+    return dataclasses.replace(run, records=records, log_likelihood=likelihood)
+
+
+def _series(values: Any, name: str, width: int, columns: str) -> Tensor:
+    series = as_tensor(values, name)
+    if series.imag.any():
+        raise InputError(f"{name} are complex; pass real values, with a column for each quadrature")
+    shape = list(series.shape)
+    series = series.real[None] if series.ndim == 2 else series.real
+    if series.ndim != 3 or series.shape[2] != width or 0 in series.shape[:2]:
+        raise InputError(
+            f"{name} have shape {shape} but the system has {width} {columns}; "
+            f"pass [trajectory, period, {width}]"
+        )
+    return series

@@ -1,0 +1,52 @@
+"""The result of a simulation or a replay."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from dbctrl.solvers.noise import Noise
+
+
+class Carry(NamedTuple):
+    """All that the loop takes from one period into the next."""
+
+    state: Tensor
+    memory: Any = None  # the controller's
+    pending: Tensor | None = None  # the delay line, oldest first: [batch, delay + 1, record]
+    detected: Tensor | None = None  # the last outputs of the two low passes
+    applied: Tensor | None = None
+
+
+class Bookmark(NamedTuple):
+    """Where a run stopped, for `simulate` to go on from."""
+
+    carry: Carry
+    periods: int
+    period: float
+    substeps: int
+    noise: Noise | None
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A batch of trajectories. Every tensor is differentiable.
+
+    Attributes:
+        times: the saved times, the start and the end included, [time].
+        expect: [trajectory, time, observable]; complex if an observable is not Hermitian.
+        records: the increments y_k of the channels with η > 0, [trajectory, period, channel].
+        amplitudes: as applied, [trajectory, period, control].
+        final_state: [trajectory, d] or [trajectory, d, d].
+        states: with `save_states=True`, [trajectory, time, d] or [trajectory, time, d, d].
+        log_likelihood: from `replay`, that of each trajectory's record, [trajectory].
+    """
+
+    times: Tensor
+    expect: Tensor
+    records: Tensor
+    amplitudes: Tensor
+    final_state: Tensor
+    states: Tensor | None = None
+    log_likelihood: Tensor | None = None
+    _bookmark: Bookmark | None = field(default=None, repr=False)

@@ -1,0 +1,71 @@
+"""Restricting a system to the states that it can reach, which is exact and can be far cheaper.
+
+The six-site Heisenberg chain has 64 levels, but its controls keep a singlet among 5 of them.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.plant import Plant
+from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian
+from dbctrl.model.operators import dagger, projector
+from dbctrl.model.span import reachable_subspace
+from dbctrl.model.system import DENSE_LIMIT, System
+
+
+class Subspace:
+    """`system` and `start` within the smallest subspace that holds the start and is never left."""
+
+    def __init__(self, system: System, start: Tensor, allowed: bool = True) -> None:
+        self.system, self.start = system, start
+        self.basis: Tensor | None = None
+        numbers = (start, *system.parameters(), *system.buffers())
+        if not allowed or system.dimension > DENSE_LIMIT or any(n.requires_grad for n in numbers):
+            return
+        parts = [system.hamiltonian[None], system.drives, system.operators, system.controls]
+        basis = reachable_subspace(torch.cat(parts), start.to(system.device))
+        if 1 < basis.shape[1] < system.dimension:
+            self.basis = basis
+            self.system = system.transformed(self.restrict)
+            self.start = dagger(basis) @ start if start.ndim == 1 else self.restrict(start)
+
+    def restrict(self, operator: Tensor) -> Tensor:
+        if self.basis is None:
+            return operator
+        inside = dagger(self.basis) @ operator @ self.basis
+        return hermitian_part(inside) if is_hermitian(operator, 1e-12) else inside
+
+    def restrict_observable(self, observable: Any) -> Any:
+        if self.basis is None:
+            return observable
+        tensor = as_tensor(observable, "observable")
+        is_ket = tensor.numel() == len(self.basis)
+        return self.restrict(projector(tensor.flatten()) if is_ket else tensor)
+
+    def restrict_controller(self, controller: Any, plant: Plant) -> Any:
+        """The controller, checked against the whole system and then freed of its operators."""
+        if self.basis is None or controller is None:
+            return controller
+        return _AmplitudesOnly(checked_controller(controller, plant))
+
+    def lift(self, states: Tensor) -> Tensor:
+        """A batch of states back in the whole space."""
+        if self.basis is None:
+            return states
+        basis = self.basis.to(states.dtype)
+        return states @ basis.T if states.ndim == 2 else basis @ states @ dagger(basis)
+
+
+class _AmplitudesOnly(nn.Module):
+    def __init__(self, controller: Any) -> None:
+        super().__init__()
+        self.inner, self._closed_loop = controller, getattr(controller, "_closed_loop", None)
+
+    def initial_state(self, batch: int) -> Any:
+        return self.inner.initial_state(batch)
+
+    def forward(self, samples: Tensor, memory: Any) -> Any:
+        return self.inner(samples, memory)

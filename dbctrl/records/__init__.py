@@ -1,0 +1,1 @@
+"""Reading measured records, one format a file."""

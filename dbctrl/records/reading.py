@@ -1,0 +1,190 @@
+"""Reading measured records."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbctrl.errors import InputError
+from dbctrl.model.convert import as_number
+from dbctrl.model.operators import norm_bound
+from dbctrl.model.system import System, require_system
+from dbctrl.records.arrays import array_format, array_series
+from dbctrl.records.columns import table_series
+from dbctrl.records.noise import TOLERANCE, check_noise
+from dbctrl.records.series import Array, Choice, Series, shortest_decimal
+from dbctrl.records.table import Table
+from dbctrl.text import checked_file
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Measured records, as `replay` and `fit` take them.
+
+    Attributes:
+        values: the increments y_k, float64 [trajectory, period, channel].
+        dt: the period Δ, or None if neither the file nor the caller gave one.
+        channels: the channels' names; empty where the file gives none.
+        amplitudes: those applied, [trajectory, period, control], if the file has them.
+        time_unit: the unit of `dt`, such as "µs", if the file names it.
+    """
+
+    values: Tensor
+    dt: float | None
+    channels: tuple[str, ...] = ()
+    amplitudes: Tensor | None = None
+    time_unit: str | None = None
+
+
+def read_records(
+    path: str | Path,
+    *,
+    dt: float | None = None,
+    currents: bool = False,
+    gain: float | Sequence[float] = 1.0,
+    offset: float | Sequence[float] = 0.0,
+    time_scale: float = 1.0,
+    channels: Sequence[str | int] | str | None = None,
+    amplitudes: Sequence[str | int] | str = (),
+    system: System | None = None,
+    dataset: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Records:
+    """Read records from a text table (CSV, TSV) or an NPY, NPZ or HDF5 file.
+
+        y = (stored − offset) / gain,   times dt if the file holds currents
+
+    A table has one row a period, an optional time column, an optional trajectory column and one
+    column a channel. An array is [trajectory, period, channel], [period, channel] or [period].
+
+    Args:
+        path: the file.
+        dt: the period, for a file with no times.
+        currents: the file holds dy/dt, not increments.
+        gain: one number, or one for each channel.
+        offset: likewise, in the file's units.
+        time_scale: multiplies the file's times: 1e-3 takes nanoseconds to microseconds.
+        channels: the columns or arrays to take, in order, by name or by place from 0.
+        amplitudes: likewise, those that hold the amplitudes applied.
+        system: the system measured, against which the channel count and the noise are checked.
+        dataset: the array of records in an NPZ or HDF5 file that has several.
+        encoding: of a text file in a code page other than Windows-1252.
+        decimal: "." or ",", for a table that leaves it in doubt.
+
+    Example:
+        >>> file = dbctrl.read_records("lab.csv", currents=True, gain=0.2, system=system)
+        >>> seen = dbctrl.replay(system, state, file.values, file.dt)
+    """
+    series = read_series(path, channels, amplitudes, dataset, encoding, decimal)
+    records = calibrated(series, dt, currents, gain, offset, time_scale)
+    if system is not None:
+        require_system(system)
+        require_channels(series, system)
+    check_records(records, system, source=f"{path}: ")
+    return records
+
+
+def read_series(
+    path: str | Path,
+    channels: Choice | str | None = None,
+    amplitudes: Choice | str = (),
+    dataset: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    fewest: int = 1,
+) -> Series:
+    """The file's numbers as they are stored; `fewest` is the columns of values to expect."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal={decimal!r} is no decimal mark; use '.' or ','")
+    path = checked_file(path)
+    channels, amplitudes = _choice(channels, "channels"), _choice(amplitudes, "amplitudes")
+    if kind := array_format(path):
+        return array_series(path, kind, dataset, channels, amplitudes)
+    if dataset is not None:
+        raise InputError(f"dataset={dataset!r} does not apply to the table {path}; use channels=")
+    return table_series(Table(path, encoding, decimal), channels, amplitudes, fewest)
+
+
+def _choice(given: Any, name: str) -> Choice:
+    if isinstance(given, int):
+        raise InputError(f"{name}={given} is not a list; pass names or places, such as [0, 1]")
+    return [given] if isinstance(given, str) else [] if given is None else list(given)
+
+
+def calibrated(
+    series: Series, dt: float | None, currents: bool, gain: Any, offset: Any, time_scale: float
+) -> Records:
+    """The increments that the stored numbers stand for."""
+    dt = None if dt is None else as_number(dt, "dt")
+    time_scale = as_number(time_scale, "time_scale")
+    if series.dt is not None:
+        stored = as_number(shortest_decimal(series.dt * time_scale), "the file's period")
+        if dt is not None and not math.isclose(dt, stored, rel_tol=1e-3):
+            raise InputError(
+                f"dt={dt:g}, but {series.source} has times in steps of {stored:g}; leave out dt, "
+                f"or convert the file's unit with time_scale={dt / series.dt:g}"
+            )
+        dt = dt or stored
+    if currents and dt is None:
+        raise InputError(f"{series.source} has no times to turn currents into increments; pass dt=")
+    count = series.values.shape[2]
+    gains, offsets = _per_channel(gain, "gain", count), _per_channel(offset, "offset", count)
+    with np.errstate(all="ignore"):
+        values = (series.values - offsets) / gains * (dt if dt and currents else 1.0)
+    if not np.isfinite(values).all():
+        raise InputError(f"gain={gain!r} makes the records infinite; use a gain away from 0")
+    applied = series.amplitudes
+    if applied is not None and applied.shape[:2] not in (values.shape[:2], (1, values.shape[1])):
+        raise InputError(
+            f"{series.source} comes with amplitudes of shape {list(applied.shape)}; save one row "
+            "of amplitudes for each sample"
+        )
+    return Records(
+        values=torch.from_numpy(values),
+        dt=dt,
+        channels=series.names,
+        amplitudes=None if applied is None else torch.from_numpy(applied),
+        time_unit=series.time_unit if time_scale == 1 else None,
+    )
+
+
+def _per_channel(given: Any, name: str, count: int) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(given, dtype=np.float64), count)
+    except (TypeError, ValueError):
+        values = np.array(math.nan)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name}={given!r} is not allowed; give one number, or {count}")
+    return values
+
+
+def require_channels(series: Series, system: System) -> None:
+    count, wanted = series.values.shape[2], len(system.monitored)
+    if count != wanted:
+        names = f" {list(series.names[:8])}" if any(series.names) else ""
+        raise InputError(
+            f"{series.source} has {count} channels{names} but the system has {wanted} with "
+            "efficiency above 0; give one column for each, or choose among them with channels="
+        )
+
+
+def check_records(
+    records: Records, system: System | None, source: str = "", tolerance: float = TOLERANCE
+) -> None:
+    """Warn of each channel whose noise or mean no state of the system would give."""
+    for place, samples in enumerate(records.values.detach().cpu().numpy().transpose(2, 0, 1)):
+        name = records.channels[place] if records.channels else ""
+        title = f"{source}channel {repr(name) if name else place + 1}"
+        if system is None:
+            check_noise(samples, title, records.dt)
+            continue
+        channel = system.monitored[place]
+        rate = float(system.rates.detach()[..., channel].mean())
+        largest_mean = 2 * rate * norm_bound(system.operators[channel])
+        check_noise(samples, title, records.dt, rate, largest_mean, tolerance)

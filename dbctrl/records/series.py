@@ -1,0 +1,92 @@
+"""The numbers of a record file before calibration, and the period that their times imply."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbctrl.errors import InputError
+from dbctrl.records.cells import bare_name, folded
+
+Array = NDArray[np.float64]
+Choice = Sequence[str | int]
+
+_JITTER, _MOST_ROUNDING = 1e-3, 0.05  # shares of a period by which a time may be off
+
+
+@dataclass(frozen=True)
+class Series:
+    """`values` and `amplitudes` are [trajectory, period, column]; `source` is for messages."""
+
+    values: Array
+    names: tuple[str, ...]
+    source: str
+    dt: float | None = None
+    time_unit: str | None = None
+    amplitudes: Array | None = None
+
+
+def find_named(wanted: str | int, names: Sequence[str], source: str) -> int:
+    """The place of a name, whatever its case and unit. A number is a place, counted from 0."""
+    if not isinstance(wanted, str):
+        found = [place for place in range(len(names)) if place == wanted]
+    else:
+        spellings: list[Callable[[str], str]] = [str, folded, bare_name]
+        matches = (
+            [place for place, name in enumerate(names) if spell(name) == spell(wanted)]
+            for spell in spellings
+        )
+        found = next(filter(None, matches), [])
+    if len(found) != 1:
+        listed = ", ".join(repr(name or place) for place, name in enumerate(names[:20]))
+        amount = "more than one" if found else "nothing"
+        raise InputError(f"{source} has {amount} named {wanted!r}; choose from {listed}")
+    return found[0]
+
+
+def even_period(times: Array, where: Callable[[int, int], str]) -> float | None:
+    """The step of times [trajectory, period], which may be off only by their rounding."""
+    if times.shape[1] < 2:
+        return None
+    with np.errstate(all="ignore"):
+        steps = np.diff(times)
+        usual = float(np.quantile(steps, 0.5, method="lower"))
+        rounding = max(_last_digit(times), 1e-5 * np.abs(times).max(), _JITTER * usual)
+        slack = min(1.01 * rounding, _MOST_ROUNDING * usual)
+        wrong = ~((steps > 0) & (np.abs(steps - usual) <= 2 * abs(slack)))
+        period = float((times[:, -1] - times[:, 0]).mean()) / steps.shape[1]
+        drift = np.abs(times - times[:, :1] - period * np.arange(times.shape[1]))
+        single = 1e-7 if (times.astype(np.float32) == times).all() else 0.0
+    if not wrong.any() and not drift.max() <= slack:
+        wrong = ~(drift[:, 1:] < drift.max())
+    if wrong.any():
+        trajectory, step = map(int, np.argwhere(wrong)[0])
+        before, time = times[trajectory, step : step + 2]
+        remedy = (
+            f"the usual step is {usual:.6g}: fill the gap, or save evenly spaced times in full"
+            if time > before
+            else "times must rise; if a new trajectory starts here, add a trajectory column"
+        )
+        raise InputError(
+            f"{where(trajectory, step + 1)}: uneven times, {time:.10g} follows {before:.10g}; "
+            f"{remedy}"
+        )
+    return shortest_decimal(period, max(2 * float(drift.max()) / steps.shape[1], single * period))
+
+
+def shortest_decimal(value: float, uncertainty: float = 0.0) -> float:
+    """The number with the fewest digits that `value` may stand for."""
+    allowed = max(uncertainty, 1e-13 * abs(value))
+    candidates = (float(f"{value:.{digits}e}") for digits in range(17))
+    return next((short for short in candidates if abs(short - value) <= allowed), value)
+
+
+def _last_digit(times: Array) -> float:
+    """The place value of the last digit with which the times were written."""
+    sample = times.ravel()[:1000]
+    top = np.floor(np.log10(np.abs(sample).max()))
+    for place in 10.0 ** (top - np.arange(10)):
+        if np.abs(sample / place - np.round(sample / place)).max() < 1e-4:
+            return float(place) if place < _MOST_ROUNDING * np.ptp(sample[:2]) else 0.0
+    return 0.0

@@ -1,0 +1,71 @@
+"""Writing a comparison into a run folder: results.json, the plots and report.html."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dbctrl.atomic import write_atomically
+from dbctrl.errors import InputError
+from dbctrl.evaluation.comparison import Comparison
+from dbctrl.reports import plots
+from dbctrl.reports.pages import run_page
+from dbctrl.reports.showcase import response_plot, showcase, trajectory_plot
+from dbctrl.storage.results import FILE_NAME, write_results
+
+_MOST_HISTORY = 2000
+
+
+def write_outputs(
+    folder: str | Path,
+    comparison: Comparison,
+    history: Sequence[Mapping[str, Any]] | None = None,
+    config: Mapping[str, Any] | str | None = None,
+    *,
+    sweep: Sequence[Mapping[str, Any]] = (),
+    replace: bool = False,
+) -> dict[str, Path]:
+    """Write the scores first, then what is drawn from them.
+
+    Args:
+        folder: created if need be.
+        comparison: from `evaluate`.
+        history: rows of "step" and any of "loss", "validation_hold" and "validation_mean".
+        config: shown in the report; a mapping, or text. By default the task's description.
+        sweep: the points that `sweeps.sweep` returned.
+        replace: allow a folder that already holds results, as a resumed run needs.
+
+    Returns:
+        The paths written, by file name.
+    """
+    folder = Path(folder)
+    if not replace and (folder / FILE_NAME).exists():
+        raise InputError(f"{folder} already holds the results of a run; choose another folder")
+    results = comparison.to_dict()
+    if history:
+        results["history"] = _thinned_history(history)
+    if sweep:
+        results["sweep"] = list(sweep)
+    paths = [write_results(folder / FILE_NAME, results)]
+
+    pictures = plots.result_plots(results)
+    show = showcase(comparison)
+    pictures["trajectory"] = trajectory_plot(show)
+    if comparison.task.system.monitored:
+        pictures["response"] = response_plot(show)
+    for name, picture in pictures.items():
+        place = folder if name == "infidelity" else folder / "plots"
+        paths.append(write_atomically(place / f"{name}.png", picture))
+    if config is None and comparison.task.spec is not None:
+        config = {"task": comparison.task.spec}
+    paths.append(write_atomically(folder / "report.html", run_page(results, pictures, config)))
+    return {path.name: path for path in paths}
+
+
+def _thinned_history(history: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:
+    """Plain numbers: every validation, and at most a few thousand other steps."""
+    stride = len(history) // _MOST_HISTORY + 1
+    return [
+        {k: int(v) if k == "step" else float(v) for k, v in row.items() if v is not None}
+        for i, row in enumerate(history)
+        if i % stride == 0 or row.get("validation_hold") is not None
+    ]

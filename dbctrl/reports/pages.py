@@ -1,0 +1,64 @@
+"""Self-contained HTML pages: one for a run, and one that compares runs."""
+
+import base64
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jinja2
+import yaml
+
+from dbctrl import __version__
+from dbctrl.evaluation import tables, verdict
+from dbctrl.reports import plots
+from dbctrl.storage.results import LEARNED
+
+
+def run_page(
+    results: Mapping[str, Any],
+    pictures: Mapping[str, bytes],
+    config: Mapping[str, Any] | str | None = None,
+) -> bytes:
+    """report.html: the verdict and the tables, then the pictures given, then the config."""
+    if config is not None and not isinstance(config, str):
+        plain = json.loads(json.dumps(config, default=_plain))
+        config = yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    colours = plots.colours_of(list(results["controllers"]))
+    return _render("run.html", results=results, pictures=pictures, config=config, colours=colours)
+
+
+def runs_page(runs: Mapping[str, Mapping[str, Any]]) -> bytes:
+    """Results by run name, side by side. Runs are grouped by task, in the order given."""
+    groups: dict[tuple[str, str], dict[str, Any]] = {}
+    for name, results in runs.items():
+        key = (results["task"]["name"], results["task"]["cost_name"])
+        groups.setdefault(key, {})[name] = results
+    sections = [(*key, group, plots.runs_plot(group)) for key, group in groups.items()]
+    return _render("runs.html", count=len(runs), sections=sections)
+
+
+def _plain(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else str(value)
+
+
+def _data_address(picture: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(picture).decode()
+
+
+def _render(template: str, **values: Any) -> bytes:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dbctrl.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(
+        tables=tables,
+        verdict=verdict,
+        palette=plots.COLOURS,
+        data_address=_data_address,
+        version=__version__,
+        LEARNED=LEARNED,
+    )
+    return environment.get_template(template).render(values).encode(errors="replace")

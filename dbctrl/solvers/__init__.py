@@ -1,0 +1,1 @@
+"""Methods that integrate the stochastic master equation, their noise and their step size."""

@@ -1,0 +1,199 @@
+"""A system made ready for stepping, and the interface of the solvers that step it."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dbctrl.errors import InputError, warn
+from dbctrl.model.convert import is_hermitian
+from dbctrl.model.operators import dagger, expectation, multiply, norm_bound
+from dbctrl.model.span import is_diagonal, shared_eigenbasis, without_rounding
+from dbctrl.model.system import System
+
+_COARSE, _FINE = 0.5, 0.05  # Σ γ‖C‖²h that draws a warning, and the value that it recommends
+_WIDE, _NARROW = 1.0, 0.3  # the same for the angle by which H₀ turns a monitored C in a step
+
+
+def join(*stacks: Tensor) -> Tensor:
+    """Concatenate stacks of operators, sparsely if all that hold any are sparse."""
+    filled = [stack for stack in stacks if len(stack)] or [stacks[0]]
+    if all(stack.is_sparse for stack in filled):
+        return torch.cat(filled).coalesce()
+    return torch.cat([stack.to_dense() for stack in filled])
+
+
+def act(operators: Tensor, kets: Tensor) -> Tensor:
+    """Each of the operators [n, d, d], dense or sparse, on each ket: [batch, n, d]."""
+    if not operators.is_sparse:
+        return torch.einsum("nij,bj->bni", operators, kets)
+    count, d, _ = operators.shape
+    which, rows, columns = operators.indices()
+    products = operators.values() * kets[:, columns]
+    result = kets.new_zeros(len(kets), count * d).index_add(1, which * d + rows, products)
+    return result.view(len(kets), count, d)
+
+
+def expect(operators: Tensor, states: Tensor) -> Tensor:
+    """Re⟨O⟩ of operators [n, d, d] in kets [batch, d] or matrices [batch, d, d]: [batch, n]."""
+    if states.ndim == 2:
+        return (states.conj()[:, None] * act(operators, states)).sum(-1).real
+    return expectation(operators, states[:, None])
+
+
+class Model:
+    """The operators of a system in the precision and basis in which it is stepped.
+
+    Monitored channels come first. If all channels are Hermitian and commute, the step has an exact
+    form (`exact`), and the basis is their shared eigenbasis, with `eigenvalues` [channel, d].
+    `generators` are the drives followed by the controls; `rates` and `efficiencies` are
+    [trajectory or 1, channel].
+    """
+
+    def __init__(
+        self,
+        system: System,
+        observables: Tensor,
+        period: float,
+        substeps: int,
+        dtype: torch.dtype,
+        ket: bool,
+        controlled: bool,
+    ) -> None:
+        if dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"dtype={dtype} is not allowed; use torch.complex64 or complex128")
+        self.system, self.dtype, self.ket = system, dtype, ket
+        self.period, self.substeps, self.step = period, substeps, period / substeps
+        self.dimension, self.device, self.real = system.dimension, system.device, dtype.to_real()
+        monitored, operators = system.monitored, system.operators
+        order = monitored + [k for k in range(len(operators)) if k not in monitored]
+        index = torch.tensor(order, dtype=torch.long, device=self.device)
+        self.records = len(monitored)
+        self.rates = torch.atleast_2d(system.rates)[:, index].to(self.real)
+        self.efficiencies = torch.atleast_2d(system.efficiencies)[:, index].to(self.real)
+
+        self.basis: Tensor | None = None
+        self.exact = self._choose_basis(operators if ket else operators.to_dense())
+        self.operators = self._prepare(operators.index_select(0, index))
+        self.hamiltonian = self._prepare(system.hamiltonian[None])
+        drives = system.drives
+        self.generators = self._prepare(join(drives, system.controls) if controlled else drives)
+        self.observables = self._prepare(observables)
+        self.eigenvalues: Tensor | None = None
+        if self.exact and not operators.requires_grad:
+            ones = torch.ones(1, self.dimension, dtype=dtype, device=self.device)
+            self.eigenvalues = act(self.operators, ones)[0].real
+
+    def _choose_basis(self, operators: Tensor) -> bool:
+        if not len(operators):
+            return False
+        if is_diagonal(operators):
+            return is_hermitian(operators, 1e-10)
+        basis = None if operators.is_sparse else shared_eigenbasis(operators)
+        if not operators.requires_grad:
+            self.basis = basis
+        return basis is not None
+
+    def _prepare(self, operators: Tensor) -> Tensor:
+        if self.basis is not None:
+            operators = without_rounding(dagger(self.basis) @ operators.to_dense() @ self.basis)
+        operators = operators.to(self.device, self.dtype)
+        return operators.coalesce() if operators.is_sparse and self.ket else operators.to_dense()
+
+    def unmonitored(self) -> "Model":
+        """The same model with every η at 0, whose one trajectory is the average of all."""
+        model = copy.copy(self)
+        model.records, model.efficiencies = 0, torch.zeros_like(self.efficiencies)
+        return model
+
+    def enter(self, states: Tensor) -> Tensor:
+        """States from the user's basis into the model's."""
+        states = states.to(self.device)
+        return _rotate(states, None if self.basis is None else dagger(self.basis)).to(self.dtype)
+
+    def leave(self, states: Tensor) -> Tensor:
+        return _rotate(states, self.basis)
+
+    @property
+    def state_size(self) -> int:
+        """The bytes of one trajectory's state."""
+        return int(self.dimension ** (1 if self.ket else 2) * self.dtype.itemsize)
+
+    def warn_if_coarse(self) -> None:
+        if self.eigenvalues is None:
+            sizes = [norm_bound(operator) for operator in self.operators]
+        else:  # the exact form is blind to an offset of C
+            sizes = ((self.eigenvalues.amax(1) - self.eigenvalues.amin(1)) / 2).tolist()
+        rates = self.rates.detach().amax(0).tolist()
+        stiffness = self.step * sum(rate * size**2 for rate, size in zip(rates, sizes, strict=True))
+        angle = self._angle_in_a_step()
+        if stiffness > _COARSE:
+            reason = f"the rates (Σ γ‖C‖² × step = {stiffness:.3g})"
+        elif angle > _WIDE:
+            reason = f"H₀, which turns a monitored operator by {angle:.3g} radians in it"
+        else:
+            return
+        substeps = math.ceil(self.substeps * max(stiffness / _FINE, angle / _NARROW))
+        warn(
+            f"the step {self.step:.3g} is too coarse for {reason}; use a step of "
+            f"{self.period / substeps:.3g}, for example with substeps={substeps}"
+        )
+
+    def _angle_in_a_step(self) -> float:
+        """The largest step × ‖[H₀, C]‖/‖C‖, or 0 if it is surely small."""
+        turn = self.hamiltonian.detach()[0] * self.step
+        if 2 * norm_bound(turn) <= _WIDE:
+            return 0.0
+        monitored = (self.operators.detach()[k] for k in range(self.records))
+        angles = (
+            norm_bound(multiply(turn, c) - multiply(c, turn)) / (norm_bound(c) or 1.0)
+            for c in monitored
+        )
+        return max(angles, default=0.0)
+
+
+def _rotate(states: Tensor, unitary: Tensor | None) -> Tensor:
+    if unitary is None:
+        return states
+    unitary = unitary.to(states.dtype)
+    return states @ unitary.T if states.ndim == 2 else unitary @ states @ dagger(unitary)
+
+
+class Advance(NamedTuple):
+    """What a solver returns for a block of periods."""
+
+    state: Tensor  # [batch, d] or [batch, d, d]
+    signal: Tensor  # [batch, period, record]: the samples, or when replaying their predicted means
+    expect: Tensor  # [batch, period, observable], at the end of each period
+
+
+class Solver:
+    """Advances a batch of states through whole periods."""
+
+    tape_per_step = 1  # about how many states' worth of memory a step keeps for the backward pass
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def advance(
+        self,
+        state: Tensor,
+        coefficients: Tensor,
+        inputs: Tensor,
+        replaying: bool = False,
+        wanted: Sequence[int] | None = None,
+    ) -> Advance:
+        """
+        Args:
+            coefficients: of the model's generators, [batch, period or step, generator].
+            inputs: [batch, step, record]: unit normals, or when replaying the increments dy.
+            wanted: the periods whose observables are read, if not all; others may be left unset.
+        """
+        raise NotImplementedError
+
+    def reported(self, state: Tensor) -> Tensor:
+        """The state as users get it."""
+        return state

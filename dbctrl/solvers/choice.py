@@ -1,0 +1,30 @@
+"""Choosing a solver by its name and by the size of the problem."""
+
+from dbctrl.errors import InputError
+from dbctrl.solvers.base import Model, Solver
+from dbctrl.solvers.compiled.step import CompiledSolver
+from dbctrl.solvers.rouchon import RouchonSolver
+
+# The kernel computes a whole block of trajectories for even one, and its matrices outgrow the
+# cache; BLAS does better with few large ones.
+_LARGE_MATRIX, _FEW_TRAJECTORIES, _LARGEST_MATRIX = 32, 4, 128
+
+
+def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
+    if name == "torchsde":
+        from dbctrl.solvers.midpoint import MidpointSolver  # torchsde is slow to import
+
+        return MidpointSolver(model)
+    if name not in ("kraus", "plain"):
+        raise InputError(f"solver={name!r} is unknown; use 'kraus', 'plain' or 'torchsde'")
+    if name == "kraus" and _suits_kernel(model, trajectories):
+        return CompiledSolver(model)
+    return RouchonSolver(model)
+
+
+def _suits_kernel(model: Model, trajectories: int) -> bool:
+    channels = (model.operators, model.rates, model.efficiencies)
+    if model.device.type != "cpu" or any(tensor.requires_grad for tensor in channels):
+        return False
+    largest = _LARGEST_MATRIX if trajectories > _FEW_TRAJECTORIES else _LARGE_MATRIX
+    return model.ket or model.dimension <= largest

@@ -1,0 +1,229 @@
+"""The recurrent policy over a block of periods: scaling, GRU, output stage and clip, fused.
+
+For each period the tape keeps these packs, with H the size of the memory:
+
+    previous memory, memory, reset, keep, candidate, recalled (H each), x, gains on x
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+
+from dbctrl.solvers.compiled.arithmetic import clip, exp, fma, if_within, lane_sum
+from dbctrl.solvers.compiled.compilation import entry, inner
+from dbctrl.solvers.compiled.layout import clear, copy, share
+from dbctrl.solvers.compiled.packs import block_packs, row_packs, width, zero
+
+PREVIOUS, MEMORY, RESET, KEEP, CANDIDATE, RECALLED, X = range(7)
+
+
+class Network(NamedTuple):
+    input_weight: Any
+    input_bias: Any
+    memory_weight: Any
+    memory_bias: Any
+    head_weight: Any
+    head_bias: Any
+    sample_scale: Any
+    steady_scale: Any
+    kick_scale: Any
+    limits: Any
+
+
+class Signals(NamedTuple):
+    """The arrays of one call, or their gradients."""
+
+    samples: Any  # [period, channel, batch]
+    memory: Any  # [H, batch], changed in place
+    amplitudes: Any  # [period, control, batch]
+
+
+def tape_packs(hidden: int, channels: int, controls: int) -> int:
+    return X * hidden + channels * (1 + controls)
+
+
+def work_packs(hidden: int, channels: int, controls: int, periods: int) -> int:
+    """Room for the gates of one period, or for the transposed sources of all."""
+    gates = 7 * hidden + channels + (1 + channels) * controls
+    return max(gates, periods * (hidden + channels + 16))
+
+
+@inner
+def _add_product(out: Any, weight: Any, x: Any) -> None:
+    """out += weight × x, four rows at a time."""
+    rows, columns = weight.shape
+    whole = rows - rows % 4
+    for i in range(0, whole, 4):
+        a, b, c, e = out[i], out[i + 1], out[i + 2], out[i + 3]
+        w0, w1, w2, w3 = weight[i], weight[i + 1], weight[i + 2], weight[i + 3]
+        for j in range(columns):
+            value = x[j]
+            a, b = fma(value, w0[j], a), fma(value, w1[j], b)
+            c, e = fma(value, w2[j], c), fma(value, w3[j], e)
+        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, e
+    for i in range(whole, rows):
+        for j in range(columns):
+            out[i] = fma(x[j], weight[i, j], out[i])
+
+
+@inner
+def _affine(out: Any, weight: Any, bias: Any, x: Any) -> None:
+    for i in range(len(bias)):
+        out[i] = zero(out) + bias[i]
+    _add_product(out, weight, x)
+
+
+@inner
+def _sigmoid(x: Any) -> Any:
+    return 1 / (1 + exp(0 - x))
+
+
+@inner
+def _forward_block(net: Any, signals: Any, tapes: Any, work: Any, block: int) -> None:
+    periods, channels, _ = signals.samples.shape
+    size, controls, tape = len(signals.memory), len(net.limits), row_packs(tapes, block)
+    memory, x, given = work, work + size, work + (size + channels)
+    recalled, outputs = given + 3 * size, given + 6 * size
+    copy(memory, block_packs(signals.memory, block), size)
+    for period in range(periods):
+        samples = block_packs(signals.samples, block) + period * channels
+        amplitudes = block_packs(signals.amplitudes, block) + period * controls
+        for k in range(channels):
+            x[k] = samples[k] * (1 / net.sample_scale[k])
+        _affine(given, net.input_weight, net.input_bias, x)
+        _affine(recalled, net.memory_weight, net.memory_bias, memory)
+        for i in range(2 * size):
+            given[i] = _sigmoid(given[i] + recalled[i])
+        for i in range(size):
+            new = fma(given[i], recalled[2 * size + i], given[2 * size + i])
+            given[2 * size + i] = 2 * _sigmoid(2 * new) - 1
+        if tapes.size:
+            copy(tape + PREVIOUS * size, memory, size)
+        for i in range(size):
+            memory[i] = fma(given[size + i], memory[i] - given[2 * size + i], given[2 * size + i])
+        _affine(outputs, net.head_weight, net.head_bias, memory)
+        for j in range(controls):
+            kick = zero(work)
+            for k in range(channels):
+                kick = fma(outputs[(1 + k) * controls + j], x[k], kick)
+            wish = fma(kick, net.kick_scale[j], outputs[j] * net.steady_scale[j])
+            amplitudes[j] = clip(wish, net.limits[j])
+        if tapes.size:
+            copy(tape + MEMORY * size, memory, size)
+            copy(tape + RESET * size, given, 3 * size)
+            copy(tape + RECALLED * size, recalled + 2 * size, size)
+            copy(tape + X * size, x, channels)
+            copy(tape + (X * size + channels), outputs + controls, channels * controls)
+            tape = tape + (X * size + channels * (1 + controls))
+    copy(block_packs(signals.memory, block), memory, size)
+
+
+@inner
+def _add_gradients(out: Any, deltas: Any, sources: Any, sizes: Any, room: Any) -> None:
+    """out[i] += Σ delta[i] × (source, 1) over periods and trajectories: a weight and its bias.
+
+    `deltas` and `sources` have a row of packs for each period. The source is transposed into
+    `room`, so that packs run along a row of the weight. `out` has its rows padded to whole packs,
+    with the bias in one more.
+    """
+    first_delta, rows, first_source, columns = sizes
+    lanes, periods = width(out), len(deltas)
+    wide = out.shape[1] // lanes - 1
+    across, flat = row_packs(room, 0), room[0]
+    clear(across, periods * lanes * wide)
+    for period in range(periods):
+        source = sources[period]
+        for lane in range(lanes):
+            for j in range(columns):
+                flat[(period * lanes + lane) * wide * lanes + j] = source[
+                    (first_source + j) * lanes + lane
+                ]
+    for i in range(rows):
+        total = zero(across)
+        for period in range(periods):
+            total += row_packs(deltas, period)[first_delta + i]
+        out[i, wide * lanes] += lane_sum(total)
+    for i in range(0, rows, 3):  # there are 3H rows of gates; the outputs are padded to match
+        for j in range(wide):
+            a = b = c = zero(across)
+            for period in range(periods):
+                delta = deltas[period, (first_delta + i) * lanes :]
+                for lane in range(lanes):
+                    value = across[(period * lanes + lane) * wide + j]
+                    a, b = fma(value, delta[lane], a), fma(value, delta[lanes + lane], b)
+                    c = fma(value, delta[2 * lanes + lane], c)
+            row_packs(out, i)[j] += a
+            row_packs(out, i + 1)[j] += b
+            row_packs(out, i + 2)[j] += c
+
+
+@inner
+def _backward_block(
+    net: Any, applied: Any, gradients: Any, tapes: Any, deltas: Any, work: Any, block: int
+) -> None:
+    """`net` has its weights transposed. `deltas` gets the gradients of the three affine maps."""
+    periods, channels, _ = gradients.samples.shape
+    size, controls = len(gradients.memory), len(net.limits)
+    of_memory, of_x = work, work + size
+    copy(of_memory, block_packs(gradients.memory, block), size)
+    for period in range(periods - 1, -1, -1):
+        tape, of_given = row_packs(tapes, period), row_packs(deltas, period)
+        of_recalled, of_outputs, x = of_given + 3 * size, of_given + 6 * size, tape + X * size
+        amplitudes = block_packs(applied, block) + period * controls
+        of_amplitudes = block_packs(gradients.amplitudes, block) + period * controls
+        clear(of_x, channels)
+        for j in range(controls):
+            of_wish = if_within(amplitudes[j], net.limits[j], of_amplitudes[j])
+            of_outputs[j], of_kick = of_wish * net.steady_scale[j], of_wish * net.kick_scale[j]
+            for k in range(channels):
+                of_outputs[(1 + k) * controls + j] = of_kick * x[k]
+                of_x[k] = fma(of_kick, x[channels + k * controls + j], of_x[k])
+        clear(of_outputs + (1 + channels) * controls, 2)
+        _add_product(of_memory, net.head_weight, of_outputs)
+        for i in range(size):
+            reset, keep = tape[RESET * size + i], tape[KEEP * size + i]
+            candidate = tape[CANDIDATE * size + i]
+            of_new = of_memory[i] * (1 - keep) * (1 - candidate * candidate)
+            of_given[i] = of_recalled[i] = of_new * tape[RECALLED * size + i] * reset * (1 - reset)
+            of_keep = of_memory[i] * (tape[PREVIOUS * size + i] - candidate) * keep * (1 - keep)
+            of_given[size + i] = of_recalled[size + i] = of_keep
+            of_given[2 * size + i], of_recalled[2 * size + i] = of_new, of_new * reset
+            of_memory[i] *= keep
+        _add_product(of_memory, net.memory_weight, of_recalled)
+        _add_product(of_x, net.input_weight, of_given)
+        of_samples = block_packs(gradients.samples, block) + period * channels
+        for k in range(channels):
+            of_samples[k] = fma(of_x[k], 1 / net.sample_scale[k], of_samples[k])
+    copy(block_packs(gradients.memory, block), of_memory, size)
+
+
+@inner
+def _learn_block(of_weights: Any, deltas: Any, tape: Any, room: Any, sizes: Any) -> None:
+    size, channels, outputs = sizes
+    of_input, of_memory, of_head = of_weights
+    _add_gradients(of_input, deltas, tape, (0, 3 * size, X * size, channels), room)
+    _add_gradients(of_memory, deltas, tape, (3 * size, 3 * size, PREVIOUS * size, size), room)
+    _add_gradients(of_head, deltas, tape, (6 * size, outputs, MEMORY * size, size), room)
+
+
+@entry
+def forward(net: Any, signals: Any, tapes: Any, works: Any) -> None:
+    for worker in prange(len(works)):
+        for block in share(signals.memory.shape[1] // width(works), worker, len(works)):
+            _forward_block(net, signals, tapes, row_packs(works, np.int64(worker)), block)
+
+
+@entry
+def backward(
+    net: Any, applied: Any, gradients: Any, of_weights: Any, tapes: Any, deltas: Any, works: Any
+) -> None:
+    """Adds to `gradients.samples`, and to each block's own share of `of_weights`."""
+    size, channels, outputs = len(gradients.memory), len(net.sample_scale), len(net.head_bias)
+    for index in prange(len(works)):
+        worker = np.int64(index)
+        for block in share(len(tapes), worker, len(works)):
+            tape, delta = tapes[block], deltas[worker]
+            _backward_block(net, applied, gradients, tape, delta, row_packs(works, worker), block)
+            shares = (of_weights[0][block], of_weights[1][block], of_weights[2][block])
+            _learn_block(shares, delta, tape, works[worker : worker + 1], (size, channels, outputs))

@@ -1,0 +1,1 @@
+"""Policy files, results and the run folder."""

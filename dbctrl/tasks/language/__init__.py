@@ -1,0 +1,1 @@
+"""Task files: their syntax, expressions and keys. Free of torch."""
