@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+WHILE := @$(PYTHON) scripts/heartbeat.py
+INSTALL := $(WHILE) 'installing into $(VENV), which takes some minutes the first time' \
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: run test lint bench
 
@@ -21,13 +23,13 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	$(WHILE) 'making $(VENV)' $(PYTHON) -m venv $(VENV)
 
 # A stamp for each set of extras, so that each is installed once.
 $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
-	touch $@
+	@touch $@
 
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
-	touch $@ $(VENV)/.base
+	@touch $@ $(VENV)/.base

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import dbctrl
+from dbctrl import progress
 from dbctrl.errors import DbctrlWarning, InputError
 
 COMMANDS = {
@@ -54,7 +55,8 @@ def _dispatch(argv: list[str]) -> None:
     elif argv[0] == "--version":
         print(f"dbctrl {dbctrl.__version__}")
     elif argv[0] in COMMANDS:
-        importlib.import_module(f"dbctrl.cli.{argv[0]}").main(argv[1:])
+        with progress.shown():
+            importlib.import_module(f"dbctrl.cli.{argv[0]}").main(argv[1:])
     else:
         raise InputError(f"{argv[0]!r} is no command; use one of {', '.join(COMMANDS)}")
 
@@ -62,7 +64,7 @@ def _dispatch(argv: list[str]) -> None:
 def main(argv: list[str] | None = None) -> None:
     """Exits with 2 for bad input, 1 for a failed read or write and 130 when interrupted."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # tables hold η and ±, which some consoles lack
-        sys.stdout.reconfigure(errors="replace")
+        sys.stdout.reconfigure(errors="replace", line_buffering=True)
     try:
         with plain_warnings():
             _dispatch(sys.argv[1:] if argv is None else argv)
