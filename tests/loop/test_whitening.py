@@ -1,0 +1,55 @@
+import pytest
+import torch
+
+import dbctrl
+from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.detection.response import Detector
+from dbctrl.loop.whitening import Whitened, on_increments
+
+PLAIN = {"gain": [[-2e-3, 4e-4], [1e-4, 5e-3]], "offset": [0.4, -0.02], "memory": [0.7, -0.1]}
+
+
+@pytest.fixture(scope="module")
+def policy():
+    torch.manual_seed(0)
+    inner = RecurrentPolicy(dbctrl.load_task("qubit_prep"), hidden=4).requires_grad_(False)
+    inner.fused = False
+    return Whitened(Detector.from_plain(PLAIN, 2), inner)
+
+
+def in_blocks(controller, samples, sizes):
+    memory, parts = controller.initial_state(len(samples)), []
+    assert not memory.any()
+    for block in samples.split(sizes, 1):
+        amplitudes, memory = controller(block, memory)
+        parts.append(amplitudes)
+    return torch.cat(parts, 1)
+
+
+def late(samples):
+    return torch.cat([torch.zeros_like(samples[:, :3]), samples], 1)
+
+
+@pytest.mark.parametrize("sizes", [1, 2, 23])
+def test_stored_samples_act_as_their_increments_do_after_the_leading_zeros(policy, sizes):
+    y = 0.1 * torch.randn(4, 20, 2, generator=torch.Generator().manual_seed(1))
+    wanted, stored = in_blocks(policy.inner, late(y), 23), policy.detector.store(y)[0]
+    torch.testing.assert_close(in_blocks(policy, late(stored), sizes), wanted, atol=1e-4, rtol=0)
+    single = in_blocks(policy, late(stored.float()), sizes)
+    torch.testing.assert_close(single, wanted, atol=1e-3 * float(wanted.abs().max()), rtol=0)
+
+
+def test_a_stored_zero_is_a_sample_once_the_record_has_begun(policy):
+    stored = torch.tensor([[[0.4, -0.02], [0.0, 0.0]]], dtype=torch.float64)
+    wanted = in_blocks(policy.inner, policy.detector.whiten(stored)[0].float(), 2)
+    torch.testing.assert_close(in_blocks(policy, stored, 1), wanted)
+
+
+def test_only_another_detector_is_simulated(policy):
+    assert on_increments(policy) is on_increments(policy, Detector.from_plain(PLAIN, 2))
+    assert on_increments(policy) is policy.inner and policy.controls is policy.inner.controls
+    drifted = Detector.from_plain(PLAIN | {"offset": [0.4001, -0.02], "memory": [0.5]}, 2)
+    y = 0.1 * torch.randn(4, 20, 2, generator=torch.Generator().manual_seed(2))
+    wanted = in_blocks(policy, late(drifted.store(y)[0]), 23)
+    found = in_blocks(on_increments(policy, drifted), late(y), 2)
+    torch.testing.assert_close(found, wanted, atol=1e-4, rtol=0)
