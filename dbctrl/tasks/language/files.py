@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from dbctrl.tasks.task import Task
 
 MAX_FILE_BYTES = 2**24
+_ALIAS_ALLOWANCE, _ALIAS_GROWTH = 20_000, 20  # values in all, and more for each one written
+_MULTIPLIED = "its aliases multiply"
 _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u200b": ""})
 _CURLY_QUOTES = re.compile(
     r'(?m)^([^\'"\n]*?(?:: |- |\[))[“„‘]([^“„‘”"\n]*)[”“’](?= *(?:$|[,}\]#]))'
@@ -34,23 +36,42 @@ _PLAIN = {
 
 
 class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers: dict[Any, Any] = {}
+    """Weighs each node as it would be with its aliases written out, before any of them is."""
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
+    yaml_implicit_resolvers: dict[str, Any] = {}
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._weights: dict[yaml.Node, int] = {}
+        self._heaviest = _ALIAS_ALLOWANCE
+
+    def compose_node(self, parent: yaml.Node | None, index: yaml.Node | int | None) -> yaml.Node:
+        is_alias = self.check_event(yaml.AliasEvent)
         node = super().compose_node(parent, index)
+        if isinstance(node, yaml.ScalarNode):
+            self._weights[node] = 1 + len(node.value) // 10
+            self._heaviest += 0 if is_alias else _ALIAS_GROWTH + self._weights[node]
+        if is_alias or isinstance(node, yaml.ScalarNode):
+            return node
+        children = node.value
         if isinstance(node, yaml.MappingNode):
-            seen = set()
-            for key, _ in node.value:
-                if isinstance(key.value, str) and key.value in seen:
-                    problem = f"{key.value} is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value if isinstance(key.value, str) else None)
+            _require_distinct([key for key, _ in node.value])
+            children = [child for pair in node.value for child in pair]
+        # A child with no weight yet is an alias of a node that holds it.
+        self._weights[node] = 1 + sum(self._weights.get(c, self._heaviest) for c in children)
+        if self._weights[node] > self._heaviest:
+            raise yaml.MarkedYAMLError(problem=_MULTIPLIED, problem_mark=node.start_mark)
         return node
 
-    def flatten_mapping(self, node: Any) -> None:
-        super().flatten_mapping(node)
-        if len(node.value) > 10_000:  # merges of merges multiply
-            raise yaml.MarkedYAMLError(problem="too many keys", problem_mark=node.start_mark)
+
+def _require_distinct(names: list[yaml.Node]) -> None:
+    earlier = set()
+    for name in names:
+        if isinstance(name, yaml.ScalarNode):
+            if name.value in earlier:
+                problem = f"{name.value} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=name.start_mark)
+            earlier.add(name.value)
 
 
 class _Dumper(yaml.SafeDumper):
@@ -130,6 +151,11 @@ def _explain(error: Exception, text: str) -> str:
     mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
     if mark is None:
         return f" is not valid YAML ({' '.join(str(error).split())}); remove what it names"
+    if problem == _MULTIPLIED:
+        return (
+            f", line {mark.line + 1}, is too large or too deeply nested once its aliases (*name) "
+            "are written out; define the value as a parameter, and use its name"
+        )
     line = "".join(text.split("\n")[mark.line : mark.line + 1])
     remedy = "check its indentation, colons and brackets"
     if "\t" in line:

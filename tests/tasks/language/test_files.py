@@ -179,3 +179,12 @@ def test_damaged_files_are_read_or_raise_our_own_error(path):
             except InputError:
                 refused += 1
     assert 100 < refused < 200
+
+
+@pytest.mark.parametrize("member", ["[{}]", "{{<<: [{}]}}"])
+@pytest.mark.parametrize("depth", [5, 30])
+def test_aliases_that_multiply_are_refused_before_they_are_expanded(path, member, depth):
+    lines = [f"a{k + 1}: &a{k + 1} " + member.format(f"*a{k}, " * 9) for k in range(depth)]
+    path.write_text("# padding\n" * 9999 + "a0: &a0 {b: 1}\n" + "\n".join(lines))
+    with pytest.raises(InputError, match="once its aliases"):
+        read_task_file(path)
