@@ -1,29 +1,26 @@
 """Commutators with the state, and the geometry that they give its unitary orbit."""
 
-from typing import Any
-
-from torch import Tensor
-
 from dbctrl.errors import InputError
 from dbctrl.geometry.inputs import as_operators, densities, pure_densities, require_broadcast
 from dbctrl.model.convert import as_count, hermitian_part, largest_entry
 from dbctrl.model.operators import commutator, expectation
+from dbctrl.model.types import ArrayLike, Matrices, Reals
 
 _OFF_ORBIT = 1e-4  # the share of a "tangent" vector that may point off the orbit
 
 
-def split(operator: Any) -> tuple[Tensor, Tensor]:
+def split(operator: ArrayLike) -> tuple[Matrices, Matrices]:
     """The Hermitian and anti-Hermitian parts A = (C + C†)/2 and B = (C − C†)/2 of C [..., d, d]."""
     operator = as_operators(operator, "operator")
     a = hermitian_part(operator)
     return a, operator - a
 
 
-def double_bracket(operator: Tensor, rho: Tensor) -> Tensor:
+def double_bracket(operator: Matrices, rho: Matrices) -> Matrices:
     return commutator(commutator(operator, rho), rho)
 
 
-def bracket(operator: Any, state: Any, power: int = 1) -> Tensor:
+def bracket(operator: ArrayLike, state: ArrayLike, power: int = 1) -> Matrices:
     """𝒞ⁿ(X), with 𝒞(X) = [X, ρ], as [..., d, d]. For a pure state, 𝒞³ = 𝒞."""
     result = as_operators(operator, "operator")
     rho = densities(state, result.shape[-1])
@@ -34,15 +31,15 @@ def bracket(operator: Any, state: Any, power: int = 1) -> Tensor:
 
 
 def _operator_and_state(
-    operator: Any, name: str, state: Any, function: str
-) -> tuple[Tensor, Tensor]:
+    operator: ArrayLike, name: str, state: ArrayLike, function: str
+) -> tuple[Matrices, Matrices]:
     operator = as_operators(operator, name, hermitian=True)
     rho = pure_densities(state, operator.shape[-1], function)
     require_broadcast(**{name: operator.shape[:-2], "state": rho.shape[:-2]})
     return operator, rho
 
 
-def retracing_hamiltonian(increment: Any, state: Any) -> Tensor:
+def retracing_hamiltonian(increment: ArrayLike, state: ArrayLike) -> Matrices:
     """dH = i[dρ, ρ], which retraces any path of pure states: dρ = −i[dH, ρ].
 
     Args:
@@ -54,12 +51,12 @@ def retracing_hamiltonian(increment: Any, state: Any) -> Tensor:
     )
 
 
-def orbit_gradient(operator: Any, state: Any) -> Tensor:
+def orbit_gradient(operator: ArrayLike, state: ArrayLike) -> Matrices:
     """The Riemannian gradient [[O, σ], σ] of F(σ) = Tr(Oσ) at a pure state σ, [..., d, d]."""
     return double_bracket(*_operator_and_state(operator, "operator", state, "orbit_gradient"))
 
 
-def orbit_metric(first: Any, second: Any, state: Any) -> Tensor:
+def orbit_metric(first: ArrayLike, second: ArrayLike, state: ArrayLike) -> Reals:
     """The inner product ⟨[X, ρ], [Y, ρ]⟩ = Tr(X†Y) of two tangents at a pure state, [...].
 
     X and Y are the generators with no part that commutes with ρ. For a pure state they have the

@@ -1,9 +1,10 @@
 """The monitored equation in its Itô and Stratonovich forms, and the conversion between them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.errors import InputError
@@ -19,6 +20,7 @@ from dbctrl.geometry.inputs import (
 )
 from dbctrl.model.operators import commutator, dagger, expectation, projector, trace
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Matrices, RealLike, Reals
 
 
 class Terms(NamedTuple):
@@ -31,15 +33,15 @@ class Terms(NamedTuple):
     diffusion: Tensor
 
 
-def _plus_adjoint(matrix: Tensor) -> Tensor:
+def _plus_adjoint(matrix: Matrices) -> Matrices:
     return matrix + dagger(matrix)
 
 
-def _normalising(change: Tensor, rho: Tensor) -> Tensor:
+def _normalising(change: Matrices, rho: Matrices) -> Matrices:
     return change - trace(change)[..., None, None] * rho
 
 
-def _ito(system: System, rho: Tensor, time: Any) -> Terms:
+def _ito(system: System, rho: Matrices, time: RealLike) -> Terms:
     c, each = system.operators.to_dense(), rho.unsqueeze(-3)
     dissipators = c @ each @ dagger(c) - _plus_adjoint(dagger(c) @ c @ each) / 2
     drift = -1j * commutator(hamiltonians(system, time, state=rho.shape[:-2]), rho)
@@ -48,12 +50,12 @@ def _ito(system: System, rho: Tensor, time: Any) -> Terms:
     return Terms(drift, safe_root(system.efficiencies)[:, None, None] * diffusion)
 
 
-def safe_root(values: Tensor) -> Tensor:
+def safe_root(values: Reals) -> Reals:
     """A square root whose gradient at 0 is 0, not NaN."""
     return values.where(values > 0, 1).sqrt() * (values > 0)
 
 
-def ito_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
+def ito_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -> Terms:
     """The Itô equation of any state, at any efficiency.
 
         dρ = (−i[H₀, ρ] + Σ γ 𝓓[C]ρ) dt + Σ √η (Cρ + ρC† − 2⟨A⟩ρ) dW
@@ -64,7 +66,7 @@ def ito_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
     return _ito(system, densities(state, system.dimension), time)
 
 
-def stratonovich_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
+def stratonovich_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -> Terms:
     """The Stratonovich equation of any state, at any efficiency, as coefficients of dt and ∘dW.
 
         dρ̃ = (−i[H₀, ρ̃] + Σ γ (𝓓[C] − ½η𝓗²)ρ̃) dt + Σ √η 𝓗ρ̃ ∘ dy,   ρ = ρ̃ / Tr ρ̃
@@ -80,18 +82,18 @@ def stratonovich_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
     return Terms(drift + (_signal(system, rho)[..., None, None] * diffusion).sum(-3), diffusion)
 
 
-def _signal(system: System, rho: Tensor) -> Tensor:
+def _signal(system: System, rho: Matrices) -> Reals:
     means = expectation(system.operators.to_dense(), rho.unsqueeze(-3))
     return 2 * safe_root(system.efficiencies) * system.rates * means
 
 
-def record_signal(system: System, state: Any) -> Tensor:
-    """2√η γ⟨A⟩, the mean of dy/dt in the record dy = 2√η γ⟨A⟩ dt + dW, as [..., channel]."""
+def record_signal(system: System, state: ArrayLike) -> Float[Tensor, "... channel"]:
+    """2√η γ⟨A⟩, the mean of dy/dt in the record dy = 2√η γ⟨A⟩ dt + dW."""
     require_shared_numbers(system, "record_signal")
     return _signal(system, densities(state, system.dimension))
 
 
-def ito_ket_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
+def ito_ket_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -> Terms:
     """The stochastic Schrödinger equation of a pure state, in Itô form.
 
         dψ = (−iH₀ − ½ Σ γ (C†C − 2⟨A⟩C + ⟨A⟩²)) ψ dt + Σ (C − ⟨A⟩) ψ dW
@@ -108,18 +110,18 @@ def ito_ket_terms(system: System, state: Any, time: Any = 0.0) -> Terms:
     return Terms((generator @ ket[..., None])[..., 0] + restoring, jumped - means * each)
 
 
-def noise_hamiltonian(system: System, state: Any) -> Tensor:
-    """H = i([A, ρ] + B), with which a pure state's noise term is −i[H, ρ] dW.
-
-    Returns [..., channel, d, d].
-    """
+def noise_hamiltonian(system: System, state: ArrayLike) -> Complex[Tensor, "... channel d d"]:
+    """H = i([A, ρ] + B), with which a pure state's noise term is −i[H, ρ] dW."""
     _, a, b = ideal_parts(system, "noise_hamiltonian")
     rho = pure_densities(state, system.dimension, "noise_hamiltonian")
     return 1j * (commutator(a, rho.unsqueeze(-3)) + b)
 
 
 def ito_correction(
-    diffusion: Callable[[Tensor], Tensor], point: Tensor, covariance: Any, channel_axis: int = -3
+    diffusion: Callable[[Tensor], Tensor],
+    point: Tensor,
+    covariance: RealLike,
+    channel_axis: int = -3,
 ) -> Tensor:
     """The Itô drift minus the Stratonovich drift of any equation, by automatic differentiation.
 

@@ -1,8 +1,9 @@
 """Theorem 3: measuring the energy and undoing its noise cools any system to its ground state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
@@ -10,6 +11,7 @@ from dbctrl.geometry.inputs import as_reals, as_times, normalised, pure_kets
 from dbctrl.geometry.integrate import runge_kutta
 from dbctrl.geometry.spectrum import Spectrum
 from dbctrl.model.convert import as_count, as_number
+from dbctrl.model.types import ArrayLike, Kets, RealLike, Reals
 
 _NO_OVERLAP = 1e-20
 _STEP = 0.25  # the integrator's step, in units of the fastest time scale
@@ -36,13 +38,13 @@ class GroundFlow(NamedTuple):
     shift: Tensor
 
 
-def _inner(left: Tensor, right: Tensor) -> Tensor:
+def _inner(left: Kets, right: Kets) -> Float[Tensor, "... 1"]:
     return (left.conj() * right).real.sum(-1, keepdim=True)
 
 
 def _prepare(
-    hamiltonian: Any, state: Any, rate: Any, shift: Any, function: str
-) -> tuple[Spectrum, Tensor, Tensor]:
+    hamiltonian: ArrayLike, state: ArrayLike, rate: RealLike, shift: RealLike | None, function: str
+) -> tuple[Spectrum, Kets, Reals]:
     as_number(rate, "rate")
     spectrum = Spectrum(hamiltonian, shift)
     kets = pure_kets(state, spectrum.dimension, function)
@@ -54,7 +56,7 @@ def _prepare(
     return spectrum, kets, as_reals(rate, "rate").reshape(())
 
 
-def _result(spectrum: Spectrum, times: Tensor, states: Tensor) -> GroundFlow:
+def _result(spectrum: Spectrum, times: Reals, states: Kets) -> GroundFlow:
     excited = spectrum.excited(states)
     infidelity = _inner(excited, excited)[..., 0]
     energy = _inner(excited, spectrum.apply(excited))[..., 0]
@@ -63,7 +65,12 @@ def _result(spectrum: Spectrum, times: Tensor, states: Tensor) -> GroundFlow:
 
 
 def ground_state_flow(
-    hamiltonian: Any, state: Any, times: Any, rate: Any, shift: Any = None, method: str = "exact"
+    hamiltonian: ArrayLike,
+    state: ArrayLike,
+    times: RealLike,
+    rate: RealLike,
+    shift: RealLike | None = None,
+    method: str = "exact",
 ) -> GroundFlow:
     """The deterministic flow dρ/dt = −i[H, ρ] − γ[[H², ρ], ρ], with H = `hamiltonian` + `shift`.
 
@@ -102,12 +109,12 @@ def ground_state_flow(
 
 
 def ground_state_kicks(
-    hamiltonian: Any,
-    state: Any,
+    hamiltonian: ArrayLike,
+    state: ArrayLike,
     duration: float,
     dt: float,
-    rate: Any,
-    shift: Any = None,
+    rate: RealLike,
+    shift: RealLike | None = None,
     trajectories: int = 1,
     seed: int = 0,
     kick_state: str = "midpoint",
@@ -116,7 +123,7 @@ def ground_state_kicks(
     """The measurement and feedback that produce `ground_state_flow`, one step at a time.
 
     Each step measures H, ψ → exp(−iH dt + H dy − γH² dt) ψ, and then applies the kick
-    exp(−i dH^fb) with dH^fb = −i[H, ρ] dy.
+    exp(−i dH^fb) with dH^fb = −i[H, ρ] dy. The result's leading axis counts trajectories.
 
     Args:
         hamiltonian, state, rate, shift: as in `ground_state_flow`, with one start.
@@ -125,9 +132,6 @@ def ground_state_kicks(
         kick_state: where in the measurement ρ is taken. Only "midpoint" tends to the flow as dt
             shrinks; "before" and "after" tend to other equations.
         save_every: keep one step in so many, and the last.
-
-    Returns:
-        A `GroundFlow` whose leading axis counts trajectories.
     """
     if kick_state not in _KICK_STATES:
         raise InputError(f"kick_state={kick_state!r} is unknown; use one of {list(_KICK_STATES)}")
@@ -142,21 +146,21 @@ def ground_state_kicks(
         raise InputError(f"state has the batch shape {list(ket.shape[:-1])}; pass one state")
     kets = ket.reshape(1, -1).expand(as_count(trajectories, "trajectories"), -1)
     random = torch.Generator(ket.device).manual_seed(as_count(seed, "seed", least=0))
-    share, turn = _KICK_STATES[kick_state], kets.new_tensor(-1j * dt)
+    share, phase = _KICK_STATES[kick_state], kets.new_tensor(-1j * dt)
 
     saved = {0: kets}
     for step in range(1, steps + 1):
         noise = torch.randn(len(kets), dtype=torch.float64, generator=random, device=ket.device)
         dy = 2 * rate * dt * _inner(kets, spectrum.apply(kets))[:, 0] + (rate * dt).sqrt() * noise
-        known = spectrum.exponential(share * dy + turn, -share * rate * dt, kets)
-        kets = _kicked(spectrum.exponential(dy + turn, -rate * dt, kets), known, spectrum, dy)
+        known = spectrum.exponential(share * dy + phase, -share * rate * dt, kets)
+        kets = _fed_back(spectrum.exponential(dy + phase, -rate * dt, kets), known, spectrum, dy)
         if step % save_every == 0 or step == steps:
             saved[step] = kets
     times = torch.tensor(list(saved), dtype=torch.float64, device=ket.device) * dt
     return _result(spectrum, times, torch.stack(list(saved.values()), 1))
 
 
-def _kicked(kets: Tensor, known: Tensor, spectrum: Spectrum, dy: Tensor) -> Tensor:
+def _fed_back(kets: Kets, known: Kets, spectrum: Spectrum, dy: Reals) -> Kets:
     """exp(−[H, ρ] dy) ψ for ρ = |m⟩⟨m|: a rotation in the plane of m and w = (H − ⟨H⟩) m dy."""
     pushed = spectrum.apply(known)
     w = (pushed - _inner(known, pushed) * known) * dy[:, None]

@@ -1,9 +1,5 @@
 """Theorem 1: the Hamiltonians that move a pure state exactly as its measurement does."""
 
-from typing import Any
-
-from torch import Tensor
-
 from dbctrl.geometry.inputs import (
     Parts,
     hamiltonians,
@@ -15,20 +11,21 @@ from dbctrl.geometry.inputs import (
 from dbctrl.model.convert import as_number
 from dbctrl.model.operators import anticommutator, commutator
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Matrices, RealLike, Reals
 
 
-def single_generator(parts: Parts, hamiltonian: Tensor, dy: Tensor, dt: float) -> Tensor:
+def single_generator(parts: Parts, hamiltonian: Matrices, dy: Reals, dt: float) -> Matrices:
     constant = hamiltonian - 0.5j * weighted(parts.rates, anticommutator(parts.a, parts.b))
     return constant * dt + 1j * weighted(dy, parts.b)
 
 
-def double_generator(parts: Parts, dy: Tensor, dt: float) -> Tensor:
+def double_generator(parts: Parts, dy: Reals, dt: float) -> Matrices:
     return weighted(dy, parts.a) - weighted(parts.rates, parts.descent) * dt
 
 
 def generators(
-    system: System, dy: Any, dt: float, time: Any, function: str
-) -> tuple[Tensor, Tensor]:
+    system: System, dy: RealLike, dt: float, time: RealLike, function: str
+) -> tuple[Matrices, Matrices]:
     """dH^SB and dH^DB from unchecked input."""
     parts = ideal_parts(system, function)
     dy, dt = parts.increments(dy), as_number(dt, "dt", allow_zero=True)
@@ -37,8 +34,14 @@ def generators(
 
 
 def state_and_generators(
-    system: System, state: Any, dy: Any, dt: float, time: Any, function: str, name: str = "state"
-) -> tuple[Tensor, Tensor, Tensor]:
+    system: System,
+    state: ArrayLike,
+    dy: RealLike,
+    dt: float,
+    time: RealLike,
+    function: str,
+    name: str = "state",
+) -> tuple[Matrices, Matrices, Matrices]:
     """A pure ρ, dH^SB and dH^DB from unchecked input."""
     single, double = generators(system, dy, dt, time, function)
     rho = pure_densities(state, system.dimension, function, name)
@@ -46,19 +49,21 @@ def state_and_generators(
     return rho, single, double
 
 
-def single_bracket_hamiltonian(system: System, dy: Any, dt: float, time: Any = 0.0) -> Tensor:
+def single_bracket_hamiltonian(
+    system: System, dy: RealLike, dt: float, time: RealLike = 0.0
+) -> Matrices:
     """dH^SB = H₀(t) dt + Σ (−½iγ{A, B} dt + iB dy), for dy [..., channel], as [..., d, d]."""
     return generators(system, dy, dt, time, "single_bracket_hamiltonian")[0]
 
 
-def double_bracket_hamiltonian(system: System, dy: Any, dt: float) -> Tensor:
+def double_bracket_hamiltonian(system: System, dy: RealLike, dt: float) -> Matrices:
     """dH^DB = Σ (−γ(A² + ½[A, B]) dt + A dy), for dy [..., channel], as [..., d, d]."""
     return generators(system, dy, dt, 0.0, "double_bracket_hamiltonian")[1]
 
 
 def measurement_hamiltonian(
-    system: System, state: Any, dy: Any, dt: float, time: Any = 0.0
-) -> Tensor:
+    system: System, state: ArrayLike, dy: RealLike, dt: float, time: RealLike = 0.0
+) -> Matrices:
     """The total generator dH = dH^SB + i[dH^DB, ρ] of dρ = −i[dH, ρ], as [..., d, d].
 
     The equation is a Stratonovich one, so `state` and `time` are those in the middle of the
@@ -77,8 +82,8 @@ def measurement_hamiltonian(
 
 
 def state_agnostic_hamiltonian(
-    system: System, target: Any, dy: Any, dt: float, time: Any = 0.0
-) -> Tensor:
+    system: System, target: ArrayLike, dy: RealLike, dt: float, time: RealLike = 0.0
+) -> Matrices:
     """The feedback dH^fb = −dH^SB − i[dH^DB, Q] that makes Q a fixed point, as [..., d, d].
 
     It needs the record dy [..., channel] but not the state. The loop is then

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from jaxtyping import Complex
 from torch import Tensor
 
 from dbctrl.errors import InputError
@@ -17,7 +18,7 @@ def _length(qubits: int) -> int:
     return qubits
 
 
-def heisenberg_chain(qubits: int) -> Tensor:
+def heisenberg_chain(qubits: int) -> Complex[Tensor, "d d"]:
     """H = Σ (XX + YY + ZZ) over the n − 1 bonds of an open chain, as a sparse [2ⁿ, 2ⁿ] tensor."""
     qubits = _length(qubits)
     rows = torch.arange(2**qubits)
@@ -33,7 +34,7 @@ def heisenberg_chain(qubits: int) -> Tensor:
     return torch.sparse_coo_tensor(where, values + 0j, shape, check_invariants=True).coalesce()
 
 
-def singlet_pairs(qubits: int) -> Tensor:
+def singlet_pairs(qubits: int) -> Complex[Tensor, " d"]:
     """The ket [2ⁿ] with the singlet (|10⟩ − |01⟩)/√2 on qubits 1 and 2, on 3 and 4, and so on."""
     if _length(qubits) % 2:
         raise InputError(f"qubits={qubits} cannot be paired; use an even number")

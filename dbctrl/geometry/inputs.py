@@ -1,25 +1,21 @@
 """Checks shared by the paper's functions: batches of states, records, and ideal systems."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from jaxtyping import Complex, Float, Inexact
 from torch import Tensor
 
 from dbctrl.errors import InputError
-from dbctrl.model.convert import (
-    TOLERANCE,
-    as_states,
-    as_tensor,
-    hermitian_part,
-    is_hermitian,
-)
+from dbctrl.model.convert import TOLERANCE, as_states, as_tensor, hermitian_part, is_hermitian
 from dbctrl.model.operators import commutator, projector
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Kets, Matrices, RealLike, Reals
 
 
 def as_operators(
-    value: Any, name: str, dimension: int | None = None, hermitian: bool = False
-) -> Tensor:
+    value: ArrayLike, name: str, dimension: int | None = None, hermitian: bool = False
+) -> Matrices:
     """Square matrices [..., d, d]."""
     matrices = as_tensor(value, name)
     d = dimension or (matrices.shape[-1] if matrices.ndim else 1)
@@ -30,14 +26,14 @@ def as_operators(
     return matrices
 
 
-def as_reals(value: Any, name: str) -> Tensor:
+def as_reals(value: RealLike, name: str) -> Reals:
     numbers = as_tensor(value, name)
     if numbers.imag.any():
         raise InputError(f"{name} is complex; pass real numbers")
     return numbers.real
 
 
-def as_times(value: Any) -> Tensor:
+def as_times(value: RealLike) -> Float[Tensor, " time"]:
     """Times [time] that start at or after 0 and never fall."""
     times = as_reals(value, "times")
     if times.ndim > 1 or not times.numel():
@@ -48,7 +44,7 @@ def as_times(value: Any) -> Tensor:
     return times
 
 
-def state_batch(value: Any, name: str, dimension: int) -> tuple[Tensor, bool]:
+def state_batch(value: ArrayLike, name: str, dimension: int) -> tuple[Tensor, bool]:
     """Checked kets [..., d] or density matrices [..., d, d], and whether they are kets."""
     states, d = as_tensor(value, name), dimension
     if states.shape[-2:] == (d, 1):
@@ -68,13 +64,13 @@ def state_batch(value: Any, name: str, dimension: int) -> tuple[Tensor, bool]:
     return as_states(states.reshape(-1, d, 1), name, d).reshape(states.shape), True
 
 
-def densities(value: Any, dimension: int, name: str = "state") -> Tensor:
+def densities(value: ArrayLike, dimension: int, name: str = "state") -> Matrices:
     """Any states as density matrices [..., d, d]."""
     states, are_kets = state_batch(value, name, dimension)
     return projector(states) if are_kets else states
 
 
-def _require_pure(rho: Tensor, name: str, function: str) -> None:
+def _require_pure(rho: Matrices, name: str, function: str) -> None:
     purity = float(rho.detach().abs().square().sum((-2, -1)).min())
     if purity < 1 - TOLERANCE:
         raise InputError(
@@ -83,7 +79,9 @@ def _require_pure(rho: Tensor, name: str, function: str) -> None:
         )
 
 
-def pure_densities(value: Any, dimension: int, function: str, name: str = "state") -> Tensor:
+def pure_densities(
+    value: ArrayLike, dimension: int, function: str, name: str = "state"
+) -> Matrices:
     """Pure states as projectors [..., d, d]; a mixed one is refused in `function`'s name."""
     states, are_kets = state_batch(value, name, dimension)
     if are_kets:
@@ -92,7 +90,7 @@ def pure_densities(value: Any, dimension: int, function: str, name: str = "state
     return states
 
 
-def pure_kets(value: Any, dimension: int, function: str, name: str = "state") -> Tensor:
+def pure_kets(value: ArrayLike, dimension: int, function: str, name: str = "state") -> Kets:
     """Pure states as kets [..., d]; a mixed one is refused in `function`'s name."""
     states, are_kets = state_batch(value, name, dimension)
     if are_kets:
@@ -102,7 +100,7 @@ def pure_kets(value: Any, dimension: int, function: str, name: str = "state") ->
     return normalised(states.take_along_dim(largest[..., None, None], -1)[..., 0])
 
 
-def normalised(kets: Tensor) -> Tensor:
+def normalised(kets: Kets) -> Kets:
     squares = torch.view_as_real(kets.resolve_conj()).square().sum((-2, -1))
     return kets * squares.rsqrt().unsqueeze(-1)
 
@@ -132,7 +130,7 @@ def require_shared_numbers(system: System, function: str) -> None:
         )
 
 
-def hamiltonians(system: System, time: Any, **batches: torch.Size) -> Tensor:
+def hamiltonians(system: System, time: RealLike, **batches: torch.Size) -> Matrices:
     """H₀ at one time or at an array of them, [..., d, d], which must fit the named batches."""
     constant = system.hamiltonian.to_dense()
     drives = system.drives.to_dense()
@@ -144,7 +142,7 @@ def hamiltonians(system: System, time: Any, **batches: torch.Size) -> Tensor:
     return constant + weighted(weights, drives)
 
 
-def weighted(weights: Tensor, operators: Tensor) -> Tensor:
+def weighted(weights: Inexact[Tensor, "... a"], operators: Complex[Tensor, "a d d"]) -> Matrices:
     """Σ_a w_a O_a for weights [..., a] and operators [a, d, d]."""
     return torch.tensordot(weights.to(operators.dtype), operators, 1)
 
@@ -157,11 +155,11 @@ class Parts(NamedTuple):
     b: Tensor
 
     @property
-    def descent(self) -> Tensor:
+    def descent(self) -> Matrices:
         """A² + ½[A, B], whose expectation the drift of each channel lowers."""
         return self.a @ self.a + commutator(self.a, self.b) / 2
 
-    def increments(self, value: Any, name: str = "dy") -> Tensor:
+    def increments(self, value: RealLike, name: str = "dy") -> Float[Tensor, "... channel"]:
         """One number for each channel, [..., channel]; a lone channel may omit its axis."""
         increments, channels = as_reals(value, name), len(self.rates)
         if channels == 1 and increments.shape[-1:] != (1,):

@@ -1,9 +1,10 @@
 """Whether state-agnostic feedback holds its target: the paper's condition, and a measurement."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from jaxtyping import Complex
 from torch import Tensor
 
 from dbctrl.errors import InputError
@@ -21,6 +22,7 @@ from dbctrl.geometry.inputs import (
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.model.operators import commutator, dagger, expectation, norm_bound, projector, trace
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Kets, Matrices, Reals
 
 _DISTANCE = 1e-6  # far enough from rounding error, and near enough for the loop to be linear
 _TAYLOR_ORDER = 6
@@ -42,12 +44,12 @@ class Stability(NamedTuple):
     exponent_bound: Tensor
 
 
-def _landscape(parts: Parts, q: Tensor) -> Tensor:
+def _landscape(parts: Parts, q: Matrices) -> Matrices:
     """M = Σ γ (A² + ½[A, B] − 2⟨A⟩_q A), which is −dH^DB/dt averaged at the target."""
     return -double_generator(parts, 2 * parts.rates * expectation(parts.a, q.unsqueeze(-3)), 1.0)
 
 
-def _complement(kets: Tensor) -> Tensor:
+def _complement(kets: Kets) -> Complex[Tensor, "... d d-1"]:
     """An orthonormal basis [..., d, d − 1] of the states orthogonal to each ket (Householder)."""
     d = kets.shape[-1]
     if d < 2:
@@ -59,7 +61,7 @@ def _complement(kets: Tensor) -> Tensor:
     return reflection.take_along_dim(order[..., None, 1:], -1)
 
 
-def stability(system: System, target: Any) -> Stability:
+def stability(system: System, target: ArrayLike) -> Stability:
     """The stability condition of state-agnostic feedback for pure targets q [..., d].
 
         S = ⟨M⟩_q − ⟨M⟩_⊥ < 0,   M = Σ γ (A² + ½[A, B] − 2⟨A⟩_q A)
@@ -87,7 +89,7 @@ def stability(system: System, target: Any) -> Stability:
     return Stability(worst_case, direction[..., 0], torch.minimum(*bounds))
 
 
-def extremum_condition(system: System, target: Any, displacement: Any) -> Tensor:
+def extremum_condition(system: System, target: ArrayLike, displacement: ArrayLike) -> Reals:
     """Tr(Q [[M, δρ], δρ]), negative for every tangent δρ [..., d, d] at a local extremum Q.
 
     M is as in `stability`. For δρ = |q⟩⟨⊥| + |⊥⟩⟨q| this is 2S. Returns [...].
@@ -101,12 +103,12 @@ def extremum_condition(system: System, target: Any, displacement: Any) -> Tensor
 
 def lyapunov_exponent(
     system: System,
-    target: Any,
+    target: ArrayLike,
     duration: float,
     dt: float,
     trajectories: int = 64,
     seed: int = 0,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Reals, Reals]:
     """The measured growth rate of log(infidelity) near the target, and its standard error.
 
     Trajectories of the loop dρ = [[dH^DB, ρ − Q], ρ] start just off each target [..., d] and are
@@ -144,7 +146,7 @@ def lyapunov_exponent(
     return rates.mean(-1), rates.std(-1) / math.sqrt(shape[-1])
 
 
-def _steered(kets: Tensor, double: Tensor, q: Tensor) -> Tensor:
+def _steered(kets: Kets, double: Matrices, q: Kets) -> Kets:
     """exp(X − [X, Q]) ψ for X = dH^DB, which is one step of the loop up to the norm."""
     pushed = (double * q.unsqueeze(-2)).sum(-1)
     cross = pushed.unsqueeze(-1) * q.conj().unsqueeze(-2)

@@ -1,7 +1,7 @@
 """Operators and feedback laws written out as Pauli strings, and what the controls cannot drive."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from dbctrl.errors import InputError, warn
 from dbctrl.model.convert import as_list, as_operator, hermitian_part, largest_entry
 from dbctrl.model.operators import pauli
 from dbctrl.model.span import express
+from dbctrl.model.types import ArrayLike, Matrices, Operators
 
 _LETTERS = "IXYZ"
 _NEGLIGIBLE = 1e-7  # relative to the largest entry; above the rounding of float32 input
@@ -32,7 +33,7 @@ def _is_qubits(dimension: int) -> bool:
     return dimension > 1 and dimension.bit_count() == 1
 
 
-def _pauli_terms(operator: Tensor, threshold: float) -> dict[str, float]:
+def _pauli_terms(operator: Matrices, threshold: float) -> dict[str, float]:
     qubits = len(operator).bit_length() - 1
     basis = torch.stack([pauli(letter) for letter in _LETTERS]).to(operator.device)
     weights = operator.detach()[None]
@@ -47,7 +48,7 @@ def _pauli_terms(operator: Tensor, threshold: float) -> dict[str, float]:
     }
 
 
-def _level_terms(operator: Tensor, threshold: float) -> dict[str, float]:
+def _level_terms(operator: Matrices, threshold: float) -> dict[str, float]:
     terms = {}
     for j, k in (operator.detach().abs().triu() > threshold).nonzero().tolist():
         entry = complex(operator.detach()[j, k])
@@ -59,11 +60,11 @@ def _level_terms(operator: Tensor, threshold: float) -> dict[str, float]:
     return {name: value for name, value in terms.items() if abs(value) > threshold}
 
 
-def _terms(operator: Tensor, threshold: float) -> dict[str, float]:
+def _terms(operator: Matrices, threshold: float) -> dict[str, float]:
     return (_pauli_terms if _is_qubits(len(operator)) else _level_terms)(operator, threshold)
 
 
-def pauli_terms(operator: Any) -> dict[str, float]:
+def pauli_terms(operator: ArrayLike) -> dict[str, float]:
     """The coefficients of a Hermitian operator on qubits, by Pauli string, without the zeros.
 
     Example:
@@ -78,7 +79,7 @@ def pauli_terms(operator: Any) -> dict[str, float]:
     return _pauli_terms(operator, _NEGLIGIBLE * largest_entry(operator))
 
 
-def _parts(law: Law) -> tuple[list[str], Tensor, list[float]]:
+def _parts(law: Law) -> tuple[list[str], Matrices, list[float]]:
     """The names and the operators of a law, and the size below which a term of each is rounding."""
     operators = hermitian_part(torch.cat([law.hamiltonian.to_dense()[None], law.gains.to_dense()]))
     # H is a rate and F is a pure number, so each is judged against its own kind.
@@ -101,7 +102,7 @@ def format_law(law: Law) -> str:
     return "\n".join(f"{name} = {_written(_terms(part, least))}" for name, part, least in rows)
 
 
-def missing_terms(law: Law, controls: Any) -> dict[str, dict[str, float]]:
+def missing_terms(law: Law, controls: Operators) -> dict[str, dict[str, float]]:
     """What is left of a law once the controls have expressed all that they can of it.
 
     Returns, for each of "H", "F1", "F2", … that has a remainder, its terms as in `format_law`.
@@ -116,7 +117,7 @@ def missing_terms(law: Law, controls: Any) -> dict[str, dict[str, float]]:
     return {name: terms for name, left, least in rows if (terms := _terms(left, least))}
 
 
-def check_controls(law: Law, controls: Any) -> bool:
+def check_controls(law: Law, controls: Operators) -> bool:
     """Whether the controls can express a law. If not, a warning lists the missing terms."""
     missing = missing_terms(law, controls)
     lines = []

@@ -1,7 +1,5 @@
 """Measurement and feedback as gradient flows: the potentials that they climb or descend."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -19,6 +17,7 @@ from dbctrl.geometry.inputs import (
 from dbctrl.model.convert import as_number, hermitian_part
 from dbctrl.model.operators import commutator, expectation
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Matrices, RealLike, Reals
 
 
 class Potential:
@@ -35,37 +34,37 @@ class Potential:
         >>> variance(run.states)  # [trajectory, time, channel]
     """
 
-    def __init__(self, operator: Any, per_channel: bool = False) -> None:
+    def __init__(self, operator: ArrayLike, per_channel: bool = False) -> None:
         self.operator = as_operators(operator, "operator", hermitian=True)
         self.per_channel = per_channel
 
-    def _point(self, state: Any) -> Tensor:
+    def _point(self, state: ArrayLike) -> Matrices:
         sigma = pure_densities(state, self.operator.shape[-1], "Potential")
         batch = self.operator.shape[: -3 if self.per_channel else -2]
         require_broadcast(potential=batch, state=sigma.shape[:-2])
         return sigma.unsqueeze(-3) if self.per_channel else sigma
 
-    def __call__(self, state: Any) -> Tensor:
+    def __call__(self, state: ArrayLike) -> Reals:
         """F(σ), as [...] or [..., channel]."""
         return expectation(self.operator, self._point(state))
 
-    def gradient(self, state: Any) -> Tensor:
+    def gradient(self, state: ArrayLike) -> Matrices:
         """∇F(σ) = [[O, σ], σ], as [..., d, d] or [..., channel, d, d]."""
         return double_bracket(self.operator, self._point(state))
 
-    def slope(self, state: Any) -> Tensor:
+    def slope(self, state: ArrayLike) -> Reals:
         """‖∇F(σ)‖ in the orbit's metric, shaped like F(σ). It vanishes at fixed points."""
         norms: Tensor = torch.linalg.matrix_norm(self.gradient(state))
         return norms
 
 
-def _potential(operator: Tensor, per_channel: bool = False) -> Potential:
+def _potential(operator: Matrices, per_channel: bool = False) -> Potential:
     # An operator that cancels to rounding error would fail the check on a user's input.
     return Potential(hermitian_part(operator), per_channel)
 
 
 def single_bracket_potential(
-    system: System, state: Any, dy: Any, dt: float, time: Any = 0.0
+    system: System, state: ArrayLike, dy: RealLike, dt: float, time: RealLike = 0.0
 ) -> Potential:
     """F^SB(σ) = Tr(−i[dH^SB/dt, ρ] σ), at the pure state ρ and the increment dy [..., channel].
 
@@ -75,24 +74,24 @@ def single_bracket_potential(
     return _potential(-1j * commutator(single, rho) / as_number(dt, "dt"))
 
 
-def double_bracket_potential(system: System, dy: Any, dt: float) -> Potential:
+def double_bracket_potential(system: System, dy: RealLike, dt: float) -> Potential:
     """F^DB(σ) = Tr(dH^DB/dt σ), for the increment dy [..., channel]."""
     _, double = generators(system, dy, dt, 0.0, "double_bracket_potential")
     return _potential(double / as_number(dt, "dt"))
 
 
-def _deviation(operators: Tensor, rho: Tensor) -> Tensor:
+def _deviation(operators: Matrices, rho: Matrices) -> Matrices:
     identity = torch.eye(rho.shape[-1], dtype=rho.dtype, device=rho.device)
     return operators - expectation(operators, rho)[..., None, None] * identity
 
 
-def _variance_operator(system: System, state: Any, function: str) -> Tensor:
+def _variance_operator(system: System, state: ArrayLike, function: str) -> Matrices:
     _, a, b = ideal_parts(system, function)
     deviation = _deviation(a, pure_densities(state, system.dimension, function).unsqueeze(-3))
     return deviation @ deviation + commutator(a, b) / 2
 
 
-def variance_potential(system: System, state: Any) -> Potential:
+def variance_potential(system: System, state: ArrayLike) -> Potential:
     """V(σ) = Tr((ΔA² + ½[A, B]) σ) for each channel, with ΔA = A − ⟨A⟩ at the pure `state`.
 
     The monitored equation is dρ = ∇F^SB dt + Σ (−γ ∇V dt + ∇K ∘ dW).
@@ -105,7 +104,7 @@ def mean_potential(system: System) -> Potential:
     return _potential(ideal_parts(system, "mean_potential").a, per_channel=True)
 
 
-def variance_law(system: System, state: Any, time: Any = 0.0) -> Terms:
+def variance_law(system: System, state: ArrayLike, time: RealLike = 0.0) -> Terms:
     """The Stratonovich equation dV = ⟨∇V, dρ⟩ of each channel's V at the current pure state.
 
     For one channel with B = 0 and H₀ = 0 it is dV = −γ‖∇V‖² dt + ⟨∇V, ∇K⟩ ∘ dW.
@@ -119,7 +118,7 @@ def variance_law(system: System, state: Any, time: Any = 0.0) -> Terms:
     )
 
 
-def robertson_bound(system: System, state: Any) -> tuple[Tensor, Tensor]:
+def robertson_bound(system: System, state: ArrayLike) -> tuple[Reals, Reals]:
     """Both sides of −⟨ΔA²⟩⟨ΔB²⟩ ≥ |⟨[A, B]⟩|²/4 for any state, each as [..., channel]."""
     require_shared_numbers(system, "robertson_bound")
     rho, operators = densities(state, system.dimension).unsqueeze(-3), system.operators.to_dense()
@@ -129,7 +128,12 @@ def robertson_bound(system: System, state: Any) -> tuple[Tensor, Tensor]:
 
 
 def feedback_potential(
-    system: System, state: Any, feedback: Any, dy: Any, dt: float, time: Any = 0.0
+    system: System,
+    state: ArrayLike,
+    feedback: ArrayLike,
+    dy: RealLike,
+    dt: float,
+    time: RealLike = 0.0,
 ) -> Potential:
     """Corollary 1: the F whose flow dρ = ∇F dt is measurement together with any feedback.
 
@@ -143,7 +147,9 @@ def feedback_potential(
     return _potential((double - 1j * commutator(single + feedback, rho)) / as_number(dt, "dt"))
 
 
-def steering_potentials(system: System, state: Any, target: Any) -> tuple[Potential, Potential]:
+def steering_potentials(
+    system: System, state: ArrayLike, target: ArrayLike
+) -> tuple[Potential, Potential]:
     """F⁽¹⁾ and F⁽²⁾ of each channel: state-agnostic feedback is dρ = Σ (−γ∇F⁽¹⁾ dt + ∇F⁽²⁾ ∘ dy).
 
     F⁽¹⁾(σ) = Tr([[A² + ½[A, B], ρ − Q], ρ] σ),   F⁽²⁾(σ) = Tr([[A, ρ − Q], ρ] σ)

@@ -1,8 +1,7 @@
 """The unitary operators that carry a pure state along one measured trajectory."""
 
-from typing import Any
-
 import torch
+from jaxtyping import Complex
 from torch import Tensor
 
 from dbctrl.errors import InputError
@@ -19,19 +18,25 @@ from dbctrl.geometry.inputs import (
 from dbctrl.model.convert import TOLERANCE, as_count, as_number, largest_entry
 from dbctrl.model.operators import commutator, dagger, projector
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Matrices, RealLike, Reals
 
 
-def _exp(generator: Tensor) -> Tensor:
+def _exp(generator: Matrices) -> Matrices:
     return torch.matrix_exp(generator.contiguous())
 
 
 def stochastic_propagator(
-    system: System, state: Any, records: Any, dt: float, amplitudes: Any = None, substeps: int = 1
-) -> Tensor:
+    system: System,
+    state: ArrayLike,
+    records: RealLike,
+    dt: float,
+    amplitudes: RealLike | None = None,
+    substeps: int = 1,
+) -> Complex[Tensor, "... time d d"]:
     """U(t) = 𝒯 exp(−i ∫ dH), with dH = dH^SB + i[dH^DB, ρ], for a recorded trajectory.
 
     U(t) is unitary and U(t)ψ₀ retraces the trajectory. It depends on ψ₀, so it says nothing about
-    any other start.
+    any other start. The result starts with the identity, so it has period + 1 times.
 
     Args:
         system: every efficiency must be 1.
@@ -40,9 +45,6 @@ def stochastic_propagator(
         dt: the period.
         amplitudes: the control amplitudes that were applied, [..., period, control], if any.
         substeps: midpoint steps a period, over which each increment is spread evenly.
-
-    Returns:
-        [..., period + 1, d, d], starting with the identity.
     """
     parts, d = ideal_parts(system, "stochastic_propagator"), system.dimension
     start = pure_kets(state, d, "stochastic_propagator")[..., None]
@@ -66,7 +68,7 @@ def stochastic_propagator(
     return torch.stack(propagators, -3)
 
 
-def _amplitudes(given: Any, records: Tensor, controls: int) -> Tensor:
+def _amplitudes(given: RealLike | None, records: Reals, controls: int) -> Reals:
     shape = (records.shape[-2], controls)
     amplitudes = records.new_zeros(shape) if given is None else as_reals(given, "amplitudes")
     if amplitudes.shape not in (shape, (*records.shape[:-2], *shape)):
@@ -77,20 +79,19 @@ def _amplitudes(given: Any, records: Tensor, controls: int) -> Tensor:
     return amplitudes
 
 
-def eigenspace_propagator(system: System, state: Any, record: Any, time: Any) -> Tensor:
+def eigenspace_propagator(
+    system: System, state: ArrayLike, record: RealLike, time: RealLike
+) -> Matrices:
     """U = exp(Σ B_a (y − γat)), which stirs a state inside the eigenspace that it collapsed into.
 
     B_a is B within the eigenspace where A = a. All the channels' A and B must commute, and H₀ must
-    be constant within that eigenspace; the phase that it adds is left out.
+    be constant within that eigenspace; the phase that it adds is left out. Outside it, U = 1.
 
     Args:
         system: every efficiency must be 1.
         state: one pure state in the eigenspace, which selects it.
         record: the accumulated record y since the state was there, [..., channel].
         time: the time t since then, [...].
-
-    Returns:
-        [..., d, d], the identity outside the eigenspace.
     """
     parts = ideal_parts(system, "eigenspace_propagator")
     ket = pure_kets(state, system.dimension, "eigenspace_propagator")

@@ -1,8 +1,7 @@
 """Theorem 1 as a torchsde module."""
 
-from typing import Any
-
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
@@ -12,6 +11,7 @@ from dbctrl.geometry.inputs import ideal_parts, normalised, pure_kets
 from dbctrl.model.convert import as_count
 from dbctrl.model.operators import commutator, expectation, projector
 from dbctrl.model.system import System
+from dbctrl.model.types import ArrayLike, Reals
 
 
 class DoubleBracketSDE(nn.Module):
@@ -37,7 +37,7 @@ class DoubleBracketSDE(nn.Module):
         self.channels = len(ideal_parts(system, "DoubleBracketSDE").rates)
         self.system, self.ket, self.noises = system, ket, max(1, self.channels)
 
-    def initial(self, state: Any, trajectories: int = 1) -> Tensor:
+    def initial(self, state: ArrayLike, trajectories: int = 1) -> Float[Tensor, "trajectory size"]:
         """One pure state, or one for each trajectory, as the real start [trajectory, size]."""
         d, trajectories = self.system.dimension, as_count(trajectories, "trajectories")
         kets = pure_kets(state, d, "DoubleBracketSDE").reshape(-1, d)
@@ -50,11 +50,11 @@ class DoubleBracketSDE(nn.Module):
         packed = self._packed(kets if self.ket else projector(kets), records)
         return packed.repeat(trajectories, 1) if len(packed) == 1 else packed
 
-    def state(self, y: Tensor) -> Tensor:
+    def state(self, y: Reals) -> Tensor:
         """The normalised kets [..., d], or the matrices [..., d, d], in packed vectors."""
         return normalised(self._unpacked(y)) if self.ket else self._unpacked(y)
 
-    def record(self, y: Tensor) -> Tensor:
+    def record(self, y: Reals) -> Reals:
         """The integrated records y(t), [..., channel], in packed vectors."""
         return y[..., y.shape[-1] - self.channels :]
 
@@ -81,8 +81,8 @@ class DoubleBracketSDE(nn.Module):
         drift = self._packed(change(single, double_generator(parts, signal, 1.0)), signal)
 
         spreads = parts.rates.sqrt()  # dW = √γ dB
-        kicks = change(1j * spreads[:, None, None] * parts.b, spreads[:, None, None] * parts.a)
-        diffusion = self._packed(kicks, spreads.diag().expand(len(y), -1, -1))
+        noise = change(1j * spreads[:, None, None] * parts.b, spreads[:, None, None] * parts.a)
+        diffusion = self._packed(noise, spreads.diag().expand(len(y), -1, -1))
         diffusion = nn.functional.pad(diffusion, (0, 0, 0, self.noises - self.channels))
         return drift[:, 0].to(y.dtype), diffusion.mT.to(y.dtype)
 

@@ -1,16 +1,17 @@
 """A shifted Hamiltonian's ground space, and the exponentials that ground-state feedback needs."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
+from jaxtyping import Inexact
 from torch import Tensor
 
 from dbctrl.errors import InputError
 from dbctrl.geometry.inputs import as_reals, normalised
 from dbctrl.model.convert import as_operator
 from dbctrl.model.operators import norm_bound
+from dbctrl.model.types import ArrayLike, Kets, RealLike, Reals
 
 _ALWAYS_DENSE = 128
 _DIAGONALISED = 1024  # above this dimension the ground space comes from a sparse solver
@@ -21,7 +22,7 @@ _DEGENERATE = 1e-9  # levels this close, relative to ‖H‖, count as one
 class Spectrum:
     """H + shift, with its lowest level at or above zero. All kets are rows, [..., d]."""
 
-    def __init__(self, hamiltonian: Any, shift: Any) -> None:
+    def __init__(self, hamiltonian: ArrayLike, shift: RealLike | None) -> None:
         self.matrix = as_operator(hamiltonian, "hamiltonian", hermitian=True, keep_sparse=True)
         small = len(self.matrix) <= _ALWAYS_DENSE
         if small or self.matrix.requires_grad:
@@ -82,7 +83,7 @@ class Spectrum:
                 return torch.tensor(levels).to(device), torch.tensor(vectors + 0j).to(device)
         return self.eigensystem
 
-    def _times(self, kets: Tensor) -> Tensor:
+    def _times(self, kets: Kets) -> Kets:
         if not self.matrix.is_sparse:
             return kets @ self.matrix.T
         # For a few kets, gathering is many times as fast as torch's sparse product.
@@ -90,7 +91,7 @@ class Spectrum:
         products = self.matrix.values() * kets.index_select(-1, columns)
         return torch.zeros_like(kets).index_add(-1, rows, products)
 
-    def apply(self, kets: Tensor) -> Tensor:
+    def apply(self, kets: Kets) -> Kets:
         """(H + shift) ψ."""
         return self._times(kets) + self.shift * kets
 
@@ -102,11 +103,11 @@ class Spectrum:
         highest = reach.new_zeros(self.dimension).index_add(0, rows, reach).max()
         return float(highest + self.shift.detach())
 
-    def excited(self, kets: Tensor) -> Tensor:
+    def excited(self, kets: Kets) -> Kets:
         """The part of each ket outside the ground space."""
         return kets - kets @ self.ground.mH @ self.ground
 
-    def exponential(self, linear: Tensor, quadratic: Tensor, kets: Tensor) -> Tensor:
+    def exponential(self, linear: Inexact[Tensor, "..."], quadratic: Reals, kets: Kets) -> Kets:
         """exp(aH + bH²) ψ, normalised, for the shifted H and coefficients a, b [...]."""
         levels, vectors = self.eigensystem
         energies, weights = levels + self.shift, kets @ vectors.conj()

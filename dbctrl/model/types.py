@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 
@@ -47,3 +48,8 @@ ArrayLike: TypeAlias = _Entry | Sequence[_Entry | Sequence[_Entry | Sequence[_En
 RealLike: TypeAlias = _Real | Sequence[_Real | Sequence[_Real | Sequence[_Real]]]
 # Several operators: a sequence, a stack [n, d, d] or a mapping by name. One alone also does.
 Operators: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+# Checked tensors with any batch axes.
+Matrices: TypeAlias = Complex[Tensor, "... d d"]
+Kets: TypeAlias = Complex[Tensor, "... d"]
+Reals: TypeAlias = Float[Tensor, "..."]

@@ -33,8 +33,8 @@ def _measured(
     system: System, start: Tensor, end: float, dt: float, count: int, seed: int, every: int
 ) -> tuple[Tensor, Tensor]:
     """Times and kets with no feedback. These runs are too short to repay compiling a kernel."""
-    options: Any = {"save_every": every, "save_states": True, "solver": "plain", "progress": False}
-    run = simulate(system, start, end, dt, count, seed, **options)
+    options: dict[str, Any] = {"save_states": True, "solver": "plain", "progress": False}
+    run = simulate(system, start, end, dt, count, seed, save_every=every, **options)
     assert run.states is not None
     return run.times, run.states
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from dbctrl.geometry.paulis import Law
 from dbctrl.model.operators import pauli, pauli_strings, tensor
 from dbctrl.model.system import Channel, System
+from dbctrl.model.types import Kets, Reals
 from dbctrl.solvers.continuous import FeedbackSDE
 from dbctrl.solvers.noise import Noise
 
@@ -23,7 +24,7 @@ class Example(NamedTuple):
     start: Tensor
 
 
-def bloch_ket(theta: float, phi: float) -> Tensor:
+def bloch_ket(theta: float, phi: float) -> Kets:
     return tensor([math.cos(theta / 2), cmath.exp(1j * phi) * math.sin(theta / 2)])
 
 
@@ -35,7 +36,7 @@ def qubit(efficiency: float = 1.0, pumping: float = 4.0) -> Example:
     return Example(system, bloch_ket(math.pi / 4, math.pi / 4), tensor([0, 1]))
 
 
-def qubit_decay_rate(theta: Tensor, phi: Tensor, pumping: float = 4.0) -> Tensor:
+def qubit_decay_rate(theta: Reals, phi: Reals, pumping: float = 4.0) -> Reals:
     """The paper's Δγ cos θ + 2(γ₊ + γ₋) sin²θ cos²φ, for γ₋ = 1."""
     return (pumping - 1) * theta.cos() + 2 * (pumping + 1) * (theta.sin() * phi.cos()) ** 2
 
@@ -54,7 +55,7 @@ def two_qubits(efficiency: float = 1.0, alpha: float = 0.75, seed: int = 0) -> E
     return Example(System(torch.zeros(4, 4), channels, pauli_strings(2)), target, start)
 
 
-def infidelity(kets: Tensor, target: Tensor) -> Tensor:
+def infidelity(kets: Kets, target: Kets) -> Reals:
     """1 − |⟨q|ψ⟩|² as the weight outside the target, which loses nothing to cancellation."""
     return (kets - (kets @ target.conj())[..., None] * target).abs().square().sum(-1)
 
@@ -81,7 +82,7 @@ def continuous_loop(
     duration: float = DURATION,
     step: float = PERIOD,
     saves: int = 80,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Reals, Kets]:
     """Times [saves + 1] and kets [trajectory, time, d], by Heun's method in torchsde."""
     sde = FeedbackSDE(example.system, law, ordering, ket=True)
     times = torch.linspace(0, duration, saves + 1, dtype=torch.float64)

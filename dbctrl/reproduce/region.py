@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from torch import Tensor
 
 from dbctrl.geometry import lyapunov_exponent
+from dbctrl.model.types import Reals
 from dbctrl.reproduce import examples
 from dbctrl.reproduce.drawing import BLUE, GREY, RED, Number, Result, Settings, slide
 
@@ -17,7 +18,7 @@ _VIEW = math.radians(72), math.radians(55)  # the polar angle and the azimuth of
 _COLOURS = "RdBu_r"
 
 
-def _unit_vectors(theta: Tensor, phi: Tensor) -> Tensor:
+def _unit_vectors(theta: Reals, phi: Reals) -> Reals:
     return torch.stack([theta.sin() * phi.cos(), theta.sin() * phi.sin(), theta.cos()], -1)
 
 
@@ -28,30 +29,30 @@ def _frame() -> Tensor:
     return _unit_vectors(*torch.tensor(angles, dtype=torch.float64))
 
 
-def _sphere(axes: Axes, pumping: float, points: Tensor, measured: Tensor) -> ScalarMappable:
+def _sphere(axes: Axes, pumping: float, points: Reals, measured: Reals) -> ScalarMappable:
     """The half of the Bloch sphere that faces the eye; the far half mirrors it in x and y."""
-    radius, turn = torch.meshgrid(
+    radius, azimuth = torch.meshgrid(
         torch.linspace(0, math.pi / 2, 90, dtype=torch.float64),
         torch.linspace(0, 2 * math.pi, 241, dtype=torch.float64),
         indexing="ij",
     )
-    page = _unit_vectors(radius, turn)
+    page = _unit_vectors(radius, azimuth)
     x, y, z = (page @ _frame()).unbind(-1)
     formula = -examples.qubit_decay_rate(z.clamp(-1, 1).acos(), y.atan2(x), pumping)
     limit = float(formula.abs().max())
     scale = ScalarMappable(Normalize(-limit, limit), _COLOURS)
-    paint: Any = {"norm": scale.norm, "cmap": _COLOURS}
+    paint: dict[str, Any] = {"norm": scale.norm, "cmap": _COLOURS}
     grid = [values.numpy() for values in (page[..., 0], page[..., 1], formula)]
     axes.pcolormesh(*grid, shading="gouraud", rasterized=True, **paint)
     axes.contour(*grid, [0], colors="k", linewidths=2.5)
-    axes.plot(turn[0].cos(), turn[0].sin(), color=GREY, lw=1.5)
+    axes.plot(azimuth[0].cos(), azimuth[0].sin(), color=GREY, lw=1.5)
 
-    equator = _unit_vectors(torch.full_like(turn[0], math.pi / 2), turn[0] + _VIEW[1] + math.pi)
-    equator = equator @ _frame().T
+    circle = azimuth[0] + _VIEW[1] + math.pi
+    equator = _unit_vectors(torch.full_like(circle, math.pi / 2), circle) @ _frame().T
     axes.plot(*equator[equator[:, 2] > 0, :2].T, color=GREY, lw=1, ls="--")
-    seen = points @ _frame().T
-    near = seen[:, 2] > 0.25
-    across, upward = seen[near, :2].T.numpy()
+    projected = points @ _frame().T
+    near = projected[:, 2] > 0.25
+    across, upward = projected[near, :2].T.numpy()
     axes.scatter(across, upward, 75, measured[near].numpy(), edgecolors="k", lw=0.7, **paint)
     for name, (right, up, _) in zip(("+x", "+y", "|0⟩"), _frame().T.tolist(), strict=True):
         box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
