@@ -4,6 +4,9 @@ import os
 
 import pytest
 
+from support import shapes
+
+shapes.install()
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", MPLBACKEND="agg")
 os.environ.pop("WANDB_API_KEY", None)
 

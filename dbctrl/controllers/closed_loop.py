@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.run import Carry
 from dbctrl.solvers.base import Advance, Solver
 from dbctrl.solvers.compiled.gru import Signals
@@ -101,8 +102,8 @@ class _ClosedLoop(torch.autograd.Function):
 
 def closed_loop(
     controller: nn.Module, kind: type[nn.Module], network: Sequence[Tensor], solver: Solver
-) -> Any:
-    """What `Feedback.shortcut` asks for, if the controller still acts as the class `kind` does."""
+) -> CompiledLoop | None:
+    """The loop of a network, if the controller still acts as the class `kind` does."""
     altered = type(controller).forward is not kind.forward or controller._forward_hooks
     if altered or not isinstance(solver, CompiledSolver) or solver.values.requires_grad:
         return None

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dbctrl.controllers.closed_loop import closed_loop
 from dbctrl.errors import InputError
 from dbctrl.geometry import check_controls
-from dbctrl.loop.controller import Controller
+from dbctrl.loop.controller import CompiledLoop, Controller
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_ket, as_list, as_operator, largest_entry
 from dbctrl.model.operators import anticommutator, commutator, dagger, projector
@@ -89,8 +89,8 @@ class AffineController(Controller):
         operators = torch.tensordot(parts, self.controls.to_dense(), 1)
         return LinearLaw(operators[0], operators[1:])
 
-    def _closed_loop(self, solver: Solver, limits: Tensor) -> Any:
-        """A linear law is the recurrent network with no units; see `Feedback.shortcut`."""
+    def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
+        """A linear law is the recurrent network with no units."""
         outputs = torch.cat([self.bias, self.gains.flatten()]).to(limits)
         channels, zeros, ones = len(self.gains), limits.new_zeros, torch.ones_like(limits)
         cell = [zeros(0, channels), zeros(0), zeros(0, 0), zeros(0)]

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.controllers.laws import LinearLaw
+from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
+from dbctrl.solvers.choice import kernels_allowed
 
 
 def half_ranges(operators: Tensor) -> Tensor:
@@ -23,7 +25,7 @@ def half_ranges(operators: Tensor) -> Tensor:
 def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
     """Sizes that make a policy's numbers of order 1 in any units.
 
-    Returns the standard deviation √(γΔ) of each record's samples, and for each control a typical
+    Returns the typical size of each record's samples, and for each control a typical
     steady amplitude and a typical answer to one standard deviation of a sample.
     """
     system = plant.system
@@ -36,8 +38,8 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
     ceiling = torch.where(ceiling > 0, ceiling, 1)
     steady = torch.minimum(motion / 2 / sizes, ceiling)
     kick = torch.minimum((max(strength, motion / 100) / plant.period) ** 0.5 / 4 / sizes, ceiling)
-    noise = (rates[system.monitored] * plant.period).sqrt()
-    return torch.where(noise > 0, noise, 1), steady, kick
+    scales = [column.scale for column in detections(system, plant.period)]
+    return steady.new_tensor(scales), steady, kick
 
 
 class Policy(Controller):
@@ -64,12 +66,20 @@ class Policy(Controller):
         super().__init__()
         if not len(plant.system.controls):
             raise InputError("the task has no controls for a policy to drive; add at least one")
-        self.plant, self.settings, self.fused = plant, settings, True
+        self.plant, self.settings, self._fused = plant, settings, True
         self.controls = plant.system.controls.detach()
         self.channels = len(plant.system.monitored)
         names = ("sample_scale", "steady_scale", "kick_scale", "limits")
         for name, value in zip(names, (*natural_scales(plant), plant.limits), strict=True):
             self.register_buffer(name, value.to("cpu", torch.float32))
+
+    @property
+    def fused(self) -> bool:
+        return self._fused and kernels_allowed()
+
+    @fused.setter
+    def fused(self, allowed: bool) -> None:
+        self._fused = allowed
 
     def _make_head(self, features: int) -> nn.Linear:
         head = nn.Linear(features, (1 + self.channels) * len(self.controls))

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from dbctrl.controllers.filter import Belief, QuantumFilter
 from dbctrl.model.convert import to_density
 from dbctrl.model.operators import dagger, trace
+from dbctrl.model.states import weighted
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.rouchon import weighted
 
 _ORDER, _SERIES_ANGLE = 7, 0.5  # the series for U is then good to 1e-7
 _UNLIMITED_ANGLE = 8.0  # assumed for a control that has no limit

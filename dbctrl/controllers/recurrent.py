@@ -1,12 +1,11 @@
 """The default policy: a gated recurrent network."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from dbctrl.controllers.closed_loop import closed_loop
 from dbctrl.controllers.policy import Policy
+from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_count
 from dbctrl.solvers.base import Solver
@@ -43,8 +42,7 @@ class RecurrentPolicy(Policy):
             *(self.sample_scale, self.steady_scale, self.kick_scale, self.limits),
         ]
 
-    def _closed_loop(self, solver: Solver, limits: Tensor) -> Any:
-        """The whole loop as one call, if that gives the same results; see `Feedback.shortcut`."""
+    def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         if not self._compiled or self.limits.dtype != solver.model.real:
             return None
         network = [*self._network()[:-1], torch.minimum(self.limits, limits)]

@@ -14,13 +14,14 @@ from dbctrl.controllers.copies import with_limits
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import SEES, Baseline, Baselines, continuous_references, drives
 from dbctrl.evaluation.rounding import Rounded, as_bits
-from dbctrl.evaluation.scores import Score, figures_of, require_task, score, with_errors
+from dbctrl.evaluation.scores import Score, require_task, score, with_errors
 from dbctrl.evaluation.tables import comparison_table
 from dbctrl.evaluation.verdict import verdict
 from dbctrl.formatting import printable
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.storage.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
+from dbctrl.tasks.objective import figures_of
 from dbctrl.tasks.task import Task
 
 _LONGER = 4

@@ -14,6 +14,7 @@ from dbctrl.loop.plant import count_periods
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.results import FIGURES
+from dbctrl.tasks.objective import figures_of
 from dbctrl.tasks.task import Task
 
 CHUNK_BYTES = 130e6  # for the outputs and states of the trajectories that run together
@@ -126,13 +127,6 @@ def require_task(task: Any) -> None:
 
 def scoring_seed(seed: int) -> int:
     return derive_seed(as_count(seed, "seed", least=0), "test")
-
-
-def figures_of(costs: Tensor) -> dict[str, Tensor]:
-    """Each of `FIGURES` for costs [..., period]."""
-    periods = costs.shape[-1]
-    starts = (periods // 2, 0, 2 * periods // 3, periods - 1)
-    return {name: costs[..., start:].mean(-1) for name, start in zip(FIGURES, starts, strict=True)}
 
 
 def with_errors(samples: dict[str, Tensor]) -> dict[str, float]:

@@ -11,20 +11,10 @@ from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.policy import natural_scales
 from dbctrl.loop.controller import Controller
 from dbctrl.solvers.noise import derive_seed
+from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side
-
-
-def objective(task: Task, costs: Tensor) -> Tensor:
-    """What baselines are tuned for, from mean costs [..., period]: the policies' own loss."""
-    excess, weights = costs - task.floor, task.training
-    terms = [
-        (weights.get("hold_weight", 1.0), excess[..., costs.shape[-1] // 2 :].mean(-1)),
-        (weights.get("mean_weight", 0.5), excess.mean(-1)),
-        (weights.get("final_weight", 0.0), excess[..., -1]),
-    ]
-    return torch.stack([weight * cost.clamp(min=1e-12).log() for weight, cost in terms]).sum(0)
 
 
 def _descend(weights: list[Tensor], loss: Callable[[int], Tensor], steps: int, rate: float) -> None:
@@ -67,7 +57,7 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
 
     def losses(scaled: Tensor) -> Tensor:
         run = averaged.rollout(_Drives(scaled * scale), trajectories=len(scaled), seed=0)
-        return objective(task, averaged.costs(run))
+        return Objective.of(task)(averaged.costs(run))
 
     def loss(step: int) -> Tensor:
         drives.data.clamp_(-limits / scale, limits / scale)
@@ -81,8 +71,8 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
 
 
 def _tuning_loss(task: Task, controller: Controller, trajectories: int, seed: int) -> Tensor:
-    run = task.rollout(controller, trajectories=trajectories, seed=seed)
-    return objective(task, task.costs(run).mean(0))
+    objective = Objective.of(task)
+    return objective(objective.curve(controller, trajectories=trajectories, seed=seed))
 
 
 def _best_of(task: Task, rivals: Sequence[AffineController], seed: int) -> AffineController:
@@ -143,7 +133,7 @@ def grid_search(
             run = task.rollout(
                 controller, trajectories=len(grid) * trajectories, seed=derive_seed(seed, "tuning")
             )
-        losses = objective(task, task.costs(run).unflatten(0, (len(grid), -1)).mean(1))
+        losses = Objective.of(task)(task.costs(run).unflatten(0, (len(grid), -1)).mean(1))
         return grid[losses.nan_to_num(torch.inf).argmin()]
 
     point = best(torch.tensor(list(itertools.product(*axes))), each)

@@ -1,7 +1,20 @@
 """What the sampled loop asks of a controller."""
 
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
+
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
+
+from dbctrl.loop.plant import Plant
+from dbctrl.loop.run import Carry
+from dbctrl.solvers.base import Advance, Solver
+
+Samples = Float[Tensor, "batch period channel"]
+Memory = Float[Tensor, "batch memory"]
+# Runs the periods that the noise covers: the new carry, the solver's results and the amplitudes.
+CompiledLoop = Callable[[Carry, Tensor], tuple[Carry, Advance, Tensor]]
 
 
 class Controller(nn.Module):
@@ -28,6 +41,20 @@ class Controller(nn.Module):
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """[batch, period, channel] → amplitudes [batch, period, control], and the next memory."""
         raise NotImplementedError
+
+    def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
+        """This controller and a compiled step in one call, if that gives the same results."""
+        return None
+
+
+@runtime_checkable
+class Law(Protocol):
+    """Feedback that becomes a controller once it knows its plant."""
+
+    def sampled(self, plant: Plant) -> Controller: ...
+
+
+ControllerLike = nn.Module | Law
 
 
 def first_real_tensor(module: nn.Module) -> Tensor | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
-from dbctrl.loop.controller import first_real_tensor
+from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike, first_real_tensor
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.run import Carry
 from dbctrl.model.convert import largest_entry
@@ -32,12 +32,12 @@ class Feedback:
     `block` = m + 1 periods depend only on samples already taken, and need one call.
     """
 
-    def __init__(self, controller: Any, plant: Plant, real: torch.dtype) -> None:
+    def __init__(self, controller: ControllerLike, plant: Plant, real: torch.dtype) -> None:
         system = plant.system
         self.controller = controller = checked_controller(controller, plant)
         self.block, self.records, self.real = plant.delay_periods + 1, len(system.monitored), real
         self.limits = plant.limits.to(system.device, real)
-        self.bounds: tuple[Any, Any] = (-self.limits, self.limits)
+        self.bounds: tuple[Tensor, Tensor] | tuple[float, float] = (-self.limits, self.limits)
         if len(self.limits.unique()) == 1:  # clamping to numbers is much the faster
             self.bounds = (-float(self.limits[0]), float(self.limits[0]))
         self.detector = plant.retention(plant.detector_bandwidth)
@@ -67,15 +67,12 @@ class Feedback:
             )
         return carry._replace(pending=carry.pending.to(self.real))
 
-    def shortcut(self, solver: Solver) -> Any:
-        """A controller's own way to run many blocks at once, if it has one for this loop.
-
-        It maps (carry, inputs) to (carry, the solver's results, amplitudes).
-        """
-        offer = getattr(self.controller, "_closed_loop", None)
-        if offer is None or self.detector or self.actuator or len(solver.model.system.drives):
+    def compiled_loop(self, solver: Solver) -> CompiledLoop | None:
+        """The controller's offer. None has a low pass, or a drive that varies."""
+        if self.detector or self.actuator or len(solver.model.system.drives):
             return None
-        return offer(solver, self.limits)
+        offers = isinstance(self.controller, Controller)
+        return self.controller.compiled_loop(solver, self.limits) if offers else None
 
     def command(self, carry: Carry, periods: int) -> tuple[Tensor, Carry]:
         """The amplitudes applied in the next `periods` ≤ `block` periods."""
@@ -121,7 +118,7 @@ def checked_controller(controller: Any, plant: Plant) -> Any:
     return controller
 
 
-def _require_same_controls(theirs: Any, ours: Tensor) -> None:
+def _require_same_controls(theirs: Tensor | None, ours: Tensor) -> None:
     if not len(ours):
         raise InputError("the system has no controls to drive; pass System(..., controls=[...])")
     if not isinstance(theirs, Tensor) or theirs.is_sparse or ours.is_sparse:

@@ -12,9 +12,11 @@ from tqdm.auto import tqdm
 from dbctrl.errors import warn
 from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.observables import Observables
+from dbctrl.loop.path import choose_path
 from dbctrl.loop.run import Bookmark, Carry, Run
 from dbctrl.solvers import memory
-from dbctrl.solvers.base import Solver
+from dbctrl.solvers.base import Model
+from dbctrl.solvers.choice import plain_only
 from dbctrl.solvers.noise import Noise
 
 _CONTROLLER_TAPE = 320  # about the count of numbers that a controller keeps a period
@@ -43,7 +45,8 @@ class Loop:
     Amplitudes come from `feedback`, or are given, or are zero.
     """
 
-    solver: Solver
+    model: Model
+    solver: str
     observables: Observables
     periods: int
     first: int = 0
@@ -57,7 +60,9 @@ class Loop:
 
     def run(self, carry: Carry) -> Run:
         """With `records` given, the result's records are their predicted means."""
-        model, batch = self.solver.model, len(carry.state)
+        model, batch = self.model, len(carry.state)
+        self._need_state = self.save_states or self.observables.need_state
+        self._path = choose_path(self.solver, model, batch, self.feedback, self._need_state)
         length, recompute = self._plan(carry)
         model.warn_if_coarse()
         self._saved = [*range(0, self.periods, self.save_every), self.periods]
@@ -97,20 +102,21 @@ class Loop:
             expect=self.observables.combine(_joined(outputs.expect)),
             records=_joined(outputs.signal),
             amplitudes=_joined(outputs.amplitudes) if outputs.amplitudes else idle,
-            final_state=model.leave(self.solver.reported(carry.state)),
+            final_state=model.leave(self._path.solver.reported(carry.state)),
             states=torch.cat(outputs.states, 1) if self.save_states else None,
+            path=self._path.name,
             _bookmark=Bookmark(ended, done, model.period, model.substeps, self.noise),
         )
 
     def _plan(self, carry: Carry) -> tuple[int, bool]:
-        model, batch, size = self.solver.model, len(carry.state), self.solver.model.real.itemsize
+        model, batch, size = self.model, len(carry.state), self.model.real.itemsize
         given = [carry.state, self.records, self.amplitudes, *self.observables.parts]
         given += [*model.system.parameters(), *model.system.buffers()]
         differentiable = torch.is_grad_enabled() and (
             any(tensor is not None and tensor.requires_grad for tensor in given)
             or (self.feedback is not None and self.feedback.learns)
         )
-        tape = model.state_size * self.solver.tape_per_step * model.substeps
+        tape = model.state_size * self._path.solver.tape_per_step * model.substeps
         tape = (tape + (_CONTROLLER_TAPE * size if self.feedback else 0)) * batch * differentiable
         block = self.feedback.block if self.feedback else 1
         widest = max(model.records * model.substeps, len(model.generators), 1)
@@ -132,13 +138,13 @@ class Loop:
         return length, recompute
 
     def _segment(self, carry: Carry, start: int, stop: int) -> tuple[Carry, _Outputs]:
-        model, feedback, batch = self.solver.model, self.feedback, len(carry.state)
-        need_state = self.save_states or self.observables.need_state
+        model, feedback, batch = self.model, self.feedback, len(carry.state)
+        need_state = self._need_state
         inputs, drives = self._inputs(start, stop), self._drives(start, stop).expand(batch, -1, -1)
         slots = drives.shape[1] // (stop - start)
         outputs, expects, now = _Outputs([], [], [], []), [], start
-        if feedback and not need_state and (shortcut := feedback.shortcut(self.solver)):
-            carry, advance, applied = shortcut(carry, inputs)
+        if self._path.loop:
+            carry, advance, applied = self._path.loop(carry, inputs)
             outputs, expects, now = (
                 _Outputs([advance.signal], [applied], [], []),
                 [advance.expect],
@@ -150,13 +156,14 @@ class Loop:
             end = min(end, next_save) if need_state else end
             amplitudes = None if self.amplitudes is None else self.amplitudes[:, now:end]
             if feedback:
-                amplitudes, carry = feedback.command(carry, end - now)
+                with plain_only(self.solver == "plain"):
+                    amplitudes, carry = feedback.command(carry, end - now)
             if amplitudes is not None:
                 outputs.amplitudes.append(amplitudes)
             coefficients = _coefficients(drives, amplitudes, now - start, end - start, slots)
             steps = inputs[:, (now - start) * model.substeps : (end - start) * model.substeps]
             wanted = None if self.save_every == 1 else self._rows(now, end)
-            advance = self.solver.advance(
+            advance = self._path.solver.advance(
                 carry.state, coefficients, steps, self.noise is None, wanted
             )
             carry = carry._replace(state=advance.state)
@@ -180,22 +187,23 @@ class Loop:
         return [count - start - 1 for count in self._saved[slice(*span)]]
 
     def _save(self, state: Tensor, outputs: _Outputs) -> None:
-        state = self.solver.model.leave(self.solver.reported(state))
+        state = self.model.leave(self._path.solver.reported(state))
         outputs.expect.append(self.observables.of_state(state)[:, None])
         if self.save_states:
             outputs.states.append(state[:, None])
 
     def _inputs(self, start: int, stop: int) -> Tensor:
-        model, substeps = self.solver.model, self.solver.model.substeps
+        model, substeps = self.model, self.model.substeps
         if self.noise is None:
             assert self.records is not None
             return self.records[:, start:stop].repeat_interleave(substeps, 1) / substeps
         first, count = (self.first + start) * substeps, (stop - start) * substeps
-        return self.noise.draw(first, count, model.records).to(model.device, model.real)
+        normals = self.noise.draw(first, count, model.records, compiled=self.solver != "plain")
+        return normals.to(model.device, model.real)
 
     def _drives(self, start: int, stop: int) -> Tensor:
         """The drives' coefficients for each period, or at the middle of each step if they vary."""
-        model = self.solver.model
+        model = self.model
         slots = model.substeps if model.system.time_dependent else 1
         counts = range((self.first + start) * slots, (self.first + stop) * slots)
         times = [(count + 0.5) * model.period / slots for count in counts]

@@ -14,8 +14,8 @@ from dbctrl.model.convert import (
     is_hermitian,
 )
 from dbctrl.model.operators import projector
+from dbctrl.model.states import expect, join
 from dbctrl.model.system import DENSE_LIMIT, System
-from dbctrl.solvers.base import expect, join
 
 
 class Observables:

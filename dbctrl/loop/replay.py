@@ -1,12 +1,12 @@
 """Filtering: the states that given records imply, and how likely those records are."""
 
 import dataclasses
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from dbctrl.detection.homodyne import log_density
 from dbctrl.errors import InputError
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables
@@ -15,7 +15,6 @@ from dbctrl.loop.simulate import bookmark_of, starting_states
 from dbctrl.model.convert import as_count, as_number, as_tensor
 from dbctrl.model.system import System, require_system
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.choice import choose_solver
 
 
 def replay(
@@ -44,8 +43,8 @@ def replay(
         substeps: integration steps in a period, among which a sample is shared evenly.
 
     Example:
-        >>> seen = dbctrl.replay(system, state, run.records, dt=0.01, observables=[Z])
-        >>> seen.log_likelihood.sum()
+        >>> filtered = dbctrl.replay(system, state, run.records, dt=0.01, observables=[Z])
+        >>> filtered.log_likelihood.sum()
     """
     require_system(system)
     dt, substeps = as_number(dt, "dt"), as_count(substeps, "substeps")
@@ -66,7 +65,8 @@ def replay(
             )
         amplitudes = amplitudes.to(records).expand(batch, -1, -1)
     run = Loop(
-        solver=choose_solver(solver, model, batch),
+        model=model,
+        solver=solver,
         observables=watched,
         periods=periods,
         first=mark.periods,
@@ -77,12 +77,8 @@ def replay(
         progress=progress,
     ).run(mark.carry._replace(state=states))
 
-    # A channel at rate 0 emits nothing, and says nothing about the state.
     variances = model.rates[:, None, : model.records] * dt
-    emitting = variances > 0
-    variances = torch.where(emitting, variances, 1)
-    surprise = (records - run.records).square() / variances + (2 * math.pi * variances).log()
-    likelihood = -(surprise * emitting).sum((1, 2)) / 2
+    likelihood = log_density(records - run.records, variances).sum(1)
     return dataclasses.replace(run, records=records, log_likelihood=likelihood)
 
 

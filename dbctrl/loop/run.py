@@ -40,6 +40,7 @@ class Run:
         final_state: [trajectory, d] or [trajectory, d, d].
         states: with `save_states=True`, [trajectory, time, d] or [trajectory, time, d, d].
         log_likelihood: from `replay`, that of each trajectory's record, [trajectory].
+        path: what computed it: "compiled loop", "compiled step", "plain" or "torchsde".
     """
 
     times: Tensor
@@ -49,4 +50,5 @@ class Run:
     final_state: Tensor
     states: Tensor | None = None
     log_likelihood: Tensor | None = None
+    path: str | None = None
     _bookmark: Bookmark | None = field(default=None, repr=False)

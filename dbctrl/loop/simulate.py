@@ -15,7 +15,6 @@ from dbctrl.model.convert import as_count, as_number, as_states
 from dbctrl.model.operators import projector
 from dbctrl.model.system import System, require_system
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.choice import choose_solver
 from dbctrl.solvers.memory import require_memory
 from dbctrl.solvers.noise import Noise
 
@@ -109,7 +108,8 @@ def simulate(
         actuator_bandwidth=actuator_bandwidth,
     )
     return Loop(
-        solver=choose_solver(solver, model, len(states)),
+        model=model,
+        solver=solver,
         observables=watched,
         periods=periods,
         first=mark.periods,

@@ -6,14 +6,16 @@ The six-site Heisenberg chain has 64 levels, but its controls keep a singlet amo
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import reachable_subspace
 from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.solvers.base import Solver
 
 
 class Subspace:
@@ -45,7 +47,9 @@ class Subspace:
         is_ket = tensor.numel() == len(self.basis)
         return self.restrict(projector(tensor.flatten()) if is_ket else tensor)
 
-    def restrict_controller(self, controller: Any, plant: Plant) -> Any:
+    def restrict_controller(
+        self, controller: ControllerLike | None, plant: Plant
+    ) -> ControllerLike | None:
         """The controller, checked against the whole system and then freed of its operators."""
         if self.basis is None or controller is None:
             return controller
@@ -59,13 +63,17 @@ class Subspace:
         return states @ basis.T if states.ndim == 2 else basis @ states @ dagger(basis)
 
 
-class _AmplitudesOnly(nn.Module):
+class _AmplitudesOnly(Controller):
     def __init__(self, controller: Any) -> None:
         super().__init__()
-        self.inner, self._closed_loop = controller, getattr(controller, "_closed_loop", None)
+        self.inner = controller
 
-    def initial_state(self, batch: int) -> Any:
+    def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
+        offers = isinstance(self.inner, Controller)
+        return self.inner.compiled_loop(solver, limits) if offers else None
+
+    def initial_state(self, batch: int) -> Tensor:
         return self.inner.initial_state(batch)
 
-    def forward(self, samples: Tensor, memory: Any) -> Any:
+    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.inner(samples, memory)

@@ -13,13 +13,14 @@ from torch.nn.functional import avg_pool1d, pad
 
 from dbctrl.controllers.copies import in_precision
 from dbctrl.evaluation.comparison import Comparison
-from dbctrl.evaluation.scores import figures_of, scoring_seed
+from dbctrl.evaluation.scores import scoring_seed
 from dbctrl.loop.feedback import checked_controller, low_pass
 from dbctrl.loop.run import Run
 from dbctrl.model.operators import pauli
 from dbctrl.reports.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
 from dbctrl.storage.results import LEARNED
 from dbctrl.tasks.language.device import DeviceReader
+from dbctrl.tasks.objective import figures_of
 from dbctrl.tasks.task import Task
 
 _DRAWN, _AVERAGED = 8, 128  # trajectories; the response averages up to the second number

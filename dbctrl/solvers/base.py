@@ -3,45 +3,21 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
 from dbctrl.model.convert import is_hermitian
-from dbctrl.model.operators import dagger, expectation, multiply, norm_bound
+from dbctrl.model.operators import dagger, multiply, norm_bound
 from dbctrl.model.span import is_diagonal, shared_eigenbasis, without_rounding
+from dbctrl.model.states import States, act, join
 from dbctrl.model.system import System
 
 _COARSE, _FINE = 0.5, 0.05  # Σ γ‖C‖²h that draws a warning, and the value that it recommends
 _WIDE, _NARROW = 1.0, 0.3  # the same for the angle by which H₀ turns a monitored C in a step
-
-
-def join(*stacks: Tensor) -> Tensor:
-    """Concatenate stacks of operators, sparsely if all that hold any are sparse."""
-    filled = [stack for stack in stacks if len(stack)] or [stacks[0]]
-    if all(stack.is_sparse for stack in filled):
-        return torch.cat(filled).coalesce()
-    return torch.cat([stack.to_dense() for stack in filled])
-
-
-def act(operators: Tensor, kets: Tensor) -> Tensor:
-    """Each of the operators [n, d, d], dense or sparse, on each ket: [batch, n, d]."""
-    if not operators.is_sparse:
-        return torch.einsum("nij,bj->bni", operators, kets)
-    count, d, _ = operators.shape
-    which, rows, columns = operators.indices()
-    products = operators.values() * kets[:, columns]
-    result = kets.new_zeros(len(kets), count * d).index_add(1, which * d + rows, products)
-    return result.view(len(kets), count, d)
-
-
-def expect(operators: Tensor, states: Tensor) -> Tensor:
-    """Re⟨O⟩ of operators [n, d, d] in kets [batch, d] or matrices [batch, d, d]: [batch, n]."""
-    if states.ndim == 2:
-        return (states.conj()[:, None] * act(operators, states)).sum(-1).real
-    return expectation(operators, states[:, None])
 
 
 class Model:
@@ -144,12 +120,12 @@ class Model:
 
     def _angle_in_a_step(self) -> float:
         """The largest step × ‖[H₀, C]‖/‖C‖, or 0 if it is surely small."""
-        turn = self.hamiltonian.detach()[0] * self.step
-        if 2 * norm_bound(turn) <= _WIDE:
+        angle = self.hamiltonian.detach()[0] * self.step
+        if 2 * norm_bound(angle) <= _WIDE:
             return 0.0
         monitored = (self.operators.detach()[k] for k in range(self.records))
         angles = (
-            norm_bound(multiply(turn, c) - multiply(c, turn)) / (norm_bound(c) or 1.0)
+            norm_bound(multiply(angle, c) - multiply(c, angle)) / (norm_bound(c) or 1.0)
             for c in monitored
         )
         return max(angles, default=0.0)
@@ -173,6 +149,8 @@ class Advance(NamedTuple):
 class Solver:
     """Advances a batch of states through whole periods."""
 
+    name: ClassVar[str]  # of its path
+    compiled = False
     tape_per_step = 1  # about how many states' worth of memory a step keeps for the backward pass
 
     def __init__(self, model: Model) -> None:
@@ -180,9 +158,9 @@ class Solver:
 
     def advance(
         self,
-        state: Tensor,
-        coefficients: Tensor,
-        inputs: Tensor,
+        state: States,
+        coefficients: Float[Tensor, "batch slot generator"],
+        inputs: Float[Tensor, "batch step record"],
         replaying: bool = False,
         wanted: Sequence[int] | None = None,
     ) -> Advance:

@@ -1,5 +1,9 @@
 """Choosing a solver by its name and by the size of the problem."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
 from dbctrl.errors import InputError
 from dbctrl.solvers.base import Model, Solver
 from dbctrl.solvers.compiled.step import CompiledSolver
@@ -8,6 +12,21 @@ from dbctrl.solvers.rouchon import RouchonSolver
 # The kernel computes a whole block of trajectories for even one, and its matrices outgrow the
 # cache; BLAS does better with few large ones.
 _LARGE_MATRIX, _FEW_TRAJECTORIES, _LARGEST_MATRIX = 32, 4, 128
+_plain = ContextVar("plain", default=False)
+
+
+def kernels_allowed() -> bool:
+    """False while a run with solver="plain" is calling its controller."""
+    return not _plain.get()
+
+
+@contextlib.contextmanager
+def plain_only(wanted: bool = True) -> Iterator[None]:
+    token = _plain.set(wanted or _plain.get())
+    try:
+        yield
+    finally:
+        _plain.reset(token)
 
 
 def choose_solver(name: str, model: Model, trajectories: int) -> Solver:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from dbctrl.errors import DivergedError
 from dbctrl.model.operators import dagger
-from dbctrl.solvers.base import Advance, Model, Solver, expect, join
-from dbctrl.solvers.rouchon import normalise
+from dbctrl.model.states import expect, join, normalise
+from dbctrl.solvers.base import Advance, Model, Solver
 from dbctrl.solvers.sde import Equation
 
 _BROKEN = 0.1  # a negative population, or an error in the norm, beyond which a run is refused
@@ -56,7 +56,7 @@ class _Block:
 
 
 class MidpointSolver(Solver):
-    tape_per_step = 100
+    name, tape_per_step = "torchsde", 100
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)

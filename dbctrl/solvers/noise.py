@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
-from dbctrl.solvers.compiled.normals import fill_normals
+from dbctrl.solvers.compiled import normals
 from dbctrl.solvers.compiled.tensors import batch_first, empty
 
 
@@ -25,9 +26,23 @@ class Noise:
     trajectories: int
     first_trajectory: int = 0
 
-    def draw(self, first_step: int, steps: int, channels: int) -> Tensor:
-        """[trajectory, step, channel], with trajectories adjacent in memory as kernels want."""
+    def draw(
+        self, first_step: int, steps: int, channels: int, compiled: bool = True
+    ) -> Float[Tensor, "trajectory step channel"]:
+        """Trajectories are adjacent in memory, as kernels want."""
         values = empty(torch.float32, steps * channels, self.trajectories)
         key = np.uint64(derive_seed(self.seed, "noise"))
-        fill_normals(values, key, first_step * channels, self.first_trajectory)
+        fill = normals.fill_normals if compiled else _fill_plainly
+        fill(values, key, first_step * channels, self.first_trajectory)
         return batch_first(values.reshape(steps, channels, self.trajectories))
+
+
+def _fill_plainly(out: np.ndarray, seed: np.uint64, first_row: int, first_trajectory: int) -> None:
+    """The kernel's own formulas, run by NumPy on whole arrays. They give the same bits."""
+    rows, columns = (np.arange(size, dtype=np.uint64) for size in out.shape)
+    mix, logarithm, sine = (vars(f)["py_func"] for f in (normals._mix, normals._log, normals._sine))
+    keys = mix(seed + (rows + np.uint64(first_row)) * normals._STRIDE)
+    bits = mix(keys[:, None] + (columns + np.uint64(first_trajectory)) * normals._STRIDE)
+    uniform = ((bits >> 24).astype(np.float32) + 0.5) * 2.0**-40
+    angle = ((bits & 0xFFFFFF).astype(np.float32) - 0x800000 + 0.5) * (np.pi / 2**24)
+    out[:] = np.sqrt(-2 * logarithm(uniform)) * sine(angle)

@@ -8,44 +8,30 @@ For a step h, with S = Σ √η C dy and U = exp(−iHh/2):
 Weak order 1. Strong order 1 if the monitored channels commute, else ½. It runs on any device.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from dbctrl.model.operators import dagger, norm_bound, trace
-from dbctrl.solvers.base import Advance, Model, Solver, act, expect, join
-from dbctrl.solvers.compiled.measurement import EMPTY
+from dbctrl.detection.homodyne import EMPTY
+from dbctrl.model.operators import dagger, norm_bound
+from dbctrl.model.states import (
+    act,
+    expect,
+    exponential_action,
+    join,
+    normalise,
+    transform,
+    weighted,
+    weighted_action,
+)
+from dbctrl.solvers.base import Advance, Model, Solver
 
 _LARGEST_EXPONENTIAL = 32  # above this dimension, kets are turned by a series, with no U formed
 
 
-def normalise(state: Tensor) -> Tensor:
-    if state.ndim == 2:
-        return state / torch.view_as_real(state).square().sum((1, 2)).sqrt()[:, None]
-    state = state + dagger(state)
-    return state / trace(state).real[:, None, None]
-
-
-def _transform(operator: Tensor, state: Tensor) -> Tensor:
-    if state.ndim == 2:
-        return (operator @ state[..., None])[..., 0]
-    return operator @ state @ dagger(operator)
-
-
-def weighted(weights: Tensor, operators: Tensor) -> Tensor:
-    """Σ_n weights[b, n] operators[n], for each b."""
-    return torch.tensordot(weights.to(operators.dtype), operators, 1)
-
-
-def weighted_action(weights: Tensor, operators: Tensor, kets: Tensor) -> Tensor:
-    """Σ_n weights[b, n] operators[n] ψ_b, with no matrix formed."""
-    return (weights[..., None] * act(operators, kets)).sum(1)
-
-
 class RouchonSolver(Solver):
-    tape_per_step = 30
+    name, tape_per_step = "plain", 30
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -94,20 +80,13 @@ class RouchonSolver(Solver):
         if model.ket and (large or self.terms.is_sparse):
             return lambda kets: self._series_turn(angles, kets)
         unitary = torch.linalg.matrix_exp(-1j * weighted(angles, self.terms))
-        return lambda state: _transform(unitary, state)
+        return lambda state: transform(unitary, state)
 
     def _series_turn(self, angles: Tensor, kets: Tensor) -> Tensor:
         if not hasattr(self, "_norms"):
             self._norms = angles.new_tensor([norm_bound(term) for term in self.terms])
         size = float((angles.detach().abs() @ self._norms).nan_to_num(0, 0, 0).max())
-        pieces = max(1, math.ceil(size))
-        for _ in range(pieces):
-            term, order, bound = kets, 0, 1.0
-            while bound > torch.finfo(self.model.real).eps:
-                order += 1
-                term = weighted_action(angles, self.terms, term) * (-1j / (order * pieces))
-                kets, bound = kets + term, bound * size / (order * pieces)
-        return kets
+        return exponential_action(-1j * angles, self.terms, kets, size)
 
     def _measure(self, state: Tensor, dy: Tensor) -> Tensor:
         model = self.model
@@ -133,7 +112,7 @@ class RouchonSolver(Solver):
             seen, operators @ operators
         )
         identity = torch.eye(model.dimension, dtype=model.dtype, device=model.device)
-        measured = _transform(identity - decay / 2 + kick + kick @ kick / 2, state)
+        measured = transform(identity - decay / 2 + kick + kick @ kick / 2, state)
         if model.ket:
             return measured
         return measured + (lost[..., None, None] * (operators @ state[:, None] @ adjoints)).sum(1)
@@ -162,7 +141,7 @@ def _measure_by_exponentials(
     """The same map with no eigenbasis, whose derivative is safe when C itself needs gradients."""
     squares = dagger(operators) @ operators
     exponent = kick - weighted(seen, squares + operators @ operators) / 2
-    state = _transform(torch.linalg.matrix_exp(exponent), state)
+    state = transform(torch.linalg.matrix_exp(exponent), state)
     if state.ndim == 2:
         return state
     identity = torch.eye(state.shape[-1], dtype=state.dtype, device=state.device)

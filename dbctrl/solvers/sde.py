@@ -10,9 +10,8 @@ from dbctrl.errors import InputError
 from dbctrl.geometry.calculus import safe_root
 from dbctrl.model.convert import as_states
 from dbctrl.model.operators import dagger, multiply, projector, trace
+from dbctrl.model.states import act, expect, join, weighted, weighted_action
 from dbctrl.model.system import System, require_system
-from dbctrl.solvers.base import act, expect, join
-from dbctrl.solvers.rouchon import weighted, weighted_action
 
 
 class Equation:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError
+from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import Plant, count_periods
 from dbctrl.loop.run import Run
 from dbctrl.loop.simulate import simulate
@@ -120,7 +121,7 @@ class Task(Plant):
 
     def rollout(
         self,
-        controller: Any = None,
+        controller: ControllerLike | None = None,
         *,
         trajectories: int,
         seed: int,
@@ -161,7 +162,7 @@ class Task(Plant):
         expect = run.expect
         if by_overlap:
             expect = torch.cat([1 - expect[..., :1], expect[..., 1:]], -1)
-        return Run(run.times, expect, run.records, run.amplitudes, space.lift(run.final_state))
+        return replace(run, expect=expect, final_state=space.lift(run.final_state), _bookmark=None)
 
     def costs(self, run: Run) -> Tensor:
         """The cost at the end of each period of a rollout, [trajectory, period]."""

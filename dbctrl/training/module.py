@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from dbctrl.errors import DivergedError, InputError
 from dbctrl.solvers.noise import derive_seed
+from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
-from dbctrl.training.loss import Loss, mean_figures, share
+from dbctrl.training.ranks import share, summed
 from dbctrl.training.settings import TrainingSettings
 
 
@@ -43,7 +44,7 @@ class Observer:
 
 
 class PolicyTraining(LightningModule):
-    """Adam with a one-cycle schedule on `Loss`, keeping the weights that validate best."""
+    """Adam with a one-cycle schedule on the `Objective`, keeping the weights that validate best."""
 
     def __init__(
         self, task: Task, policy: nn.Module, settings: TrainingSettings, seed: int, solver: str
@@ -52,9 +53,8 @@ class PolicyTraining(LightningModule):
         self.automatic_optimization = False  # a gradient that is not finite must never be applied
         self.task, self.policy, self.settings = task, policy, settings
         self.seed, self.solver = seed, solver
-        self.loss, self.standing = Loss(task, settings), Standing()
+        self.objective, self.standing = Objective.of(task, vars(settings)), Standing()
         self.observers: Sequence[Observer] = ()
-        self._running = task
         self._rank, self._ranks = 0, 1
         self._losses: list[float] = []
         self._weights = [weight for weight in policy.parameters() if weight.requires_grad]
@@ -72,7 +72,7 @@ class PolicyTraining(LightningModule):
 
     def on_fit_start(self) -> None:
         self._rank, self._ranks = self.global_rank, self.trainer.world_size
-        self._running = _on_device(self.task, self.device)
+        self.objective = Objective.of(_on_device(self.task, self.device), vars(self.settings))
         self.observers = self.observers if self._rank == 0 else ()
         for observer in self.observers:
             observer.started(self)
@@ -109,7 +109,7 @@ class PolicyTraining(LightningModule):
         periods = factor * round((settings.horizon or self.task.duration) / self.task.period)
         trajectories = max(settings.batch // factor, 1)
         seed = derive_seed(self.seed, "train", step)
-        return self.loss(
+        return self.objective.loss(
             self._figures(self.policy, seed, trajectories, periods, settings.hold_from)
         )
 
@@ -118,7 +118,7 @@ class PolicyTraining(LightningModule):
         """A controller's scores over the task's whole duration, always on the same noise."""
         seed, count = derive_seed(self.seed, "validation"), self.settings.validation_trajectories
         figures = self._figures(controller, seed, count, self.task.periods, hold_from=0.5)
-        values = [*figures.tolist(), float(self.loss(figures))]
+        values = [*figures.tolist(), float(self.objective.loss(figures))]
         return dict(zip(("hold", "mean", "final", "loss"), values, strict=True))
 
     def _figures(
@@ -130,7 +130,7 @@ class PolicyTraining(LightningModule):
         generator = torch.default_generator if self.device.type == "cpu" else torch
         generator.manual_seed(derive_seed(seed, "module", self._rank))
         try:
-            run = self._running.rollout(
+            curve = self.objective.curve(
                 controller,
                 trajectories=len(mine),
                 first_trajectory=mine.start,
@@ -139,10 +139,9 @@ class PolicyTraining(LightningModule):
                 substeps=self.settings.substeps,
                 solver=self.solver,
             )
-            costs = self.task.costs(run)
         except DivergedError:  # every process must still reach the sum and the backward pass
-            costs = (self._weights[0].sum().real * math.nan).expand(1, periods)
-        return mean_figures(costs, hold_from, total, self._ranks)
+            curve = (self._weights[0].sum().real * math.nan).expand(periods)
+        return summed(self.objective.figures(curve, hold_from) * (len(mine) / total), self._ranks)
 
     def _validate(self) -> None:
         standing = self.standing

@@ -32,7 +32,7 @@ def test_a_sample_changes_no_amplitude_before_its_delay_has_passed(kind, delay, 
     policy = POLICIES[kind](task)
     first = task.rollout(policy, trajectories=3, seed=0)
     monkeypatch.setattr(
-        Noise, "draw", lambda *given: draw(*given) + (torch.arange(20) == changed)[:, None]
+        Noise, "draw", lambda *given, **how: draw(*given) + (torch.arange(20) == changed)[:, None]
     )
     second = task.rollout(policy, trajectories=3, seed=0)
 

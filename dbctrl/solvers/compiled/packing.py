@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from dbctrl.model.operators import dagger, multiply
-from dbctrl.solvers.base import Model, join
+from dbctrl.model.states import join
+from dbctrl.solvers.base import Model
 from dbctrl.solvers.compiled.layout import Problem, entry_dtype
 from dbctrl.solvers.compiled.tensors import lanes, padded
 

@@ -114,7 +114,7 @@ class _Step(torch.autograd.Function):
 class CompiledSolver(Solver):
     """Gives `RouchonSolver`'s results and first derivatives, but none for a channel's numbers."""
 
-    tape_per_step = 2
+    name, compiled, tape_per_step = "compiled step", True, 2
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)

@@ -1,0 +1,71 @@
+"""Each row of the table in docs/speed.md runs the path that it names."""
+
+import math
+
+import pytest
+import torch
+
+import dbctrl
+from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.solvers.compiled import compilation
+from dbctrl.solvers.noise import Noise
+from support.solvers import UP, Leaky, X, Y, Z
+
+
+def qubit(hamiltonian=Z):
+    return dbctrl.System(hamiltonian, [dbctrl.Channel(Z, 1, 0.5)], [X, Y])
+
+
+def recurrent(system):
+    task = dbctrl.Task(system=qubit(), start=UP, target=UP, period=0.01, duration=0.02)
+    return RecurrentPolicy(task, hidden=4).double()
+
+
+def law(system):
+    return dbctrl.LinearLaw(X, [Y])
+
+
+@pytest.mark.parametrize(
+    "system, controller, options, path",
+    [
+        (qubit(), recurrent, {}, "compiled loop"),
+        (qubit(), law, {"delay": 0.01}, "compiled loop"),
+        (qubit(), law, {"detector_bandwidth": 5}, "compiled step"),
+        (qubit([Z, (X, math.cos)]), recurrent, {}, "compiled step"),
+        (qubit(Z.clone().requires_grad_()), recurrent, {}, "compiled step"),
+        (qubit(), Leaky, {}, "compiled step"),
+        (qubit(), lambda system: None, {}, "compiled step"),
+        (qubit(), recurrent, {"solver": "plain"}, "plain"),
+        (qubit(), law, {"solver": "torchsde", "substeps": 4}, "torchsde"),
+    ],
+)
+def test_the_path_can_be_read_back(system, controller, options, path):
+    run = dbctrl.simulate(system, UP, 0.02, 0.01, controller=controller(system), **options)
+    assert run.path == path
+
+
+@pytest.mark.parametrize(
+    "levels, trajectories, path", [(40, 4, "plain"), (40, 5, "compiled step"), (130, 5, "plain")]
+)
+def test_large_density_matrices_go_to_blas(levels, trajectories, path):
+    a = dbctrl.annihilation(levels)
+    system = dbctrl.System(0 * a, [dbctrl.Channel(a, 0.1, 0.5)])
+    assert dbctrl.simulate(system, torch.eye(levels)[0], 0.01, 0.01, trajectories).path == path
+
+
+def test_the_plain_solver_runs_no_compiled_code(monkeypatch):
+    def refuse():
+        raise AssertionError("a kernel was launched")
+
+    monkeypatch.setattr(compilation, "threads", refuse)
+    policy = recurrent(None)
+    with pytest.raises(AssertionError, match="launched"):
+        dbctrl.simulate(qubit(), UP, 0.02, 0.01, controller=policy)
+    run = dbctrl.simulate(qubit(), UP, 0.05, 0.01, 3, 0, [Z], controller=policy, solver="plain")
+    run.expect.mean().backward()
+    assert policy.head.bias.grad.abs().max() > 0
+
+
+def test_both_paths_draw_the_same_noise():
+    noise = Noise(seed=3, trajectories=500, first_trajectory=7)
+    assert torch.equal(noise.draw(5, 40, 2, compiled=False), noise.draw(5, 40, 2))
