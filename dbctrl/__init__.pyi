@@ -15,11 +15,11 @@ from .loop.controller import Controller as Controller
 from .loop.replay import replay as replay
 from .loop.run import Run as Run
 from .loop.simulate import simulate as simulate
+from .model.channel import Channel as Channel
 from .model.operators import annihilation as annihilation
 from .model.operators import pauli as pauli
 from .model.operators import pauli_strings as pauli_strings
 from .model.operators import tensor as tensor
-from .model.system import Channel as Channel
 from .model.system import System as System
 from .records.reading import Records as Records
 from .records.reading import read_records as read_records

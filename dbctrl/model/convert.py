@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,57 @@ import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError
+from dbctrl.model.types import ArrayLike
 
 MAX_DIMENSION = 2**20
 TOLERANCE = 1e-5  # relative; leaves room for input that was computed in float32
 
 
+def from_qutip(value: Any, name: str) -> Any:
+    """A `Qobj` as a NumPy or SciPy array, and a bra as its ket. Anything else is left as it is."""
+    if not hasattr(value, "data_as"):  # QuTiP is not imported
+        return value
+    if value.type not in ("oper", "ket", "bra", "scalar"):
+        raise InputError(
+            f"{name} is a QuTiP object of type {value.type!r}; pass an operator or a state, and "
+            "give each dissipator as a Channel"
+        )
+    array = value.data_as()  # in its own format, since a change of format drops small entries
+    return array.conj().T if value.isbra else array
+
+
+def holds_tensors(value: Any) -> bool:
+    """Whether a nested list holds tensors or other libraries' matrices, which NumPy would spoil."""
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == "O":
+        return any(
+            isinstance(item, Tensor)
+            or hasattr(item, "data_as")
+            or hasattr(item, "tocoo")
+            or holds_tensors(item)
+            for item in value
+            if not isinstance(item, int | float | complex)
+        )
+    return False
+
+
+def _stacked(items: Sequence[ArrayLike], name: str) -> Tensor:
+    parts = [as_tensor(item, f"{name}[{index}]") for index, item in enumerate(items)]
+    if len({part.shape for part in parts}) > 1:  # kets as columns and rows, or among matrices
+        parts = [part.squeeze() for part in parts]
+        if any(part.ndim == 2 for part in parts):
+            parts = [to_density(part) for part in parts]
+    shapes = sorted({tuple(part.shape) for part in parts})
+    if len(shapes) > 1:
+        raise InputError(
+            f"{name} holds arrays of shapes {list(shapes[0])} and {list(shapes[1])}; "
+            "give them one shape"
+        )
+    return torch.stack(parts)
+
+
 def as_tensor(value: Any, name: str, keep_sparse: bool = False) -> Tensor:
     """Any array of finite numbers as complex128. Gradients and the device are kept."""
-    if hasattr(value, "data_as"):  # QuTiP, without importing it
-        value = (value.dag() if value.isbra else value).to("csr").data_as("csr_matrix")
+    value = _stacked(value, name) if holds_tensors(value) else from_qutip(value, name)
     if hasattr(value, "tocoo"):
         entries = value.tocoo()
         where = np.stack([entries.row, entries.col])
@@ -60,7 +102,7 @@ def is_hermitian(matrix: Tensor, tolerance: float = TOLERANCE) -> bool:
 
 
 def as_operator(
-    value: Any,
+    value: ArrayLike,
     name: str,
     dimension: int | None = None,
     hermitian: bool = False,
@@ -95,12 +137,13 @@ def as_list(operators: Any) -> list[Any]:
         return []
     if isinstance(operators, Mapping):
         return list(operators.values())
-    if len(getattr(operators, "shape", ())) in (1, 2):
+    holds_objects = getattr(operators, "dtype", None) == "O"
+    if len(getattr(operators, "shape", ())) in (1, 2) and not holds_objects:
         return [operators]
     return list(operators)
 
 
-def as_states(value: Any, name: str, dimension: int) -> Tensor:
+def as_states(value: ArrayLike, name: str, dimension: int) -> Tensor:
     """One state or one for each trajectory, as kets [n, d] or density matrices [n, d, d]."""
     state, d = as_tensor(value, name), dimension
     shape = tuple(state.shape)
@@ -121,7 +164,7 @@ def as_states(value: Any, name: str, dimension: int) -> Tensor:
     )
 
 
-def as_state(value: Any, name: str, dimension: int | None = None) -> Tensor:
+def as_state(value: ArrayLike, name: str, dimension: int | None = None) -> Tensor:
     """One ket [d] or one density matrix [d, d]."""
     state = as_tensor(value, name)
     states = as_states(state, name, dimension or max(state.shape, default=1))
@@ -130,7 +173,7 @@ def as_state(value: Any, name: str, dimension: int | None = None) -> Tensor:
     return states[0]
 
 
-def as_ket(value: Any, name: str, dimension: int | None = None) -> Tensor:
+def as_ket(value: ArrayLike, name: str, dimension: int | None = None) -> Tensor:
     """A pure state as a ket [d], whether it was given as a ket or as its projector."""
     state = as_state(value, name, dimension)
     if state.ndim == 1:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dbctrl.errors import InputError
 from dbctrl.model.convert import as_tensor
+from dbctrl.model.types import ArrayLike
 
 _PAULI = {
     "I": [[1, 0], [0, 1]],
@@ -18,9 +19,15 @@ _PAULI = {
 }
 
 
-def tensor(*factors: object) -> Tensor:
+def tensor(*factors: ArrayLike) -> Tensor:
     """The tensor product of operators or of kets; the first factor is the leftmost."""
-    return functools.reduce(torch.kron, (as_tensor(f, "factor").contiguous() for f in factors))
+    parts = [as_tensor(factor, "factor") for factor in factors]  # a bra arrives as its ket
+    bras = [bool(getattr(factor, "isbra", False)) for factor in factors]
+    if not all(bras):
+        parts = [dagger(part) if bra else part for part, bra in zip(parts, bras, strict=True)]
+    if any(part.ndim == 2 for part in parts):  # kron would take a flat ket for a row
+        parts = [part[:, None] if part.ndim == 1 else part for part in parts]
+    return functools.reduce(torch.kron, (part.contiguous() for part in parts))
 
 
 def pauli(string: str) -> Tensor:

@@ -1,110 +1,23 @@
 """The one definition of a monitored system, which every solver reads."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Self
 
-import numpy as np
 import torch
+from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
+from dbctrl.model.channel import Channel as Channel
+from dbctrl.model.coefficients import Constant
 from dbctrl.model.convert import as_list, as_operator, hermitian_part
-
-DENSE_LIMIT = 256  # above this dimension, operators that need no gradient are stored sparsely
-
-
-class _Held(nn.Module):
-    """A checked value. A tensor that needs gradients is kept itself, so optimisers reach it."""
-
-    value: Tensor
-
-    def __init__(self, given: Any, checked: Tensor) -> None:
-        super().__init__()
-        self.dtype = checked.dtype
-        if isinstance(given, nn.Parameter):
-            self.value = given
-        else:
-            live = isinstance(given, Tensor) and given.requires_grad
-            self.register_buffer("value", given if live else checked.clone())
-
-    def forward(self) -> Tensor:
-        return self.value.to(self.dtype)
-
-
-def _operator(given: Any, name: str, dimension: int | None, hermitian: bool) -> _Held:
-    matrix = as_operator(given, name, dimension, hermitian, keep_sparse=True)
-    sparse = len(matrix) > DENSE_LIMIT and not matrix.requires_grad
-    return _Held(given, matrix.to_sparse() if sparse else matrix.to_dense())
-
-
-def _numbers(given: Any, name: str, low: float, high: float, remedy: str) -> _Held:
-    try:
-        values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, order="C"))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}={given!r} is no number; use {remedy}") from error
-    if values.is_complex() or values.ndim > 1 or values.numel() == 0:
-        raise InputError(f"{name}={given!r} must be one real number, or one for each trajectory")
-    values = values.to(torch.float64)
-    wrong = values.detach()[~((values >= low) & (values <= high) & values.isfinite())]
-    if len(wrong):
-        raise InputError(f"{name}={float(wrong[0]):g} is out of range; use {remedy}")
-    return _Held(given, values)
-
-
-class Channel(nn.Module):
-    """A coupling C to the environment, of which a share η is measured.
-
-    It adds γ 𝓓[C]ρ to the master equation, and for η > 0 emits the record
-    dy = 2√η γ⟨A⟩ dt + dW, with A = (C + C†)/2 and dW² = γ dt.
-
-    Args:
-        operator: C, [d, d].
-        rate: γ ≥ 0: a number, a tensor that may need gradients, or one value a trajectory.
-        efficiency: η in [0, 1], given likewise. 0 is an unmonitored channel, such as T₁ decay.
-        phase: the homodyne phase φ; the channel's operator becomes exp(−iφ) C.
-        heterodyne: measure both quadratures: two records, at φ and φ + π/2, each at rate γ/2.
-    """
-
-    def __init__(
-        self,
-        operator: Any,
-        rate: Any = 1.0,
-        efficiency: Any = 1.0,
-        phase: Any = 0.0,
-        heterodyne: bool = False,
-    ) -> None:
-        super().__init__()
-        self._operator = _operator(operator, "the channel's operator", None, hermitian=False)
-        self._rate = _numbers(rate, "rate", 0, math.inf, "a rate of at least 0")
-        self._efficiency = _numbers(efficiency, "efficiency", 0, 1, "a value from 0 to 1")
-        self._phase = _numbers(phase, "phase", -math.inf, math.inf, "an angle in radians")
-        if self.phase.ndim:
-            raise InputError("phase has one value a trajectory; pass a single angle")
-        self.heterodyne = bool(heterodyne)
-
-    @property
-    def operator(self) -> Tensor:
-        return self._operator.forward()
-
-    @property
-    def rate(self) -> Tensor:
-        return self._rate.forward()
-
-    @property
-    def efficiency(self) -> Tensor:
-        return self._efficiency.forward()
-
-    @property
-    def phase(self) -> Tensor:
-        return self._phase.forward()
-
-    def _quadratures(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """(C, γ, η) of each homodyne channel that this one stands for."""
-        operator = self.operator * torch.exp(-1j * self.phase)
-        if self.heterodyne:
-            return [(operator * turn, self.rate / 2, self.efficiency) for turn in (1, -1j)]
-        return [(operator, self.rate, self.efficiency)]
+from dbctrl.model.dims import agreed_dims
+from dbctrl.model.eager import eager
+from dbctrl.model.hamiltonian import Hamiltonian
+from dbctrl.model.held import DENSE_LIMIT as DENSE_LIMIT
+from dbctrl.model.held import held_operator, stack_operators
+from dbctrl.model.terms import Terms, shallow_copy
+from dbctrl.model.types import Args, ArrayLike, OperatorLike, Operators
 
 
 class System(nn.Module):
@@ -112,37 +25,40 @@ class System(nn.Module):
 
         dρ = −i[H₀ + Σ u_j G_j, ρ] dt + Σ γ 𝓓[C]ρ dt + Σ √η (Cρ + ρC† − 2⟨A⟩ρ) dW
 
-    Operators are torch tensors, NumPy or SciPy arrays, or QuTiP objects. Any of its numbers may
-    need gradients.
+    Operators are torch tensors, NumPy or SciPy arrays, or QuTiP objects, whose `dims` must agree.
+    Any of its numbers may need gradients.
 
     Args:
-        hamiltonian: H₀, or a list `[H0, (H1, f), ...]` for H₀ + f(t) H₁ + …. In place of a real
-            function f, a term may have a number, or one number for each trajectory.
+        hamiltonian: H₀ [d, d], a `QobjEvo`, a function that returns H₀(t), or a list
+            `[H0, [H1, f], ...]` for H₀ + f(t) H₁ + …. A coefficient f is a function f(t),
+            f(t, args) or f(t, **args), a string, a number, or an array: one number for each
+            trajectory, or with `tlist` a pulse. It may be complex if the sum is Hermitian.
         channels: the `Channel`s.
         controls: the Hermitian operators G_j.
+        args: the values that the Hamiltonian's strings and functions name, as in QuTiP.
+        tlist: the times of the Hamiltonian's arrays, which are then joined by cubic splines.
 
     Example:
         >>> X, Z = dbctrl.pauli("X"), dbctrl.pauli("Z")
-        >>> system = dbctrl.System([Z, (X, math.cos)], [dbctrl.Channel(Z, rate=0.5)], controls=[X])
+        >>> system = dbctrl.System([Z, [X, "cos(w*t)"]], [dbctrl.Channel(Z, 0.5)], args={"w": 2})
+        >>> system.hamiltonian_at(0.0).real.tolist()
+        [[1.0, 1.0], [1.0, -1.0]]
     """
 
+    @eager
     def __init__(
-        self, hamiltonian: Any, channels: Sequence[Channel] = (), controls: Any = ()
+        self,
+        hamiltonian: OperatorLike,
+        channels: Sequence[Channel] | Channel = (),
+        controls: Operators | None = (),
+        *,
+        args: Args = None,
+        tlist: ArrayLike | None = None,
     ) -> None:
         super().__init__()
-        constant, driven = _split_terms(hamiltonian)
-        given = constant + [operator for operator, _ in driven]
-        self.dimension = d = len(as_operator(given[0], "hamiltonian", keep_sparse=True))
-        held = [_operator(operator, "hamiltonian", d, hermitian=True) for operator in given]
-        self._constant = nn.ModuleList(held[: len(constant)])
-        self._drives = nn.ModuleList(held[len(constant) :])
-        self._coefficients: list[Callable[[float], Any] | _Held] = [
-            f if callable(f) else _numbers(f, "a coefficient", -math.inf, math.inf, "a real number")
-            for _, f in driven
-        ]
-        self._coefficient_modules = nn.ModuleList(
-            f for f in self._coefficients if isinstance(f, nn.Module)
-        )
+        terms = Terms(hamiltonian, "hamiltonian", args, tlist)
+        self._hamiltonian = Hamiltonian(terms)
+        self.dimension = d = terms.dimension
         channels = [channels] if isinstance(channels, Channel) else list(channels)
         for index, channel in enumerate(channels):
             if not isinstance(channel, Channel):
@@ -150,172 +66,184 @@ class System(nn.Module):
                     f"channels[{index}] is a {type(channel).__name__}; "
                     "wrap it as dbctrl.Channel(operator, rate=..., efficiency=...)"
                 )
-            as_operator(channel.operator, f"channels[{index}]", d, keep_sparse=True)
+            as_operator(channel.terms.constant, f"channels[{index}]", d, keep_sparse=True)
         self.channels = nn.ModuleList(channels)
-        self._controls = nn.ModuleList(
-            _operator(operator, f"controls[{index}]", d, hermitian=True)
-            for index, operator in enumerate(as_list(controls))
-        )
-        self.ensemble = self._ensemble_size(channels)
-        self.drive_coefficients([0.0])
+        controls = as_list(controls)
+        self._hold_controls(controls)
+        self.dims = agreed_dims(hamiltonian=terms, channels=channels, controls=controls)
+        self.ensemble = self._ensemble_size()
 
-    def _ensemble_size(self, channels: Sequence[Channel]) -> int | None:
+    def _hold_controls(self, controls: Sequence[ArrayLike]) -> None:
+        self._controls = nn.ModuleList(
+            held_operator(operator, f"controls[{index}]", self.dimension, hermitian=True)
+            for index, operator in enumerate(controls)
+        )
+
+    @property
+    def _channels(self) -> list[Channel]:
+        return [channel for channel in self.channels if isinstance(channel, Channel)]
+
+    def _ensemble_size(self) -> int | None:
         """How many trajectories have numbers of their own, if any do."""
-        values = [f.forward() for f in self._coefficients if isinstance(f, _Held)]
-        values += [value for channel in channels for value in (channel.rate, channel.efficiency)]
-        sizes = sorted({len(value) for value in values if value.ndim})
+        values = [value for c in self._channels for value in (c.rate, c.efficiency)]
+        counts = [coefficient.ensemble for coefficient in self._hamiltonian.terms.coefficients]
+        sizes = sorted({*filter(None, counts), *(len(value) for value in values if value.ndim)})
         if len(sizes) > 1:
             raise InputError(
-                f"the system has per-trajectory values of lengths {sizes}; give them one length"
+                f"the system has per-trajectory values of lengths {sizes}; give them one length, "
+                "or pass tlist= if the hamiltonian's arrays are pulses"
             )
         return sizes[0] if sizes else None
 
     @property
     def device(self) -> torch.device:
-        return [*self._constant, *self._drives][0]().device
+        return self._hamiltonian.terms.device
 
-    def _stack(self, operators: list[Tensor]) -> Tensor:
-        d = self.dimension
-        if not operators:
-            return torch.zeros(0, d, d, dtype=torch.complex128, device=self.device)
-        if all(operator.is_sparse for operator in operators):
-            return torch.stack(operators).coalesce()
-        return torch.stack([operator.to_dense() for operator in operators])
+    def _stack(self, operators: list[Tensor]) -> Complex[Tensor, "n d d"]:
+        return stack_operators(operators, self.dimension, self.device)
 
     @property
-    def hamiltonian(self) -> Tensor:
-        """The constant part of H₀, [d, d]."""
-        terms = [held() for held in self._constant] or [self._drives[0]() * 0]
-        return hermitian_part(sum(terms[1:], terms[0]))
+    def hamiltonian(self) -> Complex[Tensor, "d d"]:
+        """The constant part of H₀."""
+        return self._hamiltonian.constant
 
     @property
-    def drives(self) -> Tensor:
-        """The operators of the terms of H₀ that have a coefficient, [drive, d, d]."""
-        return hermitian_part(self._stack([held() for held in self._drives]))
+    def drives(self) -> Complex[Tensor, "drive d d"]:
+        """The Hermitian operators of the terms of H₀ that have a coefficient."""
+        return self._hamiltonian.drives
 
     @property
     def time_dependent(self) -> bool:
-        return not all(isinstance(f, _Held) for f in self._coefficients)
+        """Whether H₀ or a channel depends on time."""
+        return self._hamiltonian.terms.varies or self.channels_vary
 
-    def drive_coefficients(self, times: Sequence[float]) -> Tensor:
-        """The coefficients of `drives`, [trajectory or 1, time, drive]."""
-        columns = [
-            f.forward().reshape(-1, 1).expand(-1, len(times))
-            if isinstance(f, _Held)
-            else _sampled(f, times).to(self.device)[None]
-            for f in self._coefficients
-        ]
-        if not columns:
-            return torch.zeros(1, len(times), 0, dtype=torch.float64, device=self.device)
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
+    def drive_coefficients(self, times: Sequence[float]) -> Float[Tensor, "#batch time drive"]:
+        """The real coefficients of `drives`, for each trajectory or for all."""
+        return self._hamiltonian.coefficients(times)
 
-    def hamiltonian_at(self, time: float | Tensor) -> Tensor:
-        """H₀(t), dense: [d, d], or [trajectory, d, d] if a coefficient varies by trajectory."""
-        if not self._coefficients:
+    def hamiltonian_at(self, time: float | Tensor) -> Complex[Tensor, "*batch d d"]:
+        """H₀(t), dense, with a leading axis if a coefficient varies by trajectory."""
+        if not self._hamiltonian.terms.coefficients:
             return self.hamiltonian.to_dense()
         weights = self.drive_coefficients([float(time)])[:, 0].to(torch.complex128)
         driven = torch.einsum("bn,nij->bij", weights, self.drives.to_dense()).squeeze(0)
         return self.hamiltonian.to_dense() + driven
 
     @property
-    def controls(self) -> Tensor:
-        """G_j, [control, d, d]."""
+    def coefficient_arrays(self) -> list[Tensor]:
+        """The arrays in H₀ that give each trajectory a constant. To QuTiP they are pulses."""
+        coefficients = self._hamiltonian.terms.coefficients
+        return [c.values() for c in coefficients if isinstance(c, Constant) and c.ensemble]
+
+    def with_pulses(self, tlist: ArrayLike) -> Self:
+        """A copy in which the `coefficient_arrays` are pulses at the times `tlist`."""
+        other = shallow_copy(self)
+        other._hamiltonian = Hamiltonian(self._hamiltonian.terms.with_pulses(tlist))
+        other.ensemble = other._ensemble_size()
+        return other
+
+    @property
+    def controls(self) -> Complex[Tensor, "control d d"]:
+        """G_j."""
         return hermitian_part(self._stack([held() for held in self._controls]))
 
-    def _column(self, index: int) -> list[Tensor]:
-        channels = [channel for channel in self.channels if isinstance(channel, Channel)]
-        return [row[index] for channel in channels for row in channel._quadratures()]
-
-    def _per_channel(self, index: int) -> Tensor:
-        if values := self._column(index):
-            return torch.stack([v.to(self.device) for v in torch.broadcast_tensors(*values)], -1)
+    def _per_channel(self, value: Callable[[Channel], Tensor]) -> Float[Tensor, "*batch channel"]:
+        if values := [value(c).to(self.device) for c in self._channels for _ in c.phasors]:
+            return torch.stack(torch.broadcast_tensors(*values), -1)
         return torch.zeros(0, dtype=torch.float64, device=self.device)
 
     @property
-    def operators(self) -> Tensor:
-        """C with its phase, [channel, d, d]. A heterodyne channel counts as two."""
-        return self._stack(self._column(0))
+    def operators(self) -> Complex[Tensor, "channel d d"]:
+        """C with its phase, at time 0. A heterodyne channel counts as two."""
+        return self._stack([c.phased_operator() * z for c in self._channels for z in c.phasors])
 
     @property
-    def rates(self) -> Tensor:
-        """γ, [channel] or [trajectory, channel]."""
-        return self._per_channel(1)
+    def rates(self) -> Float[Tensor, "*batch channel"]:
+        """γ at time 0, with a leading axis if it varies by trajectory."""
+        return self._per_channel(lambda channel: channel.rate / len(channel.phasors))
 
     @property
-    def efficiencies(self) -> Tensor:
-        """η, [channel] or [trajectory, channel]."""
-        return self._per_channel(2)
+    def efficiencies(self) -> Float[Tensor, "*batch channel"]:
+        """η, with a leading axis if it varies by trajectory."""
+        return self._per_channel(lambda channel: channel.efficiency)
+
+    @property
+    def channels_vary(self) -> bool:
+        """Whether a channel's operator, phase or rate depends on time."""
+        return any(channel.varies for channel in self._channels)
+
+    @property
+    def operators_vary(self) -> bool:
+        """Whether a channel's operator or phase depends on time, and not only its rate."""
+        return any(channel.operator_varies for channel in self._channels)
+
+    @property
+    def channel_terms(self) -> Complex[Tensor, "n d d"]:
+        """Operators that span every channel's C(t)."""
+        terms = [channel.terms for channel in self._channels]
+        return self._stack([operator for t in terms for operator in (t.constant, *t.operators)])
+
+    def rates_at(self, times: Sequence[float]) -> Float[Tensor, "#batch time channel"]:
+        """γ(t), for each trajectory or for all."""
+        if not self._channels:
+            return torch.zeros(1, len(times), 0, dtype=torch.float64, device=self.device)
+        return self._per_channel(lambda channel: channel.rate_at(times) / len(channel.phasors))
+
+    def channels_at(
+        self, times: Sequence[float]
+    ) -> tuple[Complex[Tensor, "time channel d d"], Float[Tensor, "#batch time channel"]]:
+        """`operators` and `rates` at the given times. Sparse operators stay sparse."""
+        if self.operators_vary:
+            series = [(channel.operator_at(times), channel.phasors) for channel in self._channels]
+            columns = [values * z for values, phasors in series for z in phasors]
+            sparse = all(column.is_sparse for column in columns)
+            operators = torch.stack([c if sparse else c.to_dense() for c in columns], 1)
+        elif (constant := self.operators).is_sparse:
+            operators = torch.stack([constant] * len(times))
+        else:
+            operators = constant.expand(len(times), -1, -1, -1)
+        return operators.coalesce() if operators.is_sparse else operators, self.rates_at(times)
+
+    def require_constant_channels(self, user: str) -> None:
+        """Refuse, in the name of `user`, channels that depend on time."""
+        if self.channels_vary:
+            raise InputError(
+                f"{user} needs constant channels, but a rate, phase or operator of this system "
+                "depends on time; make it constant, or use simulate, replay or average_states"
+            )
 
     @property
     def monitored(self) -> list[int]:
         """The indices of the channels that emit a record, those with η > 0."""
-        return [index for index, eta in enumerate(self._column(2)) if bool((eta > 0).any())]
+        emits = [bool((c.efficiency > 0).any()) for c in self._channels for _ in c.phasors]
+        return [index for index, emitting in enumerate(emits) if emitting]
 
     @property
     def keeps_purity(self) -> bool:
         """Whether a ket stays a ket: every η is 1, and none needs a gradient."""
-        return bool((self.efficiencies == 1).all()) and not self.efficiencies.requires_grad
+        efficiencies = self.efficiencies
+        return bool((efficiencies == 1).all()) and not efficiencies.requires_grad
 
     def transformed(
         self,
         change: Callable[[Tensor], Tensor] = lambda operator: operator,
         efficiency: float | None = None,
-    ) -> "System":
-        """A copy with `change` applied to every operator, and perhaps another η throughout."""
-        coefficients = [f.forward() if isinstance(f, _Held) else f for f in self._coefficients]
-        driven = [(change(held()), f) for held, f in zip(self._drives, coefficients, strict=True)]
-        channels = [
-            Channel(change(operator), rate, eta if efficiency is None else efficiency)
-            for operator, rate, eta in zip(*map(self._column, range(3)), strict=True)
-        ]
-        controls = [change(held()) for held in self._controls]
-        return System([change(self.hamiltonian), *driven], channels, controls)
+    ) -> Self:
+        """A copy with the linear map `change` applied to every operator, and perhaps another η."""
+        other, terms = (
+            shallow_copy(self),
+            self._hamiltonian.terms.transformed(change, "hamiltonian"),
+        )
+        other._hamiltonian, other.dimension = Hamiltonian(terms), terms.dimension
+        other.dims = self.dims if other.dimension == self.dimension else None
+        other.channels = nn.ModuleList(c.transformed(change, efficiency) for c in self._channels)
+        other._hold_controls([change(held()) for held in self._controls])
+        other.ensemble = other._ensemble_size()
+        return other
 
 
-def require_system(system: Any) -> None:
+def require_system(system: System) -> None:
     if not isinstance(system, System):
         raise InputError(
             f"system is a {type(system).__name__}; pass dbctrl.System(hamiltonian, channels)"
         )
-
-
-def _split_terms(hamiltonian: Any) -> tuple[list[Any], list[tuple[Any, Any]]]:
-    """The constant operators and the (operator, coefficient) pairs of a QuTiP-style list."""
-
-    def is_matrix(item: Any) -> bool:
-        return len(getattr(item, "shape", ())) == 2
-
-    def is_pair(item: Any) -> bool:
-        return isinstance(item, list | tuple) and len(item) == 2 and is_matrix(item[0])
-
-    listed = isinstance(hamiltonian, list | tuple)
-    if not listed or not any(is_matrix(item) or is_pair(item) for item in hamiltonian):
-        return [hamiltonian], []
-    driven = [(item[0], item[1]) for item in hamiltonian if is_pair(item)]
-    return [item for item in hamiltonian if not is_pair(item)], driven
-
-
-def _sampled(function: Callable[[float], Any], times: Sequence[float]) -> Tensor:
-    try:
-        values = [function(time) for time in times]
-    except TypeError:  # torch.cos and modules take tensors only
-        try:
-            values = [function(t) for t in torch.tensor(times, dtype=torch.float64)]
-        except TypeError as error:
-            raise InputError(
-                f"a coefficient of the hamiltonian fails on a time ({error}); pass a function of "
-                "t alone, such as lambda t: f(t, args)"
-            ) from error
-    if any(isinstance(value, Tensor) for value in values):
-        column = torch.stack([torch.as_tensor(value).reshape(()) for value in values])
-    else:
-        column = torch.from_numpy(np.array(values, dtype=np.complex128).reshape(len(times)))
-    column = column.to(torch.complex128)
-    wrong = ~column.isfinite() | (column.imag.abs() > 1e-12 * column.real.abs().clamp(min=1))
-    if wrong.any():
-        index = int(wrong.nonzero()[0])
-        raise InputError(
-            f"a coefficient of the hamiltonian is {complex(column.detach()[index]):g} at "
-            f"t={times[index]:g}; use finite real functions, each with a Hermitian operator"
-        )
-    return column.real

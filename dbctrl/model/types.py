@@ -1,7 +1,7 @@
 """What users may pass as an operator, a state or a number, without importing QuTiP or SciPy."""
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol, TypeAlias, runtime_checkable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -53,3 +53,11 @@ Operators: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 Matrices: TypeAlias = Complex[Tensor, "... d d"]
 Kets: TypeAlias = Complex[Tensor, "... d"]
 Reals: TypeAlias = Float[Tensor, "..."]
+
+# f(t), f(t, args) or f(t, **args); a QobjEvo is one too. `Args` are the values that they name.
+TimeFunction: TypeAlias = Callable[..., ArrayLike]
+Args: TypeAlias = Mapping[str, Any] | None
+# A number that may depend on time or on the trajectory; a string is a formula in t.
+CoefficientLike: TypeAlias = ArrayLike | str | TimeFunction
+# An operator that may depend on time, such as [H0, [H1, f]].
+OperatorLike: TypeAlias = CoefficientLike | Sequence[CoefficientLike | Sequence[CoefficientLike]]

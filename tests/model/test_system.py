@@ -25,7 +25,7 @@ def simulated(**changes):
         (lambda: System(LOWER), r"hamiltonian is not Hermitian.*\(H \+ H†\)/2"),
         (lambda: System(Z * torch.nan), r"hamiltonian holds a NaN"),
         (lambda: System([Z, (X, lambda t: 1j)]), r"coefficient of the hamiltonian is 0\+1j"),
-        (lambda: System([Z, (X, lambda t, args: t)]), r"function of t alone"),
+        (lambda: System([Z, (X, lambda t, args: args["w"])]), r"KeyError: 'w'.*args=\{"),
         (lambda: simulated(state=simulated(), trajectories=9), r"not 9.*run.final_state"),
         (lambda: System(Z, [Channel(pauli("ZZ"))]), r"channels\[0\] has shape \[4, 4\].*2×2"),
         (lambda: System(Z, [Z]), r"channels\[0\].*wrap it as dbctrl.Channel"),

@@ -1,0 +1,198 @@
+"""Numbers that may depend on time, in each of the forms that QuTiP takes."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from dbctrl.errors import InputError, warn
+from dbctrl.model.convert import as_tensor
+from dbctrl.model.formula import Formula
+from dbctrl.model.held import Held, as_numbers
+from dbctrl.model.lost_gradients import GradientWatch
+from dbctrl.model.types import Args, ArrayLike, CoefficientLike, TimeFunction
+
+_FORMS = "a number, a function of t, a string such as 'cos(w*t)', or an array with tlist="
+
+
+class Coefficient(nn.Module):
+    """A number that may depend on time and on the trajectory."""
+
+    varies = True  # in time
+    interpolates = False  # between checked samples, which it may overshoot
+    ensemble: int | None = None  # the count of trajectories that have values of their own
+
+    def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
+        """The values. Only the entries of an operator make more than one column."""
+        raise NotImplementedError
+
+
+class Constant(Coefficient):
+    """One number, or one for each trajectory."""
+
+    varies = False
+
+    def __init__(self, values: Held) -> None:
+        super().__init__()
+        self.values = values
+        self.ensemble = len(values()) if values().ndim else None
+
+    def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
+        values = self.values.forward().to(torch.complex128)
+        return values.reshape(-1, 1, 1).expand(-1, len(times), 1)
+
+
+class Pulse(Coefficient):
+    """Samples at the times `tlist`, joined by a cubic spline and held beyond them, as in QuTiP."""
+
+    interpolates = True
+
+    def __init__(self, values: Held, tlist: ArrayLike, name: str) -> None:
+        super().__init__()
+        self.values, self.tlist = values, as_tensor(tlist, "tlist").real.detach().cpu().numpy()
+        if self.tlist.shape != values().shape:
+            raise InputError(
+                f"{name} has {len(values())} values but tlist has shape {list(self.tlist.shape)}; "
+                "give one value for each time"
+            )
+        if (np.diff(self.tlist) <= 0).any():
+            raise InputError("tlist is out of order; pass rising times")
+
+    def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
+        from scipy.interpolate import make_interp_spline
+
+        values, count = self.values.forward().to(torch.complex128), len(self.tlist)
+        inside = np.clip(times, self.tlist[0], self.tlist[-1])
+        # The spline is linear in its samples, so that of the identity carries their gradients.
+        samples = np.eye(count) if values.requires_grad else np.array(values.tolist())
+        spline = make_interp_spline(self.tlist, samples, k=min(3, count - 1))
+        result = torch.from_numpy(spline(inside)).to(values)
+        return (result @ values if values.requires_grad else result)[None, :, None]
+
+
+class Function(Coefficient):
+    """f(t), f(t, args) or f(t, **args). It returns one number, or one for each trajectory."""
+
+    def __init__(self, function: TimeFunction, name: str, args: Args) -> None:
+        super().__init__()
+        self.function, self.name, self._warned = function, name, False
+        self.positional, self.keywords = _arguments(function, args)
+        live = (value for value in (args or {}).values() if isinstance(value, Tensor))
+        self._live = nn.ModuleList(Held(value, value) for value in live if value.requires_grad)
+        self.example = self._example()
+        if self.example is not None:
+            shape = _stacked([self.example], name)[0].squeeze().shape
+            self.ensemble = shape[0] if len(shape) == 1 else None
+
+    def _example(self) -> ArrayLike | None:
+        """The value at time 0, where it need not be defined if the run starts elsewhere."""
+        try:
+            with np.errstate(all="ignore"), torch.no_grad():
+                return self._called([0.0])[0]
+        except InputError:
+            raise
+        except (ValueError, ArithmeticError, LookupError):
+            return None
+
+    def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
+        values = self.finite(times)
+        if values[0].numel() != (self.ensemble or 1):
+            raise InputError(
+                f"{self.name} returns shape {list(values.shape[1:])} at t={times[0]:g}; return "
+                "one number at every time, or one for each trajectory"
+            )
+        return values.reshape(len(times), -1).T[..., None]
+
+    def finite(self, times: Sequence[float]) -> Complex[Tensor, "time ..."]:
+        values = self._sampled(times)
+        if not values.isfinite().all():
+            index = int((~values.isfinite()).nonzero()[0, 0])
+            raise InputError(
+                f"{self.name} is NaN or infinite at t={times[index]:g}; make it finite throughout "
+                "the run"
+            )
+        return values
+
+    def _sampled(self, times: Sequence[float]) -> Complex[Tensor, "time ..."]:
+        if self._warned or not torch.is_grad_enabled():
+            return _stacked(self._called(times), self.name)
+        with GradientWatch() as watch:
+            returned = self._called(times)
+        values = _stacked(returned, self.name)
+        if loss := watch.loss(values):
+            self._warned = True
+            warn(f"{self.name} {loss}, or detach the tensor if that is meant")
+        return values
+
+    def _called(self, times: Sequence[float]) -> list[ArrayLike]:
+        function, positional, keywords = self.function, self.positional, self.keywords
+        try:
+            try:
+                return [function(time, *positional, **keywords) for time in times]
+            except (TypeError, AttributeError):  # torch.cos and modules take tensors only
+                tensors = torch.tensor(times, dtype=torch.float64)
+                return [function(time, *positional, **keywords) for time in tensors]
+        except (TypeError, KeyError) as error:
+            raise InputError(
+                f"{self.name} fails on a time ({type(error).__name__}: {error}); pass a function "
+                "f(t), or give the other arguments of f(t, args) or f(t, w) as args={...}"
+            ) from error
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise InputError(
+                f"{self.name} hands NumPy a tensor that needs a gradient; use torch's functions, "
+                "or detach the tensor"
+            ) from error
+
+
+def _arguments(
+    function: TimeFunction, args: Args
+) -> tuple[tuple[dict[str, Any], ...], dict[str, Any]]:
+    """What follows t in a call: `args` as a whole, or those of them that the function names."""
+    given = dict(args or {})
+    try:
+        called = function.forward if isinstance(function, nn.Module) else function
+        others = list(inspect.signature(called).parameters.values())[1:]
+    except (TypeError, ValueError):  # a built-in function
+        return (), {}
+    if any(other.kind == other.VAR_KEYWORD for other in others):
+        return (), given
+    if others and others[0].kind == others[0].POSITIONAL_OR_KEYWORD:
+        name, required = others[0].name, others[0].default is others[0].empty
+        if name not in given and (required or (name == "args" and given)):
+            return (given,), {}
+    return (), {other.name: given[other.name] for other in others if other.name in given}
+
+
+def _stacked(values: list[ArrayLike], name: str) -> Complex[Tensor, "time ..."]:
+    if all(isinstance(value, int | float | complex | np.number) for value in values):
+        return torch.from_numpy(np.array(values, dtype=np.complex128))
+    if any(value is None for value in values):
+        raise InputError(f"{name} returns None at some times; return a number at every time")
+    parts = [
+        value if isinstance(value, Tensor) else as_tensor(value, f"the value of {name}")
+        for value in values
+    ]
+    if len({(part.dtype, part.shape) for part in parts}) > 1:
+        parts = list(torch.broadcast_tensors(*(part.to(torch.complex128) for part in parts)))
+    return torch.stack(parts).to(torch.complex128)
+
+
+def as_coefficient(
+    given: CoefficientLike, name: str, args: Args = None, tlist: ArrayLike | None = None
+) -> Coefficient:
+    """An array is a pulse if `tlist` gives its times, and else a constant for each trajectory."""
+    if isinstance(given, str):
+        return Function(Formula(given, name, args or {}), name, args)
+    if callable(given):
+        return Function(given, name, args)
+    values = as_numbers(given, name, _FORMS)
+    if values.ndim > 1 or not values.numel() or not values.isfinite().all():
+        raise InputError(f"{name}={given!r} is not allowed; use {_FORMS}")
+    held = Held(given, values.to(torch.complex128))
+    return Pulse(held, tlist, name) if tlist is not None and values.ndim else Constant(held)
