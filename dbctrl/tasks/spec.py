@@ -15,6 +15,7 @@ from dbctrl.errors import InputError, warn
 from dbctrl.model.system import System
 from dbctrl.tasks.describe import describe_task
 from dbctrl.tasks.language.device import Device
+from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.schema import override, parameter_values, plain_spec, resolve
 from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
 from dbctrl.tasks.task import Task
@@ -32,6 +33,8 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
     if problem.varied is not None:
         vary = Ensemble(problem.varied, problem.spreads)
         vary.warn_if_clipped()
+    if problem.later.keys() & {"goal", "cost", "rules"}:
+        raise InputError("the task needs more than a target or an observable; use those alone")
     task = Task(
         system=assemble(problem.device, {}),
         start=torch.from_numpy(problem.start),
@@ -45,6 +48,7 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
         training=spec.get("training") or {},
         spec=spec,
         **problem.settings,
+        **{key: problem.later[key] for key in ("detector", "goal") if key in problem.later},
     )
     _AS_BUILT.add(task)
     return task
@@ -86,14 +90,15 @@ def _amended(task: Task, described: dict[str, Any]) -> dict[str, Any] | None:
         return None
     try:
         before = describe_task(build_task(task.spec))
-        changes = {k: value for k, value in described.items() if not _same(value, before.get(k))}
+        keys = [key for key in before | described if key != "format"]
+        changes = {k: described.get(k) for k in keys if not _same(described.get(k), before.get(k))}
         spec = override(task.spec, changes | ({} if task.vary else {"spread": None}))
         return spec if _same(describe_task(build_task(spec)), described) else None
     except InputError:
         return None
 
 
-def _same(left: Any, right: Any) -> bool:
+def _same(left: Plain, right: Plain) -> bool:
     """Equal but for the rounding that normalising a state again leaves."""
     if isinstance(left, dict) and isinstance(right, dict):
         return _same([*left, *left.values()], [*right, *right.values()])

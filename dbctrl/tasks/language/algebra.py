@@ -5,55 +5,28 @@ per-trajectory terms, and what lets gradients reach a fitted parameter.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dbctrl.tasks.language.scalars import Formula, Scalar, apply, finite, unknowns
+from dbctrl.tasks.language.scalars import Formula, Scalar, apply, finite
 from dbctrl.tasks.language.syntax import Fault
+from dbctrl.tasks.language.values import (
+    Deferred,
+    Matrix,
+    Terms,
+    Value,
+    combine_deferred,
+    defer,
+    describe,
+    shape_of,
+)
 
 MAX_DIMENSION = 2**14
 MAX_DENSE_DIMENSION = 2**10
 MAX_TERMS = 256
 MAX_POWER = 64
 MAX_WORK = 1e9  # in units of about ten nanoseconds
-
-Matrix = Any  # a SciPy sparse array; kets are columns
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Σ coefficient × matrix. The constant term has the coefficient 1."""
-
-    parts: dict[Scalar, Matrix]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows, columns = next(iter(self.parts.values())).shape
-        return rows, columns
-
-    @property
-    def names(self) -> frozenset[str]:
-        return frozenset().union(*map(unknowns, self.parts))
-
-    def fixed(self, use: str) -> Matrix:
-        if self.names:
-            raise Fault(f"{use} cannot vary with {min(self.names)}; move that out of it")
-        return self.parts[1.0]
-
-
-Value = Scalar | Terms
-
-
-def describe(value: object) -> str:
-    if not isinstance(value, Terms):
-        return "a number" if isinstance(value, Scalar) else "a function"
-    rows, columns = value.shape
-    if 1 in value.shape:
-        return f"a {'ket' if columns == 1 else 'bra'} of dimension {max(rows, columns)}"
-    return f"a {rows}×{columns} matrix"
 
 
 class Algebra:
@@ -67,7 +40,7 @@ class Algebra:
         if self.work > MAX_WORK:
             raise Fault("the task takes too much arithmetic; shorten its sums, or use .npy files")
 
-    def constant(self, matrix: Any) -> Terms:
+    def constant(self, matrix: Matrix | np.ndarray) -> Terms:
         return self.collect([(1.0, sparse.csr_array(matrix, dtype=complex))])
 
     def identity(self, dimension: int) -> Terms:
@@ -91,6 +64,10 @@ class Algebra:
         return Terms(parts)
 
     def combine(self, sign: str, left: Value, right: Value) -> Value:
+        if isinstance(left, Deferred) or isinstance(right, Deferred):
+            if sign == "^" and shape_of(left) and not shape_of(right):
+                return self._power(left, right)
+            return combine_deferred(sign, left, right)
         if isinstance(right, Terms):
             if sign in "/^":
                 raise Fault(f"{describe(right)} follows {sign}; put a number there")
@@ -111,7 +88,7 @@ class Algebra:
         with np.errstate(all="ignore"):
             return self.collect((c, m * factor) for c, m in terms.parts.items())
 
-    def _add(self, terms: Terms, other: Value) -> Terms:
+    def _add(self, terms: Terms, other: Scalar | Terms) -> Terms:
         if not isinstance(other, Terms) and terms.shape[0] == terms.shape[1]:
             other = self._scale(other, self.identity(terms.shape[0]))
         if not isinstance(other, Terms) or other.shape != terms.shape:
@@ -122,7 +99,7 @@ class Algebra:
         pairs = ((a, b) for a in left.parts.items() for b in right.parts.items())
         return self.collect((apply("*", c, d), join(m, n)) for (c, m), (d, n) in pairs)
 
-    def _multiply(self, left: Value, right: Terms) -> Value:
+    def _multiply(self, left: Scalar | Terms, right: Terms) -> Value:
         if not isinstance(left, Terms):
             return self._scale(left, right)
         if left.shape[1] != right.shape[0]:
@@ -147,25 +124,39 @@ class Algebra:
             return left @ right
         return sparse.csr_array(left.toarray() @ right.toarray())
 
-    def _power(self, base: Terms, exponent: Scalar) -> Value:
-        if exponent not in range(MAX_POWER + 1) or base.shape[0] != base.shape[1]:
+    def _power(self, base: Value, exponent: Value) -> Value:
+        rows, columns = shape_of(base)
+        if (
+            not isinstance(exponent, float)
+            or exponent not in range(MAX_POWER + 1)
+            or rows != columns
+        ):
             raise Fault(f"raise only numbers, or operators to whole powers from 0 to {MAX_POWER}")
-        result: Value = self.identity(base.shape[0])
-        for _ in range(range(MAX_POWER + 1).index(exponent)):  # type: ignore[arg-type]
-            result = self._multiply(result, base)
+        result = base if exponent else self.identity(rows)
+        for _ in range(int(exponent) - 1):
+            result = self.combine("*", result, base)
         return result
 
     def adjoint(self, value: Value) -> Value:
+        if isinstance(value, Deferred):
+            return defer("dag", (value,), value.shape[::-1])
         if not isinstance(value, Terms):
             return apply("conj", value)
         return self.collect((apply("conj", c), m.conj().T) for c, m in value.parts.items())
 
     def tensor(self, left: Value, right: Value) -> Value:
-        if not isinstance(left, Terms) or not isinstance(right, Terms):
+        if not shape_of(left) or not shape_of(right):
             return self.combine("*", left, right)
-        if max(np.multiply(left.shape, right.shape)) > MAX_DIMENSION:
+        shape = tuple(np.multiply(shape_of(left), shape_of(right)).tolist())
+        if max(shape) > MAX_DIMENSION:
             raise Fault(f"a tensor product exceeds dimension {MAX_DIMENSION:,}; use fewer factors")
-        return self._pairs(left, right, self._kronecker)
+        if isinstance(left, Terms) and isinstance(right, Terms):
+            return self._pairs(left, right, self._kronecker)
+        if max(shape) > MAX_DENSE_DIMENSION:
+            raise Fault(
+                f"a function in it exceeds dimension {MAX_DENSE_DIMENSION:,}; use fewer levels"
+            )
+        return defer("tensor", (left, right), shape)
 
     def _kronecker(self, left: Matrix, right: Matrix) -> Matrix:
         self.spend(30 * left.nnz * right.nnz + 30_000)
@@ -173,6 +164,10 @@ class Algebra:
 
     def unit(self, state: Value) -> Value:
         """A ket over its norm, or a matrix over its trace."""
+        if isinstance(state, Deferred):
+            raise Fault(
+                f"the argument of unit cannot vary with {min(state.names)}; move that out of it"
+            )
         if not isinstance(state, Terms):
             raise Fault("unit was given a number; give it a ket or a matrix")
         matrix = state.fixed("the argument of unit")
@@ -182,7 +177,7 @@ class Algebra:
     def exponential(self, operator: Terms) -> Terms:
         from scipy.linalg import expm
 
-        matrix = self._dense(operator, "exp")
+        matrix = self.dense(operator, "exp")
         if np.abs(matrix).max() > 1e6:
             raise Fault("the operator in exp has entries above 1e6; scale it down")
         products = 8 + np.log2(1 + np.abs(matrix).sum(0).max())
@@ -202,7 +197,7 @@ class Algebra:
         if not size or abs(matrix - matrix.conj().T).max() > 1e-9 * size:
             raise Fault("the operator in ground is zero or not Hermitian; give it a Hamiltonian")
         if matrix.shape[0] <= MAX_DENSE_DIMENSION:
-            energies, states = eigh(self._dense(operator, "ground"), subset_by_index=(0, 1))
+            energies, states = eigh(self.dense(operator, "ground"), subset_by_index=(0, 1))
         else:
             self.spend(1000 * matrix.nnz)
             guess = np.random.default_rng(0).normal(size=matrix.shape[0])
@@ -216,7 +211,7 @@ class Algebra:
         leading = ket[np.argmax(abs(ket) > 0.5 * abs(ket).max())]
         return self.constant(ket[:, None] * abs(leading) / leading)
 
-    def _dense(self, operator: Terms, function: str) -> np.ndarray:
+    def dense(self, operator: Terms, function: str) -> np.ndarray:
         rows, columns = operator.shape
         if rows != columns or rows > MAX_DENSE_DIMENSION:
             raise Fault(

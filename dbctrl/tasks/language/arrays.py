@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dbctrl.tasks.language.algebra import MAX_DIMENSION, Matrix
+from dbctrl.tasks.language.algebra import MAX_DIMENSION
 from dbctrl.tasks.language.keys import MAX_ENTRIES
 from dbctrl.tasks.language.syntax import Fault
+from dbctrl.tasks.language.values import Matrix
 from dbctrl.text import checked_file
 
 
@@ -33,7 +34,8 @@ def read_npy(path: Path) -> np.ndarray:
 def to_entries(array: Any) -> dict[str, Any]:
     """{shape: [rows, columns], entries: [[row, column, real, imaginary], …]}; a ket is a column."""
     if hasattr(array, "data_as"):  # QuTiP
-        array = array.to("csr").data_as("csr_matrix")
+        # In its own storage, since QuTiP's conversions drop entries below about 1e-14.
+        return to_entries(array.data_as()) | {"dims": [list(side) for side in array.dims]}
     if hasattr(array, "detach"):  # torch
         array = array.detach().cpu()
         if array.is_sparse:
@@ -57,7 +59,7 @@ def to_entries(array: Any) -> dict[str, Any]:
 
 def from_entries(value: Mapping[str, Any]) -> Matrix:
     remedy = "write {shape: [rows, columns], entries: [[row, column, real, imaginary], …]}"
-    if set(value) != {"shape", "entries"}:
+    if set(value) - {"dims"} != {"shape", "entries"}:
         raise Fault(f"it is no expression, matrix or table; for a sparse matrix, {remedy}")
     try:
         shape = np.array(value["shape"], dtype=float).reshape(2)

@@ -11,11 +11,14 @@ import numpy as np
 
 from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
-from dbctrl.tasks.language.algebra import Algebra, Terms, Value, describe
+from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.arrays import from_entries
-from dbctrl.tasks.language.scalars import ARGUMENT_COUNTS, Formula, Table, apply, finite, unknown
+from dbctrl.tasks.language.functions import YIELDING, function_of, of_state, oscillator, state
+from dbctrl.tasks.language.keys import Plain
+from dbctrl.tasks.language.scalars import ARGUMENT_COUNTS, Table, finite, unknown
 from dbctrl.tasks.language.space import NUMBERED, OPERATORS, PAULI_STRING, Space
 from dbctrl.tasks.language.syntax import NAME, Fault, Node, names_in, parse
+from dbctrl.tasks.language.values import STATE, Matrix, Terms, Value, describe, shape_of
 
 MAX_NESTING = 100
 MAX_RANGE = 1000
@@ -26,17 +29,22 @@ _COUNTS = ARGUMENT_COUNTS | {"dag": 1, "unit": 1, "ground": 1, "comm": 2, "on": 
 _BUILT_IN = (*_CONSTANTS, *OPERATORS, *_FOLDS, *_COUNTS, "mixed", "for", "in")
 
 Scope = Mapping[str, Value]
+Definition = Value | Node | Table
+
+
+def is_built_in(name: str) -> bool:
+    return bool(name in _BUILT_IN or NUMBERED.fullmatch(name) or PAULI_STRING.fullmatch(name))
 
 
 def require_free_name(name: str) -> None:
     if not NAME.fullmatch(name):
         raise Fault(f"{name!r} is no name; use letters, digits and _")
-    if name in _BUILT_IN or NUMBERED.fullmatch(name) or PAULI_STRING.fullmatch(name):
+    if is_built_in(name):
         meaning = "the imaginary unit" if name == "i" else "built in"
         raise Fault(f"{name} is {meaning}; choose another name")
 
 
-def whole_number(value: object, use: str) -> int:
+def whole_number(value: Value, use: str) -> int:
     if not isinstance(value, float) or abs(value - round(value)) > 1e-9:
         shown = f"{value:g}" if isinstance(value, float | complex) else "no fixed number"
         raise Fault(f"{use} is {shown}; make it a whole number")
@@ -50,15 +58,19 @@ class Evaluator:
         self.spec, self.algebra = spec, Algebra()
         self.space: Space | None = None
         self.sites: dict[str, int] = {}
+        self.parameters = set(keys.parameter_names(spec))
+        self.controls: set[str] = set()  # those that expressions may name
         self.used: set[str] = set()
-        self._known: dict[str, Any] = {name: unknown(name) for name in free}
+        self.has_bra = False
+        self._factors: list[int] = []
+        self._known: dict[str, Definition] = {name: unknown(name) for name in free}
         self._open: list[str] = []
         self._whole: Space | None = None
         self._depth = 0
 
     @contextlib.contextmanager
-    def blaming(self, key: str, given: Any) -> Iterator[None]:
-        """Turn a Fault into the error that names the key, its text and the numbers in that."""
+    def blaming(self, key: str, given: Plain) -> Iterator[None]:
+        """Make a Fault the error that names the key, its text and the numbers in that."""
         try:
             yield
         except Fault as fault:
@@ -67,7 +79,7 @@ class Evaluator:
             where = f"with {', '.join(numbers[:6])}, " if numbers else ""
             raise keys.refusal(key, given, f"{where}{fault}") from None
 
-    def named(self, name: str) -> Any:
+    def named(self, name: str) -> Definition:
         """The value of a top-level key: a number, `Terms`, a function's `Node` or a `Table`."""
         self.used.add(name)
         if name not in self._known:
@@ -81,7 +93,7 @@ class Evaluator:
             self._open.pop()
         return self._known[name]
 
-    def _definition(self, name: str, given: Any) -> Any:
+    def _definition(self, name: str, given: Plain) -> Definition:
         if isinstance(given, Mapping) and ("step" in given or "values" in given):
             keys.require_keys(name, given, ("step", "values"))
             step, values = self.value(given.get("step")), self.value(given.get("values"))
@@ -99,7 +111,7 @@ class Evaluator:
 
     def _require_local_name(self, name: str) -> None:
         require_free_name(name)
-        if name in self.spec:
+        if name in self.spec and (name in self.parameters or name in keys.KEYS):
             raise Fault(f"{name} is both its variable and the key task.{name}; rename one of them")
 
     def _parse(self, text: str) -> Node:
@@ -108,12 +120,15 @@ class Evaluator:
         self.algebra.spend(300 * len(text))
         return parse(text)
 
-    def value(self, given: Any) -> Value:
+    def value(self, given: Plain) -> Value:
         """A number, an expression, or an array written out."""
         if isinstance(given, str):
             return self._visit(self._parse(given), {})
         if isinstance(given, Mapping):
-            return self._array(from_entries(given))
+            matrix = from_entries(given)
+            if "dims" in given:
+                self._check_dims(given["dims"], matrix.shape)
+            return self._array(matrix)
         if isinstance(given, list) and given:
             rows = [row if isinstance(row, list) else [row] for row in given]
             if len({len(row) for row in rows}) > 1:
@@ -123,18 +138,36 @@ class Evaluator:
             raise Fault("it has no value; give a number or an expression")
         return finite(given, "it")
 
-    def _array(self, array: Any) -> Terms:
+    def _check_dims(self, dims: Plain, shape: tuple[int, int]) -> None:
+        """QuTiP's dims must agree with each other and with the subsystems, unless they are flat."""
+        self.has_bra |= shape[0] == 1
+        levels = list(
+            self._whole.levels if self._whole else self.space.levels if self.space else ()
+        )
+        for factors in dims if isinstance(dims, list) else []:
+            if not isinstance(factors, list) or not all(isinstance(n, int) for n in factors):
+                raise Fault("its dims are not those of an operator or a state; give one of these")
+            factors = [n for n in factors if n != 1]
+            if len(factors) > 1 and math.prod(factors) == math.prod(levels):
+                self._factors = levels if len(levels) > 1 else self._factors or factors
+                if factors != self._factors:
+                    raise Fault(
+                        f"it has the tensor dims {factors}, but the task has {self._factors}; "
+                        "put the subsystems in one order"
+                    )
+
+    def _array(self, array: Matrix | np.ndarray) -> Terms:
         if max(array.shape) < 2 or not min(array.shape):
             raise Fault("it is too short for a ket or a matrix; give two or more entries")
         return self.algebra.constant(array)
 
-    def _entry(self, given: Any) -> float | complex:
+    def _entry(self, given: Plain) -> float | complex:
         entry = self.value(given)
-        if isinstance(entry, Terms | Formula):
+        if not isinstance(entry, float | complex):
             raise Fault("a list is an array of fixed numbers; write terms as one sum, with +")
         return entry
 
-    def members(self, given: Any) -> list[tuple[str, Value]]:
+    def members(self, given: Plain) -> list[tuple[str, Value]]:
         """Each value of `… for k in 1..n` with its k, or else the one value with no suffix."""
         if isinstance(given, str) and (node := self._parse(given)).kind == "family":
             return [(str(index), value) for index, value in self._family(node, {})]
@@ -196,7 +229,7 @@ class Evaluator:
         self.space, self._whole = before
 
     def _is_defined(self, name: str) -> bool:
-        return name in keys.NAMED or (name in self.spec and name not in keys.KEYS)
+        return name in keys.NAMED or name in self.parameters
 
     def _lookup(self, name: str) -> Value:
         if name in _CONSTANTS:
@@ -211,17 +244,34 @@ class Evaluator:
             return self._space.pauli_string(name)
         if name == "mixed":
             return self.algebra.unit(self.algebra.identity(self._space.dimension))
-        if not self._is_defined(name) and name not in _COUNTS and name not in _FOLDS:
-            raise self._undefined(name)
+        if not self._is_defined(name):
+            if name in self.controls:
+                return unknown(name)
+            if name in ("rho", STATE):
+                return state(self._whole or self._space)
+            if name not in (*_COUNTS, *_FOLDS, *YIELDING):
+                raise self._undefined(name)
         value = self.named(name) if self._is_defined(name) else None
         if not isinstance(value, Value):
             raise Fault(f"{name} is a function; write {name}(…)")
         return value
 
     def _undefined(self, name: str) -> Fault:
-        known = [*_BUILT_IN, *self.sites, *filter(self._is_defined, self.spec)]
+        known = [
+            *_BUILT_IN,
+            *YIELDING,
+            *self.sites,
+            *self.controls,
+            *filter(self._is_defined, self.spec),
+        ]
         remedy = f"add a line `{name}: …` to the task"
         remedy = "the number operator is N" if name == "n" else keys.suggestion(name, known, remedy)
+        if name in keys.LATER_KEYS and name in self.spec:
+            remedy = f"in format 2, task.{name} is a key; give the parameter another name"
+        elif self._open and self._open[-1] in keys.LATER_KEYS:
+            remedy += (
+                f" (an expression uses {self._open[-1]}, so it is a parameter here, not the key)"
+            )
         return Fault(f"{name} is not defined; {remedy}")
 
     def _call(self, name: str, parts: tuple[Node, ...], scope: Scope) -> Value:
@@ -230,8 +280,10 @@ class Evaluator:
         function = self.named(name) if self._is_defined(name) else None
         if isinstance(function, Node | Table):
             count = len(function.value) if isinstance(function, Node) else 1
-        elif name in _COUNTS:
-            count = _COUNTS[name]
+        elif name in ("min", "max") and (len(parts) > 2 or parts[0].kind == "family"):
+            return self._fold(name, parts, scope)
+        elif function is None and name in _COUNTS | YIELDING:
+            count = max(len(parts), 2) if name == "ptrace" else (_COUNTS | YIELDING)[name]
         else:
             self._dispatch(Node("name", name), scope)
             raise Fault(f"{name} is no function; write {name}*(…) for a product")
@@ -242,21 +294,24 @@ class Evaluator:
         arguments = [self._visit(part, scope) for part in parts]
         if isinstance(function, Node):
             return self._visit(function.parts[0], dict(zip(function.value, arguments, strict=True)))
-        return self._built_in(name, function, arguments)
+        if isinstance(function, Table):
+            return function_of(self.algebra, function, arguments)
+        return self._built_in(name, arguments)
 
-    def _built_in(self, name: str, table: Table | None, arguments: list[Value]) -> Value:
+    def _built_in(self, name: str, arguments: list[Value]) -> Value:
         algebra, first = self.algebra, arguments[0]
+        self.has_bra |= name == "dag"
         if name in ("dag", "unit", "ground"):
             return getattr(algebra, "adjoint" if name == "dag" else name)(first)
         if name == "comm":
             products = algebra.combine("*", *arguments), algebra.combine("*", *arguments[::-1])
             return algebra.combine("-", *products)
-        if name == "exp" and isinstance(first, Terms):
-            return algebra.exponential(first)
-        scalars = [argument for argument in arguments if not isinstance(argument, Terms)]
-        if len(scalars) < len(arguments):
-            raise Fault(f"{name} was given an operator or ket; give it numbers")
-        return apply(table or name, *scalars)
+        if name in ("thermal", "coherent", "displace"):
+            return oscillator(self._space, name, first)
+        if name in YIELDING:
+            kept = tuple(whole_number(site, "a subsystem's number") for site in arguments[1:])
+            return of_state(self._whole or self._space, name, first, kept)
+        return function_of(algebra, name, arguments)
 
     def _fold(self, name: str, parts: tuple[Node, ...], scope: Scope) -> Value:
         values: list[Value] = []
@@ -265,6 +320,10 @@ class Evaluator:
                 values += [value for _, value in self._family(part, scope)]
             else:
                 values.append(self._visit(part, scope))
+        if name in ("min", "max"):
+            if not values:
+                raise Fault(f"{name} has an empty range; give it members")
+            return functools.reduce(lambda *pair: function_of(self.algebra, name, [*pair]), values)
         if not values:
             return 0.0 if name == "sum" else 1.0
         if name == "tensor":
@@ -280,11 +339,10 @@ class Evaluator:
             value = self._visit(body, scope)
         if alone.ladders:
             space.ladders.add(site)
-        return (
-            space.embed(value, site) if isinstance(value, Terms) and 1 not in value.shape else value
-        )
+        is_operator = bool(shape_of(value)) and 1 not in shape_of(value)
+        return space.embed(value, site) if is_operator else value
 
-    def number(self, key: str, given: Any, low: float = 0, positive: bool = False) -> float:
+    def number(self, key: str, given: Plain, low: float = 0, positive: bool = False) -> float:
         """A fixed real number of at least `low`."""
         with self.blaming(key, given):
             value = self.value(given)

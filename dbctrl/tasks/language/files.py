@@ -170,7 +170,7 @@ def _explain(error: Exception, text: str) -> str:
 
 
 def write_task_file(path: str | Path, spec: Mapping[str, Any]) -> Path:
-    spec = {"format": keys.FORMAT} | plain_spec(spec)
+    spec = keys.with_format(plain_spec(spec))
     text = yaml.dump(
         spec,
         Dumper=_Dumper,

@@ -9,10 +9,23 @@ import numpy as np
 
 from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
-from dbctrl.tasks.language.algebra import MAX_DENSE_DIMENSION, Matrix, Terms, describe
-from dbctrl.tasks.language.device import Device, DeviceReader, require_hermitian
+from dbctrl.tasks.language.algebra import MAX_DENSE_DIMENSION
+from dbctrl.tasks.language.device import Device, DeviceReader
+from dbctrl.tasks.language.discrete import MeasurementStep
+from dbctrl.tasks.language.keys import Plain
+from dbctrl.tasks.language.numerics import Program
+from dbctrl.tasks.language.reader import Reader, require_hermitian, settings_of
 from dbctrl.tasks.language.scalars import unknowns
 from dbctrl.tasks.language.syntax import Fault
+from dbctrl.tasks.language.values import (
+    STATE,
+    Deferred,
+    Matrix,
+    Terms,
+    describe,
+    names_of,
+    shape_of,
+)
 
 MAX_PERIODS = 10**7
 _PROBES = 1000
@@ -42,6 +55,9 @@ class Problem:
         self.target = None if spec.get("target") is None else self._state("target")
         given = spec.get("observable")
         self.observable = None if given is None else self._hermitian("observable", given)
+        self.later = keys.later_keys(spec)
+        self.cost = read_cost(self._reader, self.later["cost"]) if "cost" in self.later else None
+        self.rules = self._rules()
         self.truncations = self._truncations()
         self.spreads = self._spreads()
         self.varied = self._varied() if self.spreads else None
@@ -67,7 +83,7 @@ class Problem:
             _require_whole_periods(key, settings[key], settings["period"])
         return settings
 
-    def _limits(self) -> Any:
+    def _limits(self) -> float | list[float | None] | None:
         """One limit or None for all controls, or else a list of them."""
         shared, controls = self.spec.get("limit"), self.device.controls
         if not isinstance(shared, list) and all(control.limit is None for control in controls):
@@ -86,7 +102,7 @@ class Problem:
             self._refuse_idle("limit", "control")
         return limits
 
-    def _limit(self, key: str, given: Any) -> float | None:
+    def _limit(self, key: str, given: Plain) -> float | None:
         return None if given is None else self._reader.number(key, given)
 
     def _state(self, key: str) -> np.ndarray:
@@ -106,7 +122,7 @@ class Problem:
             if abs(size - 1) > 1e-5:
                 raise Fault(f"it has {measure} {abs(size):.6g}, not 1; write it as unit(…)")
             if is_ket:
-                return state.ravel()
+                return state.conj().ravel() if self._is_bra(key, value) else state.ravel()
             require_hermitian(value, {})
             weights = np.linalg.eigvalsh(state)
             if weights[0] < -1e-5:
@@ -115,7 +131,31 @@ class Problem:
                 raise Fault("it is mixed; give a pure state, or use task.observable")
             return state
 
-    def _hermitian(self, key: str, given: Any) -> Matrix:
+    def _is_bra(self, key: str, value: Terms) -> bool:
+        """A plain row of numbers is a ket, but one that was written as a bra is conjugated."""
+        if value.shape[0] != 1:
+            return False
+        alone = Reader(self.spec)
+        alone.named(key)
+        return alone.has_bra
+
+    def _rules(self) -> dict[str, dict[str, float]]:
+        rules = {}
+        for name, given in self._reader.section("rules"):
+            name, given = (str(given), None) if isinstance(name, int) else (name, given)
+            keys.require_keys("rules", {name: name}, keys.RULES)
+            wanted, key = keys.RULES[name], f"rules.{name}"
+            if not isinstance(given, Mapping | None):
+                raise keys.refusal(key, given, f"write {{{', '.join(f'{n}: …' for n in wanted)}}}")
+            entry = settings_of(key, given or {}, wanted, "")
+            if missing := [word for word in wanted if word not in entry]:
+                raise InputError(f"task.{key}.{missing[0]} is missing; give a number")
+            rules[name] = {
+                n: self._reader.number(f"{key}.{n}", entry[n], -math.inf) for n in wanted
+            }
+        return rules
+
+    def _hermitian(self, key: str, given: Plain) -> Matrix:
         with self._reader.blaming(key, given):
             terms = self._reader.operator(self._reader.value(given), timeless=True)
             require_hermitian(terms, {})
@@ -171,23 +211,65 @@ class Problem:
 
     def _varied(self) -> Device:
         device = self.device_in(self.spreads)
-        fixed = [(f"task.{c.key}", c.operator.names) for c in device.controls]
+        fixed = [(f"task.{c.key}", c.operator.names) for c in device.controls if c.operator]
+        fixed += [(f"task.{step.key}", step.names) for step in device.steps]
         for c in device.couplings:
             fixed += [(f"task.{c.key}.operator", c.operator.names)]
             fixed += [(f"task.{c.key}.phase", unknowns(c.phase))]
+            fixed += [(f"task.{c.key}.displacement", unknowns(part)) for part in c.displacement]
+            if "t" in unknowns(c.rate):
+                fixed += [("a rate that depends on t", unknowns(c.rate))]
         terms = [unknowns(coefficient) for coefficient, _ in device.hamiltonian]
         fixed += [("a term that depends on t", names - {"t"}) for names in terms if "t" in names]
         for name in self.spreads:
             if name not in keys.unused_parameters(self.spec, ["start"]) and name not in keys.KEYS:
                 fixed += [("task.start", frozenset([name]))]
-        remedy = "a spread can enter rates, efficiencies and the constant terms of task.hamiltonian"
+        remedy = (
+            "a spread can enter rates, efficiencies, confusion matrices and the constant terms of "
+            "task.hamiltonian"
+        )
         for place, names in fixed:
-            if names:
+            if names := names.intersection(self.spreads):
                 raise InputError(f"task.spread.{min(names)} enters {place}; {remedy}")
-        terms += [unknowns(c.rate) | unknowns(c.efficiency) for c in device.couplings]
+        terms += [
+            unknowns(x) for c in device.couplings for x in (c.rate, c.efficiency, c.dark_rate)
+        ]
+        for step in device.steps:
+            if isinstance(step, MeasurementStep):
+                terms += [unknowns(entry) for row in step.confusion for entry in row]
         if idle := set(self.spreads).difference(*terms):
             raise InputError(f"task.spread.{min(idle)} has no effect; {remedy}")
         return device
+
+
+def read_cost(reader: Reader, given: Plain) -> Deferred:
+    """A real function of the state, tried on two random ones."""
+    with reader.blaming("cost", given):
+        value, d = reader.value(given), reader.space.dimension
+        if shape_of(value):
+            raise Fault(
+                f"it is {describe(value)}; give a number, such as expect(O) or 1 - purity(rho)"
+            )
+        if not isinstance(value, Deferred) or STATE not in value.names:
+            hidden = f" (task.rho hides that name, so write {STATE})" * ("rho" in reader.parameters)
+            raise Fault(f"it does not depend on the state; use expect(O), or rho{hidden}")
+        if others := names_of(value) - {STATE}:
+            raise Fault(f"it depends on {min(others)}; let it depend on the state alone")
+        if d > MAX_DENSE_DIMENSION:
+            raise Fault(
+                f"it needs a dimension of at most {MAX_DENSE_DIMENSION:,}; use task.observable"
+            )
+        reader.algebra.spend(value.size * d**3 / 100)
+        roots = np.random.default_rng(0).normal(size=(2, d, 2, 2)) @ [1, 1j]
+        roots /= np.linalg.norm(roots, axis=(1, 2), keepdims=True)
+        states = 0.9 * roots @ roots.conj().swapaxes(1, 2) + 0.1 * np.eye(d) / d
+        with np.errstate(all="ignore"):
+            costs = np.asarray(Program().compact(value, {STATE: states}))
+        if not np.isfinite(costs).all():
+            raise Fault("it is not always finite; check divisions, roots and logs")
+        if np.abs(costs.imag).max() > 1e-9 * np.abs(costs).max():
+            raise Fault("it is complex; take its abs(…) or real(…)")
+    return value
 
 
 def _require_whole_periods(key: str, time: float, period: float) -> None:

@@ -5,12 +5,18 @@ import operator
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from dbctrl.errors import InputError
 from dbctrl.tasks.language.syntax import Fault
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Numeric: TypeAlias = "float | complex | np.ndarray | Tensor"
 
 MAX_FORMULA_SIZE = 2000
 MAX_FORMULA_DEPTH = 150
@@ -36,8 +42,8 @@ class Table:
     step: float
     values: np.ndarray
 
-    def __call__(self, time: Any) -> Any:
-        if hasattr(time, "requires_grad"):
+    def __call__(self, time: Numeric) -> np.ndarray:
+        if is_tensor(time):
             raise InputError(f"task.{self.key} is a table; keep fitted values out of its argument")
         place, last = np.asarray(time) / self.step, len(self.values) - 1
         outside = ~((place >= -1e-6) & (place <= last + 1e-6))
@@ -65,6 +71,10 @@ class Formula:
 Scalar = float | complex | Formula
 
 
+def is_tensor(value: Numeric) -> bool:
+    return hasattr(value, "requires_grad")
+
+
 def unknown(name: str) -> Formula:
     return Formula(name, (), frozenset([name]))
 
@@ -77,7 +87,7 @@ def is_complex(scalar: Scalar) -> bool:
     return scalar.is_complex if isinstance(scalar, Formula) else isinstance(scalar, complex)
 
 
-def finite(number: Any, origin: str) -> float | complex:
+def finite(number: Numeric, origin: str) -> float | complex:
     """A Python number, which is a float unless it has an imaginary part."""
     try:
         value = complex(number)
@@ -98,7 +108,7 @@ def apply(function: str | Table, *arguments: Scalar) -> Scalar:
         shown = [f"{argument:g}" for argument in arguments]
         origin = f"{getattr(function, 'key', function)}({', '.join(shown)})"
         origin = f" {function} ".join(shown) if function in _ARITHMETIC else origin
-        return finite(_compute(function, list(arguments)), origin)
+        return finite(compute(function, list(arguments)), origin)
     if function == "*" and 1 in arguments or function in ("conj", "real") and not imaginary:
         return formulas[0]
     size, depth = 1 + sum(f.size for f in formulas), 1 + max(f.depth for f in formulas)
@@ -111,24 +121,43 @@ def apply(function: str | Table, *arguments: Scalar) -> Scalar:
     return Formula(function, arguments, names, imaginary, size, depth)
 
 
-def value_of(scalar: Scalar, values: Mapping[str, Any]) -> Any:
+def affine(scalar: Scalar, names: frozenset[str]) -> dict[str, Scalar] | None:
+    """The c of c[""] + Σ c[name] × name, or None if `scalar` is not of that form."""
+    if not isinstance(scalar, Formula) or not scalar.names & names:
+        return {"": scalar}
+    if not scalar.arguments:
+        return {str(scalar.function): 1.0}
+    parts = [part for each in scalar.arguments if (part := affine(each, names)) is not None]
+    if len(parts) < len(scalar.arguments):
+        return None
+    function, first, last = scalar.function, parts[0], parts[-1]
+    if function in ("conj", "real", "imag"):  # the names are real
+        return {name: apply(function, c) for name, c in first.items()}
+    if function in ("+", "-"):
+        return {n: apply(function, first.get(n, 0.0), last.get(n, 0.0)) for n in first | last}
+    if function == "*" and set(first) == {""}:
+        first, last = last, first
+    if function in ("*", "/") and set(last) == {""}:
+        return {name: apply(function, c, last[""]) for name, c in first.items()}
+    return None
+
+
+def value_of(scalar: Scalar, values: Mapping[str, Numeric]) -> Numeric:
     """Fill in the unknowns: numbers, NumPy arrays, or torch tensors, whose gradients are kept."""
     if not isinstance(scalar, Formula):
         return scalar
     if not scalar.arguments:
         return values[str(scalar.function)]
-    return _compute(scalar.function, [value_of(part, values) for part in scalar.arguments])
+    return compute(scalar.function, [value_of(part, values) for part in scalar.arguments])
 
 
-def _compute(function: str | Table, arguments: list[Any]) -> Any:
+def compute(function: str | Table, arguments: list[Numeric]) -> Numeric:
     if isinstance(function, Table):
         return function(*arguments)
-    library: Any = np
-    if any(hasattr(argument, "requires_grad") for argument in arguments):
+    library: ModuleType = np
+    if any(is_tensor(argument) for argument in arguments):
         library = sys.modules["torch"]
-        arguments = [
-            a if hasattr(a, "requires_grad") else library.tensor(np.asarray(a)) for a in arguments
-        ]
+        arguments = [a if is_tensor(a) else library.tensor(np.asarray(a)) for a in arguments]
     else:
         arguments = [np.asarray(argument) for argument in arguments]
     if function == "step":
@@ -136,5 +165,5 @@ def _compute(function: str | Table, arguments: list[Any]) -> Any:
     if function == "imag":  # torch refuses the imaginary part of a real tensor
         return library.imag(arguments[0] + 0j)
     with np.errstate(all="ignore"):
-        compute = _ARITHMETIC.get(function) or getattr(library, _BINARY.get(function, function))
-        return compute(*arguments)
+        known = _ARITHMETIC.get(function) or getattr(library, _BINARY.get(function, function))
+        return known(*arguments)

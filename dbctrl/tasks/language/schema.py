@@ -22,7 +22,7 @@ def check_spec(spec: Mapping[str, Any], folder: str | Path | None = None) -> Non
 def resolve(spec: Mapping[str, Any], folder: str | Path | None = None) -> Problem:
     spec = plain_spec(spec, None if folder is None else Path(folder))
     keys.check_keys(spec)
-    return Problem({"format": keys.FORMAT} | spec)
+    return Problem(keys.with_format(spec))
 
 
 def parameter_values(spec: Mapping[str, Any]) -> dict[str, float]:
@@ -37,7 +37,7 @@ def override(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     leave without a use is dropped.
     """
     result = plain_spec(spec)
-    kept = {*keys.unused_parameters(result)}
+    kept, parameters = {*keys.unused_parameters(result)}, set(keys.parameter_names(result))
     changes = plain_spec({key.removeprefix("task."): changes[key] for key in changes}, Path())
     for path, value in changes.items():
         *parents, last = steps = path.split(".")
@@ -48,7 +48,7 @@ def override(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
             member = depth == 1 and steps[0] in ("channels", "controls")
             if isinstance(section, dict) and section.get(place) is None:
                 adding = f"{steps[0]}.{step}.operator"
-                if member and adding not in changes:
+                if member and adding not in changes and step not in section:
                     remedy = keys.suggestion(step, section, f"to add it, set task.{adding} too")
                     raise InputError(f"task.{steps[0]}.{step} is not in the task; {remedy}")
                 section[place] = {}
@@ -57,13 +57,16 @@ def override(spec: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
             section = section[place]
         section[_place(section, last, path)] = value
     result = plain_spec(result)
+    # A parameter with the name of a later key must not become that key once it is out of use.
+    for name in parameters - set(keys.parameter_names(result)) - kept:
+        del result[name]
     for name in set(keys.unused_parameters(result)) - kept:
         del result[name]
     keys.check_keys(result)
     return result
 
 
-def _place(section: Any, step: str, path: str) -> str | int:
+def _place(section: keys.Plain, step: str, path: str) -> str | int:
     if isinstance(section, dict):
         return step
     if isinstance(section, list) and step in map(str, range(len(section))):

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from dbctrl.tasks.language.algebra import Algebra, Terms, Value, describe
+from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.syntax import Fault
+from dbctrl.tasks.language.values import Terms, Value, describe, shape_of
 
 _QUBIT = {
     "X": [[0, 1], [1, 0]],
@@ -43,13 +44,13 @@ class Space:
             raise Fault(f"there is no subsystem {site}; use 1 to {len(self.levels)}")
         return self.levels[site - 1]
 
-    def embed(self, operator: Terms, site: int) -> Value:
-        if operator.shape != (self.levels_of(site),) * 2:
+    def embed(self, operator: Value, site: int) -> Value:
+        if shape_of(operator) != (self.levels_of(site),) * 2:
             raise Fault(
                 f"subsystem {site} has {self.levels_of(site)} levels, but was given "
                 f"{describe(operator)}; match the sizes"
             )
-        result: Value = operator
+        result = operator
         if before := self.levels[: site - 1]:
             result = self.algebra.tensor(self.algebra.identity(math.prod(before)), result)
         if after := self.levels[site:]:

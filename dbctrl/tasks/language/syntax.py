@@ -3,7 +3,7 @@
 whole   = name {"," name} "->" sum | family
 family  = sum ["for" name "in" sum ".." sum]
 sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed | ket or bra as a power}
+product = signed {("*" | "/") signed | ket or bra as a power | signed, after a bra}
 signed  = ("+" | "-") signed | power
 power   = atom {"'"} ["^" signed]
 atom    = number | ket | bra | name ["[" sum "]" | "(" family {"," family} ")"] | "(" sum ")"
@@ -134,10 +134,16 @@ class _Parser:
 
     def product(self) -> Node:
         signs, parts = ["*"], [self.signed()]
-        while sign := "*" if self.kind in ("ket", "bra") else self.accept("*", "/"):
+        while sign := "*" if self._is_juxtaposed() else self.accept("*", "/"):
             signs.append(sign)
             parts.append(self.signed())
         return Node("chain", tuple(signs), tuple(parts)) if parts[1:] else parts[0]
+
+    def _is_juxtaposed(self) -> bool:
+        """Kets and bras need no *, as in <0|X|1>."""
+        kind, text = self.tokens[self.position]
+        begins = text == "(" or (kind == "name" and text != "for")
+        return kind in ("ket", "bra") or (begins and self.tokens[self.position - 1][0] == "bra")
 
     def signed(self) -> Node:
         self.depth += 1

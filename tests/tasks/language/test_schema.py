@@ -60,7 +60,7 @@ def test_checks_need_no_torch():
             "task.channels.party is not in the task; did you mean parity?",
         ),
         ({"channels.parity.heterodyne": "maybe"}, "use true or false"),
-        ({"channels.parity.rate": "cos(t)^2"}, "only task.hamiltonian may"),
+        ({"channels.parity.efficiency": "cos(t)^2"}, "only task.hamiltonian may"),
         ({"channels.parity.efficiency": 1, "channels.phase.efficiency": 1}, "has no effect"),
         ({"controls": [{"operator": "XI", "limit": 1}]}, "task.limit=30: it has no effect"),
         ({"delay.value": 1}, "delay.value is not in the task"),
@@ -87,7 +87,7 @@ def test_checks_need_no_torch():
         ({"spread.rate.normal": 1, "controls": ["rate*XI"]}, "enters task.controls.0"),
         ({"spread.rate.normal": 1, "hamiltonian": "rate*cos(t)*XI"}, "a term that depends on t"),
         ({"spread.rate.normal": 1, "start": "unit(|00> + rate*|11>)"}, "enters task.start"),
-        ({"format": 2, "novelty": 1}, "this dbctrl reads format 1; upgrade it"),
+        ({"format": 3, "novelty": 1}, "this dbctrl reads formats 1 to 2; upgrade it"),
     ],
     ids=lambda value: str(value)[:40],
 )

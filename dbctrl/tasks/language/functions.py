@@ -1,0 +1,138 @@
+"""Functions of operators and of the state, and the common states of an oscillator."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from dbctrl.tasks.language.algebra import Algebra
+from dbctrl.tasks.language.numerics import Program
+from dbctrl.tasks.language.scalars import Scalar, Table, apply, finite
+from dbctrl.tasks.language.space import Space
+from dbctrl.tasks.language.syntax import Fault
+from dbctrl.tasks.language.values import STATE, Deferred, Terms, Value, defer, describe, shape_of
+
+# A parameter of one of these names hides the function, so that older files keep their meaning.
+YIELDING = dict.fromkeys(
+    ["tr", "expect", "purity", "entropy", "thermal", "coherent", "displace"], 1
+)
+YIELDING["ptrace"] = 2
+_OF_NUMBERS = ("conj", "real", "imag", "min", "max", "mod")
+
+
+def state(space: Space) -> Deferred:
+    return Deferred(STATE, (), (space.dimension,) * 2, frozenset([STATE]))
+
+
+def function_of(algebra: Algebra, function: str | Table, arguments: list[Value]) -> Value:
+    """A function of numbers, which takes an operator by its eigenvalues."""
+    first, name = arguments[0], getattr(function, "key", function)
+    scalars = [argument for argument in arguments if isinstance(argument, Scalar)]
+    if len(scalars) == len(arguments):
+        return apply(function, *scalars)
+    shape = max(map(shape_of, arguments))
+    if isinstance(function, Table) or (shape and (name in _OF_NUMBERS or 1 in shape)):
+        raise Fault(f"{name} was given an operator or ket; give it numbers")
+    if not shape:
+        return defer(function, tuple(arguments), ())
+    assert isinstance(first, Terms | Deferred)
+    _require_square(function, first)
+    if isinstance(first, Terms) and function == "exp" and not first.names:
+        return algebra.exponential(first)
+    spectrum = None
+    if isinstance(first, Terms) and not first.is_diagonal:
+        spectrum = _spectrum(algebra, first, function)
+    if not (spectrum or first.is_diagonal or function in ("exp", "cos", "sin")):
+        raise Fault(f"{name} needs an operator whose terms are Hermitian and commute; rewrite it")
+    if isinstance(first, Terms) and not first.names and function == "sqrt":
+        first, spectrum = (
+            (first, (spectrum[0], _clean(spectrum[1]))) if spectrum else (_clean(first), None)
+        )
+    return _settled(algebra, defer(function, (first,), shape, spectrum))
+
+
+def _clean(levels: Terms) -> Terms:
+    """Without the rounding that leaves a zero eigenvalue just below 0."""
+    values = levels.parts[1.0].diagonal()
+    values = values * (abs(values) > 1e-14 * abs(values).max())
+    return Terms({1.0: sparse.csr_array(sparse.diags(values))})
+
+
+def _spectrum(algebra: Algebra, terms: Terms, function: str) -> tuple[Terms, Terms] | None:
+    """The eigenvectors that all terms share, if they do, and the operator in that basis."""
+    matrices = [algebra.dense(Terms({1.0: matrix}), function) for matrix in terms.parts.values()]
+    weights = np.random.default_rng(0).normal(size=(len(matrices), 2)) @ [1, 1j]
+    mixture = sum(w * m / (abs(m).max() or 1) for w, m in zip(weights, matrices, strict=True))
+    basis = np.linalg.eigh(mixture + np.conj(mixture).T)[1]
+    diagonals = []
+    for matrix in matrices:
+        rotated, size = basis.conj().T @ matrix @ basis, abs(matrix).max()
+        if abs(rotated - np.diag(levels := rotated.diagonal())).max() > 1e-10 * size:
+            return None
+        diagonals.append(
+            sparse.diags(levels if abs(levels.imag).max() > 1e-12 * size else levels.real)
+        )
+    return algebra.constant(basis), algebra.collect(zip(terms.parts, diagonals, strict=True))
+
+
+def _settled(algebra: Algebra, node: Deferred) -> Value:
+    """Computed at once if it has no unknown."""
+    if node.names:
+        return node
+    with np.errstate(all="ignore"):
+        result = Program().compact(node, {})
+    if not node.shape:
+        return finite(result, node.function)
+    return algebra.constant(sparse.diags(result) if node.is_diagonal else result)
+
+
+def _require_square(name: str, value: Value) -> None:
+    if len(shape := shape_of(value)) != 2 or shape[0] != shape[1]:
+        raise Fault(f"{name} was given {describe(value)}; give it an operator")
+
+
+def of_state(space: Space, name: str, operator: Value, kept: tuple[int, ...] = ()) -> Value:
+    """tr, expect, purity, entropy or ptrace."""
+    _require_square(name, operator)
+    algebra, d = space.algebra, space.dimension
+    if name in ("expect", "ptrace") and shape_of(operator) != (d, d):
+        raise Fault(f"{name} was given {describe(operator)}; give it a {d}×{d} operator")
+    if name == "expect":
+        return defer(name, (operator, state(space)), ())
+    if name == "ptrace":
+        size = int(np.prod([space.levels_of(site) for site in set(kept)]))
+        sites = (space.levels, tuple(sorted(set(kept))))
+        return _settled(algebra, defer(name, (operator,), (size, size), sites=sites))
+    if isinstance(operator, Terms):
+        if name == "tr":
+            traces = [apply("*", c, finite(m.trace(), name)) for c, m in operator.parts.items()]
+            return functools.reduce(functools.partial(apply, "+"), traces)
+        algebra.dense(Terms({1.0: next(iter(operator.parts.values()))}), name)
+    if name == "purity":
+        return _settled(algebra, defer("tr*", (operator, operator), ()))
+    factors = (
+        operator.arguments if isinstance(operator, Deferred) and operator.function == "*" else ()
+    )
+    if name == "tr" and factors and all(map(shape_of, factors)):
+        return defer("tr*", factors, ())  # Tr(AB) needs no matrix product
+    return _settled(algebra, defer(name, (operator,), ()))
+
+
+def oscillator(space: Space, name: str, number: Value) -> Value:
+    """thermal, coherent or displace, each as the truncated oscillator has it."""
+    if len(space.levels) > 1:
+        raise Fault(f"{name} names no subsystem; write on(k, {name}(…)) for subsystem k")
+    if shape_of(number):
+        raise Fault(f"{name} was given {describe(number)}; give it a number")
+    algebra, lowering = space.algebra, space.operator("a", 1)
+    if name == "thermal":
+        if not isinstance(number, float) or number < 0:
+            raise Fault("thermal needs a fixed mean number of at least 0; give one")
+        weights = (number / (1 + number)) ** np.arange(space.dimension)
+        return algebra.constant(sparse.diags(weights / weights.sum()))
+    raising = algebra.combine("*", number, algebra.adjoint(lowering))
+    generator = algebra.combine("-", raising, algebra.adjoint(raising))
+    displacement = function_of(algebra, "exp", [generator])
+    return (
+        displacement if name == "displace" else algebra.combine("*", displacement, space.ket("0"))
+    )
