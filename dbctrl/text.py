@@ -1,8 +1,11 @@
 """Decoding users' text files, whatever program saved them."""
 
 import codecs
+import io
 import re
+from collections.abc import Generator
 from pathlib import Path
+from typing import BinaryIO
 
 from dbctrl.errors import InputError, warn
 
@@ -18,6 +21,8 @@ _MARKS = (
 )
 _FALLBACK = "cp1252"
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_HARMLESS = bytes(code for code in range(256) if not _CONTROL.match(chr(code)))
+_BLOCK = 2**20
 
 
 def checked_file(path: str | Path, max_bytes: int | None = None) -> Path:
@@ -48,27 +53,56 @@ def read_text(
     UTF-32 are known by their zero bytes and UTF-8 by being valid. Anything else is read as
     Windows-1252, with a warning, since a file does not say which code page it is in.
     """
+    return "".join(text_blocks(path, encoding, max_bytes))
+
+
+def text_blocks(
+    path: str | Path, encoding: str | None = None, max_bytes: int = MAX_TEXT_BYTES
+) -> Generator[str, None, None]:
+    """The text of `read_text` in blocks of whole lines, so that it need not fit in memory."""
     path = checked_file(path, max_bytes)
-    with path.open("rb") as file:
-        data = file.read(max_bytes + 1)
-    if len(data) > max_bytes:  # A pipe has no size to check beforehand.
-        raise InputError(f"{path} is above the limit of {max_bytes:,} bytes; split it")
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _wide_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(
-            f"encoding={encoding!r} is not a text encoding; use one such as utf-8 or cp1252"
-        ) from None
-    except UnicodeError as error:
-        if encoding is not None:
+    with path.open("rb") as opened:
+        file: BinaryIO = opened
+        if not path.is_file():  # A pipe has no size to check beforehand, and is read only once.
+            if len(data := opened.read(max_bytes + 1)) > max_bytes:
+                raise InputError(f"{path} is above the limit of {max_bytes:,} bytes; split it")
+            file = io.BytesIO(data)
+        head = file.read(4096)
+        marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+        encoding = marked or encoding or _wide_encoding(head)
+        is_code_page = encoding is None and not _is_utf8(file)
+        file.seek(0)
+        try:
+            if is_code_page:
+                _warn_of_code_page(path, file)
+                text = io.TextIOWrapper(file, _FALLBACK, errors="replace")
+            else:
+                text = io.TextIOWrapper(file, encoding or "utf-8")
+            lines = 0
+            while block := text.read(_BLOCK) + text.readline():
+                _refuse_binary(path, block, lines)
+                yield (block if lines else block.lstrip("\ufeff")).rstrip("\x1a")
+                lines += block.count("\n")
+        except LookupError:
+            raise InputError(
+                f"encoding={encoding!r} is not a text encoding; use one such as utf-8 or cp1252"
+            ) from None
+        except UnicodeError as error:
             raise InputError(
                 f"{path} is not valid {encoding} ({error}); save it as UTF-8"
             ) from None
-        text = _decode_code_page(path, data, getattr(error, "start", 0))
-    _refuse_binary(path, text)
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_utf8(file: BinaryIO) -> bool:
+    file.seek(0)
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while data := file.read(_BLOCK):
+            decoder.decode(data)
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -80,20 +114,28 @@ def _wide_encoding(data: bytes) -> str | None:
     return layouts.get(padded)
 
 
-def _decode_code_page(path: Path, data: bytes, first_bad_byte: int) -> str:
-    text = data.decode(_FALLBACK, errors="replace")
-    _refuse_binary(path, text)
-    line = len(data[: first_bad_byte + 1].splitlines())
-    warn(
-        f"{path}, line {line}, is not UTF-8 and was read as Windows-1252, where it has "
-        f"{text[first_bad_byte]!r}; if that is the wrong character, save the file as UTF-8"
-    )
-    return text
+def _warn_of_code_page(path: Path, file: BinaryIO) -> None:
+    lines = 0
+    while data := file.read(_BLOCK) + file.readline():
+        text = data.decode(_FALLBACK, errors="replace")
+        _refuse_binary(path, text, lines)
+        try:
+            data.decode("utf-8")
+        except UnicodeDecodeError as error:
+            line = lines + len(data[: error.start + 1].splitlines())
+            warn(
+                f"{path}, line {line}, is not UTF-8 and was read as Windows-1252, where it has "
+                f"{text[error.start]!r}; if that is the wrong character, save the file as UTF-8"
+            )
+            break
+        lines += data.count(b"\n")
+    file.seek(0)
 
 
-def _refuse_binary(path: Path, text: str) -> None:
-    if found := _CONTROL.search(text):
-        line = text.count("\n", 0, found.start()) + 1
+def _refuse_binary(path: Path, text: str, lines_before: int) -> None:
+    suspect = text.encode(errors="replace").translate(None, _HARMLESS)  # far faster than a search
+    if suspect and (found := _CONTROL.search(text)):
+        line = lines_before + text.count("\n", 0, found.start()) + 1
         raise InputError(
             f"{path} is not a text file (line {line} has the control character "
             f"{found.group()!r}); save it as plain UTF-8 text"

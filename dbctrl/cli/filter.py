@@ -6,6 +6,7 @@ from dbctrl.cli.records import (
     describe,
     named_records,
     named_spec,
+    parsed,
     records_parser,
     speaking_of_options,
 )
@@ -23,7 +24,7 @@ def main(argv: list[str]) -> None:
     add("--out", type=Path, metavar="DIR", help="default: a new folder under runs/")
     add("--observable", action="append", metavar="EXPRESSION", help="to plot; may be repeated")
     add("--save-every", type=int, default=1, metavar="N", help="periods between saved states")
-    arguments = parser.parse_intermixed_args(argv)
+    arguments = parsed(parser, argv)
     out = arguments.out and arguments.out.expanduser()
     if out and (out.is_file() or (out / STATES_FILE).exists() or (out / PLOT_FILE).exists()):
         raise InputError(f"{out} is a file or already holds filtered states; choose another --out")

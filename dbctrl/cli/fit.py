@@ -8,6 +8,7 @@ from dbctrl.cli.records import (
     describe,
     named_records,
     named_spec,
+    parsed,
     records_parser,
     speaking_of_options,
 )
@@ -34,7 +35,7 @@ def main(argv: list[str]) -> None:
     add("--parameters", type=_parameters, metavar="A,B=GUESS", help="the names to fit")
     add("--out", type=Path, default="fitted.yaml", metavar="FILE", help="default: fitted.yaml")
     add("--force", action="store_true", help="replace the file if it exists")
-    arguments = parser.parse_intermixed_args(argv)
+    arguments = parsed(parser, argv)
     out = arguments.out.expanduser()
     if out.is_dir() or out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"--out {out} is no YAML file; give a name such as fitted.yaml")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from dbctrl.cli.evaluate import parse_changes
 from dbctrl.errors import DbctrlWarning, InputError
+from dbctrl.records.cells import natural_key
 from dbctrl.text import checked_file
 
 if TYPE_CHECKING:
@@ -18,14 +19,16 @@ if TYPE_CHECKING:
     from dbctrl.tasks.task import Task
 
 _KEYWORD = re.compile(
-    r"(?<![\w.·])(currents|gain|offset|time_scale|channels|dataset|encoding|decimal|substeps"
+    r"(?<![\w.·])(currents|gain|offset|time_scale|channels|dataset|axes|encoding|decimal|substeps"
     r"|(?<=pass )dt)=(True)?"
 )
 
 
-def _columns(text: str) -> list[str | int]:
+def _columns(text: str) -> list[str | int] | str:
+    """Numbers are places, even where a column has such a name."""
     names = [name.strip() for name in text.split(",")]
-    return [int(name) if name.isascii() and name.isdigit() else name for name in names]
+    places = [name.isascii() and name.isdigit() for name in names]
+    return [int(n) if p else n for n, p in zip(names, places, strict=True)] if any(places) else text
 
 
 def _numbers(text: str) -> list[float]:
@@ -43,7 +46,9 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("records", type=Path, metavar="RECORDS", help="a CSV, TSV, NPY, NPZ or HDF5 file")
+    add(
+        "records", type=Path, metavar="RECORDS", help="a file, a folder, a pattern or several files"
+    )
     add("changes", nargs="*", default=[], metavar="task.KEY=VALUE", help="changes the task")
     add("--task", metavar="TASK", help="a task's name or file; +task=TASK does the same")
     add("--substeps", type=int, default=1, metavar="N", help="steps in a period; default: 1")
@@ -55,10 +60,26 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
     add("--offset", type=_numbers, default=0.0, metavar="O[,O]", help="in the file's units")
     add("--channels", type=_columns, metavar="A,B", help="columns or arrays, by name or from 0")
     add("--amplitudes", metavar="FILE|A,B", help="those applied: a file, or columns of RECORDS")
-    add("--dataset", metavar="NAME", help="the array of records in an NPZ or HDF5 file")
+    add("--dataset", metavar="NAME", help="the array, group or sheet, in a file with several")
+    add("--axes", metavar="A,B", help="what each axis counts: shot, time or channel")
     add("--encoding", metavar="NAME", help="a code page other than Windows-1252")
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if the table leaves a doubt")
     return parser
+
+
+def parsed(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
+    """The arguments, with `records` as a list of paths."""
+    words: list[str] = []
+    for word in argv:  # argparse takes -2e-3 and -1,2 for options
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-\.?\d", word):
+            word = f"{words.pop()}={word}"
+        words.append(word)
+    arguments = parser.parse_intermixed_args(words)
+    files = [word for word in arguments.changes if "=" not in word and Path(word).exists()]
+    arguments.changes = [word for word in arguments.changes if word not in files]
+    paths = [arguments.records.expanduser(), *map(Path, files)]
+    arguments.records = sorted(paths, key=lambda path: natural_key(str(path)))  # as a pattern is
+    return arguments
 
 
 def named_spec(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -66,7 +87,8 @@ def named_spec(arguments: argparse.Namespace) -> dict[str, Any]:
     from dbctrl.tasks.language.files import find_task, read_task_file
     from dbctrl.tasks.language.schema import check_spec, override
 
-    checked_file(arguments.records)
+    if not (first := arguments.records[0]).is_dir() and not re.search(r"[*?[]", str(first)):
+        checked_file(first)
     naming = [word for word in arguments.changes if word.lstrip("+").startswith("task=")]
     names = [word.partition("=")[2] for word in naming] + [arguments.task] * bool(arguments.task)
     if len(names) != 1:
@@ -83,12 +105,14 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
     """The records with their period and amplitudes, checked for shape but not yet for noise."""
     import torch
 
-    from dbctrl.records.reading import calibrated, read_series, require_channels
+    from dbctrl.records.formats import read_series
+    from dbctrl.records.reading import calibrated, require_channels
 
     given, saved = arguments.amplitudes, {k: getattr(arguments, k) for k in ("encoding", "decimal")}
     separate = given is not None and (Path(given).is_file() or "/" in given and "." in given)
     columns = [] if given is None or separate else _columns(given)
-    series = read_series(arguments.records, arguments.channels, columns, arguments.dataset, **saved)
+    chosen = (arguments.channels, columns, arguments.dataset)
+    series = read_series(arguments.records, *chosen, axes=arguments.axes, **saved)
     require_channels(series, task.system)
     dt = task.period if arguments.dt is None and series.dt is None else arguments.dt
     scaling = (arguments.currents, arguments.gain, arguments.offset, arguments.time_scale)
@@ -98,7 +122,7 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
     applied = read_series(given, fewest=len(task.system.controls), **saved)
     if applied.dt and series.dt and abs(applied.dt / series.dt - 1) > 1e-3:
         raise InputError(
-            f"{given} has times in steps of {applied.dt:g} but {arguments.records} in steps of "
+            f"{given} has times in steps of {applied.dt:g} but the records in steps of "
             f"{series.dt:g}; save one row of amplitudes for each sample"
         )
     return dataclasses.replace(records, amplitudes=torch.from_numpy(applied.values))

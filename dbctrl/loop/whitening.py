@@ -72,18 +72,17 @@ class Whitened(Controller):
 
 
 class _BehindDetector(Controller):
-    """Hands a `Whitened` controller what another detector than its own stores of increments."""
+    """Hands a controller of stored samples what `detector` stores of the increments."""
 
-    def __init__(self, detector: Detector, inner: Whitened) -> None:
+    def __init__(self, detector: Detector, inner: nn.Module) -> None:
         super().__init__()
         self.detector, self.inner = detector, inner
-        self.memory_size = detector.memory_size + 1 + inner.memory_size
-        self.channels = inner.detector.channels
+        self.memory_size, self.channels = self.initial_state(1).shape[1], detector.channels
         if hasattr(inner, "controls"):
             self.controls = inner.controls
 
     def initial_state(self, batch: int) -> Float[Tensor, "batch memory"]:
-        memory = self.inner.initial_state(batch)
+        memory = self.inner.initial_state(batch)  # type: ignore[operator]
         return torch.cat([memory.new_zeros(batch, self.detector.memory_size + 1), memory], 1)
 
     def forward(
@@ -105,14 +104,17 @@ def with_detector(policy: _Module, detector: Detector | None) -> _Module | White
     """The policy as users get it: behind its task's detector, if the task has one."""
     if detector is None or not isinstance(policy, nn.Module) or isinstance(policy, Whitened):
         return policy
-    return Whitened(detector, policy)
+    return policy if getattr(policy, "reads_stored", None) else Whitened(detector, policy)
 
 
 def on_increments(controller: _Module, detector: Detector | None = None) -> _Module | nn.Module:
     """A controller of increments that acts as `controller` does in a loop with `detector`.
 
-    With no detector given, the loop has the controller's own.
+    With no detector given, the loop has the controller's own. A controller that whitens by itself
+    names its detector as `reads_stored`.
     """
+    if isinstance(controller, nn.Module) and (own := getattr(controller, "reads_stored", None)):
+        return _BehindDetector(detector or own, controller)
     if not isinstance(controller, Whitened):
         return controller
     if detector is None or detector.same_as(controller.detector):

@@ -13,15 +13,21 @@ _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|#[#a-z/0]+[!?]?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[pnuμmk]?(s|secs?|v|a|w|hz)|(nano|micro|milli)?(second|volt|amp|ampere)s?"
-    r"|a\.? ?u\.?|arb\.?( units?)?|counts?|units?|lsb|adc|-"
+    r"|a\.? ?u\.?|arb\.?( units?)?|counts?|units?|lsb|adc|sequence|-"
 )
+_COMPLEX = re.compile(r"\(?([-+]?[\d.]+(e[-+]?\d+)? ?[-+] ?|[-+]?)[\d.]+(e[-+]?\d+)?[ij]\)?", re.I)
+_PREFIXES = {"pico": "p", "nano": "n", "micro": "μ", "milli": "m", "": ""}
+_SPELT_SECONDS = re.compile(f"(?<![^\\W_])({'|'.join(_PREFIXES)})seconds?(?![^\\W_])")
 _TIME_UNIT = re.compile(r"(?<![^\W_])([pnuμm]?s)(?:ecs?)?(?![^\W_])")
+SHOT_WORDS = "trajectory|trajectories|traj|shot|run|trace|repetition|rep|trial|segment"
 _ROLES = {
-    "time": "t|times?|timestamps?|tlist|elapsed|zeit|temps|tiempo|tempo|tijd",
-    "trajectory": "traj|trajectory|trajectories|shot|run|trace|rep|repetition|trial",
+    "time": "t|times?|timestamps?|tlist|tvec|elapsed|seconds?|in s|zeit|temps|tiempo|tempo|tijd",
+    "trajectory": SHOT_WORDS,
     "counter": "index|idx|period|step|row|unnamed",
 }
-_SUFFIX = r"(?:[ _]?(?:id|no|nr|num|number|index|idx|stamp|time|0|(?:in )?[pnuμm]?s(?:ec\w*)?))*"
+_SUFFIX = (
+    r"(?:[ _]?(?:id|no|nr|num|number|index|idx|stamp|time|axis|0|(?:in )?[pnuμm]?s(?:ec\w*)?))*"
+)
 
 
 def parse_number(cell: str, decimal: str, stated: bool = False) -> float | None:
@@ -47,8 +53,22 @@ def decimal_mark(cell: str) -> str | None:
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, or stands in for one as NaN and #DIV/0! do."""
+    if _NUMBER.fullmatch(cell):
+        return True
     numeric = any(parse_number(cell, mark, stated=True) is not None for mark in ".,")
-    return numeric or bool(_MISSING.fullmatch(cell.strip()))
+    return numeric or is_complex(cell) or bool(_MISSING.fullmatch(cell.strip()))
+
+
+def is_complex(cell: str) -> bool:
+    """Whether the cell is written as Python's (1+2j) or MATLAB's 1+2i."""
+    return len(cell) < 80 and bool(_COMPLEX.fullmatch(cell.strip()))
+
+
+def parse_complex(cell: str) -> complex | None:
+    try:
+        return complex(cell.replace(" ", "").lower().replace("i", "j"))
+    except ValueError:
+        return None
 
 
 def folded(name: str) -> str:
@@ -70,12 +90,39 @@ def role_of(name: str) -> str | None:
     return next(matches, None)
 
 
+def words_of(name: str) -> list[str]:
+    """The words and numbers of a name: "adc_shotNo2 (V)" gives adc, shot, no and 2."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])
+    return re.findall(r"[^\W\d_]+|[0-9]+", bare_name(parted))
+
+
+def natural_key(name: str) -> list[tuple[int, str]]:
+    """Sorts shot_9 before shot_10."""
+    parts = re.split(r"([0-9]{1,18})", folded(name))
+    return [(int(part), "") if place % 2 else (0, part) for place, part in enumerate(parts)]
+
+
+def stated_order(names: list[str]) -> list[int] | None:
+    """The order of channels, if their names state one, as y2, y1 and Q, I do."""
+    words = [words_of(name) for name in names]
+    if len(words) < 2 or len(set(map(len, words))) > 1:
+        return None
+    varying = [column for column in zip(*words, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or len(set(keys := varying[0])) < len(keys):
+        return None
+    if all(key.isdigit() and key.isascii() for key in keys):
+        return sorted(range(len(keys)), key=lambda place: int(keys[place]))
+    pairs = [("i", "q"), ("re", "im"), ("real", "imag"), ("vi", "vq"), ("idata", "qdata")]
+    return next(([keys.index(key) for key in pair] for pair in pairs if {*pair} == {*keys}), None)
+
+
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(folded(cell)))
 
 
 def time_unit(name: str) -> str | None:
-    found = _TIME_UNIT.search(folded(name))
+    short = _SPELT_SECONDS.sub(lambda found: f"{_PREFIXES[found[1]]}s", folded(name))
+    found = _TIME_UNIT.search(short)
     return re.sub("[uμ]", "µ", found.group(1)) if found else None
 
 

@@ -1,95 +1,220 @@
 """Turning a table's columns into trajectories: which is time, which a label, which a channel."""
 
 import contextlib
-import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dbctrl.errors import InputError, warn
-from dbctrl.records.cells import bare_name, role_of, time_unit
-from dbctrl.records.series import Array, Choice, Series, even_period, find_named
-from dbctrl.records.table import Table
+from dbctrl.records.axes import (
+    MOST_CHANNELS,
+    SHOT,
+    TIME,
+    arranged,
+    numbered_shots,
+    require_axes,
+)
+from dbctrl.records.cells import (
+    bare_name,
+    folded,
+    parse_number,
+    role_of,
+    stated_order,
+    time_unit,
+)
+from dbctrl.records.series import Array, Request, Series, even_period, find_named, rises_evenly
+from dbctrl.records.table import Columns, Places, Table
 
 _ROWS_TO_OVERRULE_A_NAME = 16
 _LEADING = 3  # the columns among which times and labels are looked for by their numbers
+_PLAIN_COUNTERS = ("sample", "sample no", "sample number", "no", "nr", "point")
 _NAMES = {"time": "time", "counter": "index", "trajectory": "trajectory"}
 
 
-def table_series(table: Table, channels: Choice | None, amplitudes: Choice, fewest: int) -> Series:
-    """`fewest` columns stay channels, however much they look like trajectory labels."""
+def table_series(table: Table, request: Request) -> Series:
+    """A long table has a row for each sample of each shot; a wide one, a column for each shot."""
     source = f"{table.path}, row {table.header_row},"
-    driven = [find_named(name, table.names, source) for name in amplitudes]
-    chosen = [find_named(name, table.names, source) for name in channels or ()]
-    others = [column for column in range(len(table.names)) if column not in driven + chosen]
-    roles = _named_roles(table, others)
-    others = [column for column in others if column not in roles.values()]
-    remarks = [column for column in others if table.is_text(column)]
-    if remarks and not chosen:
-        warn(f"{table.path}: {table.title(remarks[0])} holds text and was left out")
-    others = [column for column in others if column not in remarks]
+    driven = [find_named(name, table.names, source) for name in request.amplitudes]
+    wide = _wide_columns(table, driven, request)
+    if wide:
+        chosen = [column for columns in wide.values() for column in columns]
+    else:
+        chosen = [find_named(name, table.names, source) for name in request.channels]
+    taken = {*driven, *chosen}
+    others = [column for column in range(len(table.names)) if column not in taken]
+    roles, others = _named_roles(table, others)
+    others = _without_remarks(table, others, quietly=bool(chosen))
     if chosen:
         _warn_of_unused_roles(table, [c for c in others[:_LEADING] if table.names[c]], roles)
         others = [column for column in others[:_LEADING] if not table.names[column]]
 
     clocks = [roles[role] for role in ("time", "counter") if role in roles]
-    numeric = [*chosen, *driven, *others, *clocks]
-    values, labels = table.read(numeric, roles.get("trajectory"))
-    columns = dict(zip(numeric, values.T, strict=True))
-    evident = {c: _evident_role(columns[c], bool(table.names[c])) for c in others[:_LEADING]}
-    if not chosen and all(_rises_evenly(columns[column]) for column in others):
-        evident = {}
-    for role in ("time", "counter", "trajectory"):
-        column = next((column for column in evident if evident[column] == role), None)
-        left = len(chosen) + len(set(others) - set(roles.values()))
-        if column is None or role in roles or left <= (fewest if role == "trajectory" else 1):
-            continue
-        roles[role] = column
-        if role == "trajectory":
-            labels = np.unique(columns[column], return_inverse=True)[1]
-        if table.names[column]:
-            warn(
-                f"{table.path}: {table.title(column)} was taken for the {_NAMES[role]}; give it "
-                "that name, or choose the columns with channels="
-            )
+    read = table.read([*chosen, *driven, *others, *clocks], roles.get("trajectory"))
+    if request.axes is None or request.axes[0] == TIME:
+        read = _take_evident_roles(table, read, roles, others, len(chosen), request.fewest)
     chosen = chosen or _in_order([c for c in others if c not in roles.values()], table.names)
     if not chosen:
         raise InputError(f"{source} names no channel; add one column for each, or pass channels=")
+    names = tuple(table.names[column] for column in chosen)
+    if across := _axes_if_time_runs_across(table, request, roles, read, names):
+        values = np.stack([read.values.pop(column) for column in chosen], -1)
+        values = arranged(values, across)
+        return Series(values, ("",) * values.shape[2], source, _header_period(table, names))
 
     clock = roles.get("time", roles.get("counter"))
-    times = None if clock is None else columns[clock]
-    places = _by_trajectory(table, labels, times)
-    step = None if times is None else _period(table, times, places)
-    dt, unit = (step, time_unit(table.names[roles["time"]])) if "time" in roles else (None, None)
-    if times is None and table.skipped and "trajectory" not in roles:
+    if size := table.preamble.segment_size:
+        read = read._replace(labels=np.arange(len(read.rows), dtype=np.int32) // size)
+    places = _by_trajectory(table, read, clock)
+    step = None if clock is None else _period(table, read, clock, places)
+    dt, unit = table.preamble.dt, table.preamble.time_unit
+    if "time" in roles:
+        dt, unit = step, time_unit(table.names[roles["time"]])
+    if clock is None and read.blank_row and "trajectory" not in roles:
         warn(
-            f"{table.path}, row {table.skipped}, is blank and was skipped; if a sample is missing "
+            f"{table.path}, row {read.blank_row}, is blank and was skipped; if a sample is missing "
             "or a trajectory ends there, add a time or trajectory column"
         )
 
     def gathered(group: list[int]) -> Array:
-        return np.stack([columns[column][places] for column in group], -1)
+        parts = [part for column in group for part in _quadratures(read.values[column])]
+        values = np.empty((*places.shape, len(parts)))
+        for place, part in enumerate(parts):
+            values[..., place] = part[places]
+        return values
 
-    names = tuple(table.names[column] for column in chosen)
-    return Series(gathered(chosen), names, source, dt, unit, gathered(driven) if driven else None)
+    applied = gathered(driven) if driven else None
+    if wide is None and request.axes == (TIME, SHOT):
+        wide = {"": chosen}
+    if wide:
+        shots = [gathered([*group]) for group in zip(*wide.values(), strict=True)]
+        values, names = np.concatenate(shots), tuple(wide)
+    else:
+        values = gathered(chosen)
+        if len(chosen) > MOST_CHANNELS and request.axes is None and not request.channels:
+            warn(
+                f"{source} was read as {len(chosen):,} channels; if each column is a shot, pass "
+                "axes='time,shot', and if each row is, axes='shot,time'"
+            )
+    names = names if len(names) == values.shape[2] else ("",) * values.shape[2]
+    return Series(values, names, source, dt, unit, applied)
 
 
-def _named_roles(table: Table, columns: list[int]) -> dict[str, int]:
-    roles: dict[str, int] = {}
+def _quadratures(column: np.ndarray) -> list[Array]:
+    return [column.real, column.imag] if np.iscomplexobj(column) else [column]
+
+
+def _wide_columns(table: Table, driven: list[int], request: Request) -> dict[str, list[int]] | None:
+    """Each channel's columns, if the header numbers shots, as shot_1, shot_2 do."""
+    if request.axes not in (None, (TIME, SHOT)):
+        return None
+    columns = [
+        column
+        for column, name in enumerate(table.names)
+        if name and column not in driven and role_of(name) not in ("time", "counter")
+    ]
+    found = numbered_shots([table.names[column] for column in columns])
+    if found is None:
+        return None
+    names = list(found)
+    try:
+        wanted = [find_named(name, names, "") for name in request.channels if isinstance(name, str)]
+    except InputError:
+        return None  # whole columns were asked for
+    if len(wanted) < len(request.channels):
+        return None
+    wanted = wanted or stated_order(names) or list(range(len(names)))
+    return {names[k]: [columns[place] for place in found[names[k]]] for k in wanted}
+
+
+def _axes_if_time_runs_across(
+    table: Table, request: Request, roles: dict[str, int], read: Columns, names: tuple[str, ...]
+) -> tuple[str, ...] | None:
+    if request.axes is not None:
+        require_axes(request.axes, 2, f"the table {table.path}")
+        return None if request.axes[0] == TIME else request.axes
+    one_row_each = "trajectory" in roles and read.labels[-1] + 1 == len(read.labels)
+    numbered = stated_order(list(names)) or _header_period(table, names)
+    if one_row_each and numbered and "time" not in roles and len(names) > MOST_CHANNELS:
+        return SHOT, TIME
+    return None
+
+
+def _header_period(table: Table, names: tuple[str, ...]) -> float | None:
+    """The step of a header whose cells are times."""
+    times = np.array([parse_number(name, table.decimal) for name in names], dtype=np.float64)
+    if not np.isfinite(times).all() or not rises_evenly(times) or times[1] - times[0] == 1:
+        return None
+    return even_period(times[None], lambda *_: f"{table.path}, row {table.header_row}")
+
+
+def _named_roles(table: Table, columns: list[int]) -> tuple[dict[str, int], list[int]]:
+    """The columns that their names give a role, and the others."""
+    roles, others = dict[str, int](), []
     for column in columns:
-        role = role_of(table.names[column])
-        if role and roles.setdefault(role, column) != column:
-            raise InputError(
+        if not (role := role_of(table.names[column])):
+            others.append(column)
+        elif folded(table.names[roles.setdefault(role, column)]) != folded(table.names[column]):
+            raise InputError(  # a name that is repeated is one column, given for each channel
                 f"{table.path}, row {table.header_row}: {table.title(roles[role])} and "
                 f"{table.title(column)} both name the {role}; rename or remove one"
             )
-    return roles
+    return roles, others
+
+
+def _without_remarks(table: Table, columns: list[int], quietly: bool) -> list[int]:
+    kept = []
+    for column in columns:
+        if (empty := table.is_empty(column)) or table.is_text(column):
+            if not quietly and (table.names[column] or not empty):
+                trouble = "is empty" if empty else "holds text"
+                warn(f"{table.path}: {table.title(column)} {trouble} and was left out")
+                quietly = True
+        else:
+            kept.append(column)
+    return kept
+
+
+def _take_evident_roles(
+    table: Table, read: Columns, roles: dict[str, int], others: list[int], chosen: int, fewest: int
+) -> Columns:
+    """Add to `roles` those that the numbers show, and label the rows by them."""
+    real = [column for column in others[:_LEADING] if not np.iscomplexobj(read.values[column])]
+    evident = {c: _evident_role(read.values[c], table.names[c]) for c in real}
+    if not chosen and others == real and all(rises_evenly(read.values[c]) for c in others):
+        evident = {}
+    elif not roles and len(real) > 1 and _time_is_outer_loop(*(read.values[c] for c in real[:2])):
+        evident = {real[0]: "time", real[1]: "trajectory"}
+    for role in ("time", "counter", "trajectory"):
+        column = next((column for column in evident if evident[column] == role), None)
+        left = chosen + len(set(others) - set(roles.values()))
+        if column is None or role in roles or left <= (fewest if role == "trajectory" else 1):
+            continue
+        roles[role] = column
+        if role == "trajectory":
+            labels = np.unique(read.values[column], return_inverse=True)[1]
+            read = read._replace(labels=labels.astype(np.int32))
+        if table.names[column] and bare_name(table.names[column]) not in _PLAIN_COUNTERS:
+            warn(
+                f"{table.path}: {table.title(column)} was taken for the {_NAMES[role]}; give it "
+                "that name, or choose the columns with channels="
+            )
+    return read
+
+
+def _time_is_outer_loop(outer: Array, inner: Array) -> bool:
+    """Whether two columns are a sweep of times, with all the shots taken at each."""
+    shots = int(np.argmax(outer != outer[0]))
+    if shots < 2 or len(outer) % shots or (outer == np.round(outer)).all():
+        return False
+    times, labels = outer.reshape(-1, shots), inner.reshape(-1, shots)
+    counted = (labels == np.round(labels[0, 0]) + np.arange(shots)).all()
+    return bool(counted and (times == times[:, :1]).all() and rises_evenly(times[:, 0]))
 
 
 def _warn_of_unused_roles(table: Table, columns: list[int], roles: dict[str, int]) -> None:
     for column in columns:
         with contextlib.suppress(InputError):  # A column that was left out may hold anything.
-            role = _evident_role(table.read([column], None)[0][:, 0], named=True)
+            values = table.read([column], None, whole=False).values[column].real
+            role = _evident_role(values, table.names[column])
             if role in ("time", "trajectory") and role not in roles:
                 warn(
                     f"{table.path}: {table.title(column)} was left out but looks like the {role}; "
@@ -97,56 +222,40 @@ def _warn_of_unused_roles(table: Table, columns: list[int], roles: dict[str, int
                 )
 
 
-def _rises_evenly(values: Array) -> bool:
-    """Whether most steps are the same and positive, as no noisy record's are."""
-    if len(values) < 3:
-        return False
-    with np.errstate(all="ignore"):
-        steps = np.diff(values)
-        usual = np.quantile(steps, 0.5, method="higher")
-        return bool(usual > 0 and np.mean(np.abs(steps - usual) < 0.05 * usual) > 0.6)
-
-
-def _evident_role(values: Array, named: bool) -> str | None:
-    """The role of a column whose name says nothing, if its numbers show one."""
-    if len(values) < (_ROWS_TO_OVERRULE_A_NAME if named else 3):
+def _evident_role(values: Array, name: str) -> str | None:
+    """The role of a column whose name does not settle it, if its numbers show one."""
+    telling = not name or bare_name(name) in _PLAIN_COUNTERS
+    if len(values) < (3 if telling else _ROWS_TO_OVERRULE_A_NAME):
         return None
     whole = bool((values == np.round(values)).all())
-    if _rises_evenly(values):
+    if rises_evenly(values):
         return "counter" if whole and values[1] == values[0] + 1 else "time"
     changes = np.count_nonzero(values[1:] != values[:-1])
-    in_blocks = changes + 1 == len(np.unique(values)) <= len(values) / 3
-    return "trajectory" if whole and in_blocks and (changes or not named) else None
+    in_blocks = whole and changes + 1 == len(np.unique(values)) <= len(values) / 3
+    return "trajectory" if in_blocks and (changes or not name) else None
 
 
 def _in_order(columns: list[int], names: list[str]) -> list[int]:
-    """The file's order, unless the names state another, as y2, y1 and Q, I do."""
-    bare = {column: bare_name(names[column]) for column in columns}
-    if sorted(bare.values()) == ["i", "q"]:
-        return sorted(columns, key=bare.__getitem__)
-    stems = {re.sub(r"\d{1,9}$", "#", name) for name in bare.values()}
-    if len(stems) == 1 and (stem := stems.pop()).endswith("#"):
-        return sorted(columns, key=lambda column: int(bare[column][len(stem) - 1 :]))
-    return columns
+    order = stated_order([names[column] for column in columns])
+    return [columns[place] for place in order] if order else columns
 
 
-def _period(table: Table, times: Array, places: NDArray[np.intp]) -> float | None:
-    return even_period(times[places], lambda *at: f"{table.path}, row {table.rows[places[at]]}")
+def _period(table: Table, read: Columns, clock: int, places: Places) -> float | None:
+    times = read.values[clock].real[places]
+    return even_period(times, lambda *at: f"{table.path}, row {read.rows[places[at]]}")
 
 
-def _by_trajectory(
-    table: Table, labels: NDArray[np.int64], times: Array | None
-) -> NDArray[np.intp]:
+def _by_trajectory(table: Table, read: Columns, clock: int | None) -> Places:
     """The place among the data rows of each sample, [trajectory, period]."""
-    lengths = np.bincount(labels)
+    lengths = np.bincount(read.labels)
     usual = int(np.quantile(lengths, 0.5, method="higher"))
     if len(odd := np.flatnonzero(lengths != usual)):
-        places = np.flatnonzero(labels == odd[0])
-        if times is not None:  # The times show the very row of a gap.
-            _period(table, times, places[None])
-        first, last = table.rows[places[0]], table.rows[places[-1]]
+        places = np.flatnonzero(read.labels == odd[0]).astype(np.int32)
+        if clock is not None:  # The times show the very row of a gap.
+            _period(table, read, clock, places[None])
+        first, last = read.rows[places[[0, -1]]]
         raise InputError(
             f"{table.path}, row {first} to row {last}: this trajectory has {lengths[odd[0]]} "
             f"samples but others have {usual}; fill the gap, or cut all to one length"
         )
-    return np.argsort(labels, kind="stable").reshape(len(lengths), usual)
+    return np.argsort(read.labels, kind="stable").astype(np.int32).reshape(len(lengths), usual)

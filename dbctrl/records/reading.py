@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from os import PathLike
 
 import numpy as np
 import torch
@@ -14,12 +13,9 @@ from dbctrl.errors import InputError
 from dbctrl.model.convert import as_number
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.system import System, require_system
-from dbctrl.records.arrays import array_format, array_series
-from dbctrl.records.columns import table_series
+from dbctrl.records.formats import Source, read_series
 from dbctrl.records.noise import TOLERANCE, check_noise
-from dbctrl.records.series import Array, Choice, Series, shortest_decimal
-from dbctrl.records.table import Table
-from dbctrl.text import checked_file
+from dbctrl.records.series import Array, Series, shortest_decimal
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +38,7 @@ class Records:
 
 
 def read_records(
-    path: str | Path,
+    path: Source,
     *,
     dt: float | None = None,
     currents: bool = False,
@@ -55,70 +51,53 @@ def read_records(
     dataset: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    axes: Sequence[str] | str | None = None,
 ) -> Records:
-    """Read records from a text table (CSV, TSV) or an NPY, NPZ or HDF5 file.
+    """Read records from a table, a workbook, or a NumPy, HDF5, MATLAB or netCDF file.
 
         y = (stored − offset) / gain,   times dt if the file holds currents
 
     A table has one row a period, an optional time column, an optional trajectory column and one
-    column a channel. An array is [trajectory, period, channel], [period, channel] or [period].
+    column a channel, or else a column a shot. An array's axes are known by their names, or are
+    [trajectory, period, channel], [period, channel] or [period].
 
     Args:
-        path: the file.
+        path: a file; a folder, a pattern or a list of files; an xarray or QCoDeS data set.
         dt: the period, for a file with no times.
         currents: the file holds dy/dt, not increments.
         gain: one number, or one for each channel.
         offset: likewise, in the file's units.
         time_scale: multiplies the file's times: 1e-3 takes nanoseconds to microseconds.
-        channels: the columns or arrays to take, in order, by name or by place from 0.
+        channels: the columns or arrays to take, in order, by name or by place from 0, as "I,Q".
         amplitudes: likewise, those that hold the amplitudes applied.
         system: the system measured, against which the channel count and the noise are checked.
-        dataset: the array of records in an NPZ or HDF5 file that has several.
+        dataset: the array, group or sheet of records in a file that has several.
         encoding: of a text file in a code page other than Windows-1252.
         decimal: "." or ",", for a table that leaves it in doubt.
+        axes: what each axis of an array, or a table's rows and columns, counts, as "time,shot".
 
     Example:
-        >>> file = dbctrl.read_records("lab.csv", currents=True, gain=0.2, system=system)
-        >>> seen = dbctrl.replay(system, state, file.values, file.dt)
+        >>> _ = open("lab.csv", "w").write("time,I,Q\\n0,0.3,0.1\\n0.02,-0.1,0.2\\n")
+        >>> file = dbctrl.read_records("lab.csv", gain=2)
+        >>> file.values.tolist(), file.dt, file.channels
+        ([[[0.15, 0.05], [-0.05, 0.1]]], 0.02, ('I', 'Q'))
     """
-    series = read_series(path, channels, amplitudes, dataset, encoding, decimal)
+    series = read_series(path, channels, amplitudes, dataset, encoding, decimal, axes)
     records = calibrated(series, dt, currents, gain, offset, time_scale)
     if system is not None:
         require_system(system)
         require_channels(series, system)
-    check_records(records, system, source=f"{path}: ")
+    check_records(records, system, source=f"{path}: " if isinstance(path, str | PathLike) else "")
     return records
 
 
-def read_series(
-    path: str | Path,
-    channels: Choice | str | None = None,
-    amplitudes: Choice | str = (),
-    dataset: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    fewest: int = 1,
-) -> Series:
-    """The file's numbers as they are stored; `fewest` is the columns of values to expect."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal={decimal!r} is no decimal mark; use '.' or ','")
-    path = checked_file(path)
-    channels, amplitudes = _choice(channels, "channels"), _choice(amplitudes, "amplitudes")
-    if kind := array_format(path):
-        return array_series(path, kind, dataset, channels, amplitudes)
-    if dataset is not None:
-        raise InputError(f"dataset={dataset!r} does not apply to the table {path}; use channels=")
-    return table_series(Table(path, encoding, decimal), channels, amplitudes, fewest)
-
-
-def _choice(given: Any, name: str) -> Choice:
-    if isinstance(given, int):
-        raise InputError(f"{name}={given} is not a list; pass names or places, such as [0, 1]")
-    return [given] if isinstance(given, str) else [] if given is None else list(given)
-
-
 def calibrated(
-    series: Series, dt: float | None, currents: bool, gain: Any, offset: Any, time_scale: float
+    series: Series,
+    dt: float | None,
+    currents: bool,
+    gain: float | Sequence[float],
+    offset: float | Sequence[float],
+    time_scale: float,
 ) -> Records:
     """The increments that the stored numbers stand for."""
     dt = None if dt is None else as_number(dt, "dt")
@@ -136,7 +115,9 @@ def calibrated(
     count = series.values.shape[2]
     gains, offsets = _per_channel(gain, "gain", count), _per_channel(offset, "offset", count)
     with np.errstate(all="ignore"):
-        values = (series.values - offsets) / gains * (dt if dt and currents else 1.0)
+        values = series.values - offsets
+        values /= gains
+        values *= dt if dt and currents else 1.0
     if not np.isfinite(values).all():
         raise InputError(f"gain={gain!r} makes the records infinite; use a gain away from 0")
     applied = series.amplitudes
@@ -154,7 +135,7 @@ def calibrated(
     )
 
 
-def _per_channel(given: Any, name: str, count: int) -> Array:
+def _per_channel(given: float | Sequence[float], name: str, count: int) -> Array:
     try:
         values = np.broadcast_to(np.asarray(given, dtype=np.float64), count)
     except (TypeError, ValueError):
@@ -170,7 +151,8 @@ def require_channels(series: Series, system: System) -> None:
         names = f" {list(series.names[:8])}" if any(series.names) else ""
         raise InputError(
             f"{series.source} has {count} channels{names} but the system has {wanted} with "
-            "efficiency above 0; give one column for each, or choose among them with channels="
+            "efficiency above 0; give one column for each, choose among them with channels=, "
+            "or name the array's axes with axes="
         )
 
 

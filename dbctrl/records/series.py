@@ -1,7 +1,7 @@
 """The numbers of a record file before calibration, and the period that their times imply."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,29 @@ from dbctrl.records.cells import bare_name, folded
 Array = NDArray[np.float64]
 Choice = Sequence[str | int]
 
+_TELLING = 10**5  # values that are enough to show a pattern
 _JITTER, _MOST_ROUNDING = 1e-3, 0.05  # shares of a period by which a time may be off
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to take from a file. The fields are the arguments of `read_records`.
+
+    `fewest` columns of a table stay channels, however much they look like trajectory labels.
+    """
+
+    channels: Choice = ()
+    amplitudes: Choice = ()
+    dataset: str | None = None
+    axes: tuple[str, ...] | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    fewest: int = 1
+
+    def choosing(self, dataset: str | None, channels: Choice | None = None) -> "Request":
+        return replace(
+            self, dataset=dataset, channels=self.channels if channels is None else channels
+        )
 
 
 @dataclass(frozen=True)
@@ -32,17 +54,31 @@ def find_named(wanted: str | int, names: Sequence[str], source: str) -> int:
     if not isinstance(wanted, str):
         found = [place for place in range(len(names)) if place == wanted]
     else:
-        spellings: list[Callable[[str], str]] = [str, folded, bare_name]
+        spellings: list[Callable[[str], str]] = [str, folded]
+        if "," not in wanted.partition("(")[0]:  # "I,Q" is no I with the unit Q
+            spellings.append(bare_name)
         matches = (
             [place for place, name in enumerate(names) if spell(name) == spell(wanted)]
             for spell in spellings
         )
         found = next(filter(None, matches), [])
+        if not found and wanted.isascii() and wanted.isdigit():
+            return find_named(int(wanted), names, source)
     if len(found) != 1:
         listed = ", ".join(repr(name or place) for place, name in enumerate(names[:20]))
         amount = "more than one" if found else "nothing"
         raise InputError(f"{source} has {amount} named {wanted!r}; choose from {listed}")
     return found[0]
+
+
+def rises_evenly(values: Array) -> bool:
+    """Whether most steps are the same and positive, as no noisy record's are."""
+    if len(values) < 3:
+        return False
+    with np.errstate(all="ignore"):
+        steps = np.diff(values[:_TELLING])
+        usual = np.quantile(steps, 0.5, method="higher")
+        return bool(usual > 0 and np.mean(np.abs(steps - usual) < 0.05 * usual) > 0.6)
 
 
 def even_period(times: Array, where: Callable[[int, int], str]) -> float | None:
@@ -55,8 +91,12 @@ def even_period(times: Array, where: Callable[[int, int], str]) -> float | None:
         rounding = max(_last_digit(times), 1e-5 * np.abs(times).max(), _JITTER * usual)
         slack = min(1.01 * rounding, _MOST_ROUNDING * usual)
         wrong = ~((steps > 0) & (np.abs(steps - usual) <= 2 * abs(slack)))
-        period = float((times[:, -1] - times[:, 0]).mean()) / steps.shape[1]
-        drift = np.abs(times - times[:, :1] - period * np.arange(times.shape[1]))
+        count = steps.shape[1]
+        del steps
+        period = float((times[:, -1] - times[:, 0]).mean()) / count
+        drift = times - times[:, :1]
+        drift -= period * np.arange(count + 1)
+        np.abs(drift, out=drift)
         single = 1e-7 if (times.astype(np.float32) == times).all() else 0.0
     if not wrong.any() and not drift.max() <= slack:
         wrong = ~(drift[:, 1:] < drift.max())
@@ -72,7 +112,7 @@ def even_period(times: Array, where: Callable[[int, int], str]) -> float | None:
             f"{where(trajectory, step + 1)}: uneven times, {time:.10g} follows {before:.10g}; "
             f"{remedy}"
         )
-    return shortest_decimal(period, max(2 * float(drift.max()) / steps.shape[1], single * period))
+    return shortest_decimal(period, max(2 * float(drift.max()) / count, single * period))
 
 
 def shortest_decimal(value: float, uncertainty: float = 0.0) -> float:

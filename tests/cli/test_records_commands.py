@@ -73,6 +73,21 @@ def test_currents_in_volts_with_a_file_of_amplitudes_give_the_same_states():
         np.testing.assert_allclose(first["expect"][..., 0], first["states"][..., 1, 1].real)
 
 
+def test_negative_calibrations_and_the_files_of_a_shell_pattern_are_read_in_order():
+    increments = experiment().increments[:11, :, 0]
+    for shot, record in enumerate(increments):
+        np.save(f"shot_{shot}.npy", -2e-3 * record - 1)
+    np.save("all.npy", np.stack([-increments - 1, 2 * increments + 2]))
+    files = sorted(path.name for path in Path().glob("shot_*"))
+    main(["filter", *files, *TRUE_TASK, "--gain", "-2e-3", "--offset", "-1", "--out", "a"])
+    twice = ["task.channels=[rate*Z,Z]", "--axes", "channel,shot,time", "--out", "b"]
+    main(["filter", "all.npy", *TRUE_TASK, "--gain", "-1,2", "--offset", "-1,2", *twice])
+    task = dbctrl.load_task("device.yaml", **TRUTH)
+    wanted = dbctrl.replay(task.system, task.start, increments[..., None], DT).log_likelihood
+    np.testing.assert_allclose(np.load("a/states.npz")["log_likelihood"], wanted, rtol=1e-4)
+    assert np.load("b/states.npz")["states"].shape[0] == 11
+
+
 def test_constant_amplitudes_with_no_header_are_not_taken_for_trajectory_labels(capsys):
     np.savetxt("pulse.txt", np.tile([1, 0], (PERIODS, 1)))
     arguments = ["task.controls=[X,Y]", "--channels", "signal", "--amplitudes", "pulse.txt"]

@@ -114,11 +114,11 @@ def test_pickled_objects_are_not_loaded(tmp_path):
         read_records(npy(tmp_path, np.array([{}, []], dtype=object)))
 
 
-def test_a_workbook_is_told_from_an_archive_of_arrays(tmp_path):
-    with zipfile.ZipFile(tmp_path / "lab.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
+def test_another_archive_is_told_from_one_of_arrays(tmp_path):
+    with zipfile.ZipFile(tmp_path / "lab.ods", "w") as archive:
+        archive.writestr("content.xml", "")
     with pytest.raises(InputError, match="save the records as CSV"):
-        read_records(tmp_path / "lab.xlsx")
+        read_records(tmp_path / "lab.ods")
 
 
 def test_a_small_file_that_declares_a_vast_array_is_refused_unread(tmp_path):

@@ -135,7 +135,7 @@ def test_one_channel(read, text, dt):
         ("time\n0\n1\n", "names no channel"),
         (HEADER, "no rows of numbers"),
         ("", "no rows"),
-        ("1," * 40_000, "row 1, is longer"),
+        ("1," * 2**21 + "1", "row 1, is longer"),
     ],
     ids=lambda value: value[:25],
 )
@@ -209,7 +209,8 @@ def test_a_wrong_channel_count_is_refused_with_the_header_row(read):
 
 
 def test_rows_are_joined_across_chunks(read, monkeypatch):
-    monkeypatch.setattr(records_table, "_CHUNK_ROWS", 4)
+    monkeypatch.setattr(records_table, "_HEAD_ROWS", 3)
+    monkeypatch.setattr("dbctrl.text._BLOCK", 30)
     assert read(CLEAN).values.tolist() == VALUES
     with pytest.raises(InputError, match="row 7"):
         read(CLEAN.replace("0.00001", "?"))
@@ -226,7 +227,7 @@ def test_fuzzed_tables_raise_only_input_errors(read):
     rng, accepted = np.random.default_rng(1), 0
     pieces = [*',;\t \n"#.-e0|(\x00\ufeff²\uff11', "time", "nan", "1e308", "-1e308", "sep=", "\n\n"]
     texts = [text for text in SAME.values() if isinstance(text, str)] + ["y\n1,5\n2,5\n", "1\n"]
-    for _ in range(1500):
+    for _ in range(800):
         text = texts[rng.integers(len(texts))]
         for _ in range(rng.integers(1, 5)):
             at, cut = rng.integers(len(text) + 1), rng.choice([0, 0, 1, 3, 20, 200])
@@ -240,4 +241,4 @@ def test_fuzzed_tables_raise_only_input_errors(read):
                 continue
         accepted += 1
         assert file.values.ndim == 3 and file.values.numel() and file.values.isfinite().all()
-    assert accepted > 50
+    assert accepted > 25

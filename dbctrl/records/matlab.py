@@ -1,0 +1,194 @@
+"""Records in MATLAB files: version 7.3, which is HDF5, and the earlier ones, which SciPy reads."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dbctrl.errors import InputError, import_extra, warn
+from dbctrl.records.archive import Archive, Entry, as_input_error, leaf, stated_period, time_axes
+from dbctrl.records.axes import (
+    CHANNEL,
+    MOST_CHANNELS,
+    ORDER,
+    SHOT,
+    TIME,
+    arranged,
+    completed,
+    warn_of_guess,
+)
+from dbctrl.records.series import Array, Request, Series, rises_evenly
+from dbctrl.solvers.memory import require_memory
+
+if TYPE_CHECKING:
+    import h5py
+
+_NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
+_DEEPEST = 16  # structs within structs
+
+_Entries = Iterator[tuple[str, Entry]]
+
+
+def matlab5_series(path: Path, request: Request) -> Series:
+    import scipy.io
+
+    with as_input_error(path, "MATLAB"):
+        count = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path, appendmat=False))
+        require_memory({f"split {path} into files of fewer trajectories": 32 * count})
+        variables = scipy.io.loadmat(path, appendmat=False)
+        entries = {
+            name: entry
+            for key, value in variables.items()
+            if not key.startswith("__")
+            for name, entry in _from_scipy(key, value)
+        }
+    return _Workspace(path, "MATLAB", entries).series(request)
+
+
+def matlab73_series(path: Path, request: Request) -> Series:
+    with as_input_error(path, "MATLAB"), import_extra("h5py", "hdf5").File(path, "r") as file:
+        entries = {
+            name: entry
+            for key in file
+            if not key.startswith("#")
+            for name, entry in _from_hdf5(key, file[key])
+        }
+        return _Workspace(path, "MATLAB", entries).series(request)
+
+
+def _trimmed(shape: Sequence[int]) -> tuple[int, ...]:
+    """MATLAB has no numbers and no vectors, only matrices of one row or column."""
+    return tuple(size for size in shape if size != 1) if len(shape) == 2 else tuple(shape)
+
+
+def _from_scipy(name: str, value: np.ndarray) -> _Entries:
+    if type(value) is not np.ndarray or not value.size or name.count("/") > _DEEPEST:
+        return  # a sparse matrix, a function or an object
+    if value.dtype.names:
+        for field in value.dtype.names:
+            yield from _from_scipy(f"{name}/{field}", value[field])
+    elif value.dtype.kind == "O":
+        yield from _joined([dict(_from_scipy(name, cell)) for cell in value.ravel("F")])
+    elif value.dtype.kind in "biufc":
+        yield name, Entry.holding(value.reshape(_trimmed(value.shape)))
+
+
+def _from_hdf5(name: str, node: "h5py.HLObject") -> _Entries:
+    kind = bytes(np.bytes_(node.attrs.get("MATLAB_class", b"double")))
+    if (
+        node.attrs.get("MATLAB_empty")
+        or "MATLAB_sparse" in node.attrs
+        or name.count("/") > _DEEPEST
+    ):
+        return
+    if hasattr(node, "keys"):
+        for field in node:
+            yield from _from_hdf5(f"{name}/{field}", node[field])
+    elif node.dtype.kind == "O":  # a cell array, or a field of an array of structs
+        cells = (node.file[reference] for reference in node[()].ravel())
+        yield from _joined([dict(_from_hdf5(name, cell)) for cell in cells])
+    elif kind.startswith(_NUMERIC):
+        shape, is_complex = _trimmed(node.shape[::-1]), node.dtype.names == ("real", "imag")
+
+        def load() -> np.ndarray:
+            values: np.ndarray = node[()].T.reshape(shape)  # stored with its axes reversed
+            return values["real"] + 1j * values["imag"] if is_complex else values
+
+        yield name, Entry(shape, np.dtype(complex) if is_complex else node.dtype, load)
+
+
+def _joined(cells: list[dict[str, Entry]]) -> _Entries:
+    """Cells, or the structs of an array, as one array for each name, with a shot for each cell."""
+    for name, first in cells[0].items() if cells else ():
+        parts = [cell[name] for cell in cells if name in cell]
+        if len(cells) == 1:
+            yield name, first
+        elif len(parts) == len(cells) and len(first.shape) <= 2:
+            yield name, _shots(name, parts)
+
+
+def _shots(name: str, parts: list[Entry]) -> Entry:
+    shape = parts[0].shape
+
+    def load() -> np.ndarray:
+        if odd := [place for place, part in enumerate(parts) if part.shape != shape]:
+            raise InputError(
+                f"{name} has the shape {list(parts[odd[0]].shape)} in shot {odd[0] + 1} but "
+                f"{list(shape)} in the first; cut all shots to one length"
+            )
+        return np.stack([part.load() for part in parts])
+
+    within = (TIME, CHANNEL) if shape[:1] >= shape[1:] else (CHANNEL, TIME)
+    axes = (SHOT, *within[: len(shape)]) if shape else ()
+    return Entry((len(parts), *shape), np.result_type(*{part.dtype for part in parts}), load, axes)
+
+
+class _Workspace(Archive):
+    """MATLAB has no custom for the order of axes, so the sizes and the times must tell."""
+
+    def _other_period(self) -> float | None:
+        for name, entry in self.entries.items():
+            if not entry.shape and (dt := stated_period(leaf(name), float(entry.load().real))):
+                return dt
+        return None
+
+    def _shaped(
+        self, name: str, times: Array | None, axes: Sequence[str] | None
+    ) -> tuple[Array, Array | None]:
+        entry, source = self.entries[name], self._source(name)
+        if len(entry.shape) not in (2, 3) or entry.axes or (axes and len(entry.shape) == 3):
+            return super()._shaped(name, times, axes)
+        values = self._load(name)
+        if values.ndim == 2 and times is None and min(values.shape) > 1 and max(values.shape) > 8:
+            values, times = _without_times(values, source)
+        if axes is not None:
+            self._stated_axes(name, axes)
+            return arranged(values, axes), times
+        along = time_axes(values.shape, times)
+        if values.ndim == 3 and (1 in along or not along) and values.shape[2] <= MOST_CHANNELS:
+            roles: Sequence[str] = ORDER
+            if values.shape[0] > MOST_CHANNELS and values.shape[1] <= 2:  # [time, channel, shot]
+                roles = TIME, CHANNEL, SHOT
+                warn_of_guess(roles, source)
+        elif values.ndim == 3:
+            known = [TIME if [axis] == along else None for axis in range(3)]
+            roles = completed(known, values.shape, source)
+        else:
+            roles = _matrix_axes(values.shape, along, source)
+        return arranged(values, roles), times
+
+    def _channel_axes(self, name: str, times: Array | None) -> Sequence[str]:
+        shape = self.entries[name].shape
+        if len(along := time_axes(shape, times)) == 1:
+            return (TIME, SHOT) if along == [0] else (SHOT, TIME)
+        roles = (TIME, SHOT) if shape[0] > MOST_CHANNELS >= shape[1] else (SHOT, TIME)
+        warn_of_guess(roles, self._source(name))
+        return roles
+
+
+def _without_times(values: np.ndarray, source: str) -> tuple[np.ndarray, Array | None]:
+    """Split off a first column or row of times, as in [t I Q]."""
+    for line, times, rest in (
+        ("column", values[:, 0].real, values[:, 1:]),
+        ("row", values[0].real, values[1:]),
+    ):
+        if len(times) > 8 and rises_evenly(times):
+            warn(f"{source} rises evenly in its first {line}, which was taken for the time")
+            return rest, times
+    return values, None
+
+
+def _matrix_axes(shape: Sequence[int], along: list[int], source: str) -> Sequence[str]:
+    rows, columns = shape
+    tall = along == [0] if len(along) == 1 else rows >= columns and columns <= MOST_CHANNELS
+    others = columns if tall else rows
+    if tall:
+        roles = (TIME, CHANNEL) if others <= MOST_CHANNELS else (TIME, SHOT)
+        sure = others <= 2 or others > MOST_CHANNELS
+    else:
+        roles, sure = (SHOT, TIME), others == 1 or (len(along) == 1 and others > MOST_CHANNELS)
+    if not sure:
+        warn_of_guess(roles, source)
+    return roles
