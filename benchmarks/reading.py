@@ -1,4 +1,4 @@
-"""Time and memory to read a long CSV file, beside NumPy's parser: `python -m benchmarks.reading`."""
+"""Time and memory to read a long CSV file, beside NumPy: `python -m benchmarks.reading`."""
 
 import argparse
 import subprocess

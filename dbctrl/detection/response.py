@@ -11,9 +11,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.errors import InputError
+from dbctrl.model.types import RealLike
 
 MAX_ORDER = 64
-_KEYS = ("gain", "offset", "memory", "period")
+_KEYS = ("gain", "offset", "memory", "period", "initial")
 _SINGULAR = 1e-10  # the least ratio of singular values, once each row of the gain has length 1
 
 
@@ -32,6 +33,8 @@ class Detector:
         offset: [channel], what is stored while y = 0.
         memory: [order, channel, channel].
         period: the Δ at which these numbers hold, if it is known.
+        initial: [channel], what it stores just before every record, if that is known. If not, a
+            record's first `order` samples only fill the memory.
 
     Example:
         >>> detector = dbctrl.Detector.from_plain({"gain": -2, "offset": 5, "memory": [0.5]}, 1)
@@ -46,6 +49,7 @@ class Detector:
     offset: Float[Tensor, " channel"]
     memory: Float[Tensor, "order channel channel"]
     period: float | None = None
+    initial: Float[Tensor, " channel"] | None = None
 
     @property
     def channels(self) -> int:
@@ -101,6 +105,11 @@ class Detector:
             z = torch.stack(smoothed, 1)
         return z @ self.gain.T.to(z) + self.offset.to(z), past
 
+    def initial_past(self, batch: int) -> Float[Tensor, "batch size"]:
+        """The past with which measured records begin: `initial`, or else rest."""
+        shift = self.offset * 0 if self.initial is None else self.initial - self.offset
+        return (self.inverse_gain @ shift).repeat(batch, self.order)
+
     def _unpacked(self, past: Tensor | None, like: Tensor) -> Float[Tensor, "batch order channel"]:
         """Oldest first."""
         shape = (len(like), self.order, self.channels)
@@ -113,7 +122,9 @@ class Detector:
     def to_plain(self) -> dict[str, Any]:
         """Lists of numbers, as a task file holds them."""
         plain = {key: getattr(self, key).tolist() for key in ("gain", "offset", "memory")}
-        return plain if self.period is None else plain | {"period": self.period}
+        initial = None if self.initial is None else self.initial.tolist()
+        known = {"period": self.period, "initial": initial}
+        return plain | {key: value for key, value in known.items() if value is not None}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any], channels: int) -> "Detector":
@@ -135,7 +146,7 @@ class Detector:
                 f"detector.gain={gain.tolist()} cannot be inverted; give every channel a gain of "
                 "its own, away from 0"
             )
-        offset = _numbers(given.get("offset", 0.0), "offset", [(), (channels,)])
+        offset = _vector(given.get("offset", 0.0), "offset", channels)
         lags = given.get("memory", [])
         if not (isinstance(lags, list | tuple) or getattr(lags, "ndim", 0)):
             lags = [lags]
@@ -147,7 +158,8 @@ class Detector:
         period = float(_numbers(given["period"], "period", [()])) if "period" in given else None
         if period is not None and period <= 0:
             raise InputError(f"detector.period={period:g} is not allowed; give a positive number")
-        return cls(gain, offset.expand(channels).clone(), memory, period)
+        initial = _vector(given["initial"], "initial", channels) if "initial" in given else None
+        return cls(gain, offset, memory, period, initial)
 
     def require_period(self, period: float, name: str) -> None:
         """The gain and the memory are those of one sampling period."""
@@ -159,7 +171,7 @@ class Detector:
             )
 
 
-def _numbers(given: Any, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
+def _numbers(given: RealLike, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
     try:
         values = np.asarray(given.tolist() if isinstance(given, Tensor) else given, np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -172,6 +184,10 @@ def _numbers(given: Any, name: str, shapes: list[tuple[int, ...]]) -> Tensor:
     return torch.tensor(values)
 
 
-def _matrix(given: Any, name: str, channels: int) -> Float[Tensor, "channel channel"]:
+def _vector(given: RealLike, name: str, channels: int) -> Float[Tensor, " channel"]:
+    return _numbers(given, name, [(), (channels,)]).expand(channels).clone()
+
+
+def _matrix(given: RealLike, name: str, channels: int) -> Float[Tensor, "channel channel"]:
     values = _numbers(given, name, [(), (channels,), (channels, channels)])
     return values if values.ndim == 2 else torch.diag(values.expand(channels))

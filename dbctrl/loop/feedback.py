@@ -9,6 +9,7 @@ from dbctrl.errors import InputError
 from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike, first_real_tensor
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.run import Carry
+from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import largest_entry
 from dbctrl.solvers.base import Solver
 
@@ -99,7 +100,8 @@ class Feedback:
 
 
 def checked_controller(controller: Any, plant: Plant) -> Any:
-    """A controller that fits the plant; a law becomes the controller that runs it."""
+    """A controller of increments that fits the plant; a law becomes the one that runs it."""
+    controller = on_increments(controller)
     if hasattr(controller, "sampled"):
         controller = controller.sampled(plant)
     if not (callable(controller) and hasattr(controller, "initial_state")):

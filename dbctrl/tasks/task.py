@@ -8,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dbctrl.detection.kinds import detections
+from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import Plant, count_periods
 from dbctrl.loop.run import Run
 from dbctrl.loop.simulate import simulate
 from dbctrl.loop.subspace import Subspace
+from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import as_ket, as_list, as_number, as_operator
 from dbctrl.model.operators import norm_bound, projector
 from dbctrl.model.system import DENSE_LIMIT, System
@@ -35,6 +38,8 @@ class Task(Plant):
         limit: the largest |u_j|: one number, or one for each control.
         detector_bandwidth: rate of a first-order low pass on the samples.
         actuator_bandwidth: rate of a first-order low pass on the amplitudes.
+        detector: what the laboratory stores of the increments, as a `Detector` or its mapping.
+            A policy trained for the task takes those stored samples.
         target: a pure state.
         observable: a Hermitian operator, whose expectation replaces the infidelity as the cost.
         name: shown in tables and logs.
@@ -46,6 +51,7 @@ class Task(Plant):
     """
 
     duration: float
+    detector: Detector | None = None
     target: Tensor | None = None
     observable: Tensor | None = None
     power_cost: float = 0.0
@@ -83,6 +89,11 @@ class Task(Plant):
             for n, top in tops
         ]
         self._set("truncations", tuple(checked))
+        if (given := self.detector) is not None:
+            plain = given.to_plain() if isinstance(given, Detector) else given
+            detector = Detector.from_plain(plain, len(detections(self.system, self.period)))
+            detector.require_period(self.period, "period")
+            self._set("detector", detector)
         if self.system.ensemble:
             raise InputError(
                 f"the system has values for {self.system.ensemble} trajectories, but a task runs "
@@ -148,7 +159,7 @@ class Task(Plant):
             trajectories,
             seed,
             [space.restrict_observable(observable) for observable in watched],
-            controller=space.restrict_controller(controller, self),
+            controller=space.restrict_controller(on_increments(controller, self.detector), self),
             delay=self.delay,
             limit=self.limit,
             detector_bandwidth=self.detector_bandwidth,

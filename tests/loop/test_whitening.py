@@ -1,3 +1,5 @@
+import dataclasses
+
 import pytest
 import torch
 
@@ -53,3 +55,16 @@ def test_only_another_detector_is_simulated(policy):
     wanted = in_blocks(policy, late(drifted.store(y)[0]), 23)
     found = in_blocks(on_increments(policy, drifted), late(y), 2)
     torch.testing.assert_close(found, wanted, atol=1e-4, rtol=0)
+
+
+def test_the_loop_runs_a_policy_of_stored_samples_as_a_laboratory_would(policy):
+    task = dataclasses.replace(policy.plant, duration=0.4, detector=PLAIN)
+    drifted = dataclasses.replace(task, detector=PLAIN | {"gain": [-3e-3, 4e-3]})
+    for plant in (task, drifted):
+        run = plant.rollout(policy, trajectories=3, seed=0, solver="plain")
+        stored = plant.detector.store(run.records)[0]
+        arriving = torch.nn.functional.pad(stored, (0, 0, task.delay_periods + 1, 0))[:, :40]
+        wanted = in_blocks(policy, arriving, 1)
+        torch.testing.assert_close(run.amplitudes, wanted, atol=1e-4, rtol=0)
+    with pytest.raises(dbctrl.InputError, match="measured at a period of 0.02"):
+        dataclasses.replace(task, detector=PLAIN | {"period": 0.02})
