@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.detection.channels import Channels, have_diagonal_decay
 from dbctrl.errors import InputError, warn
 from dbctrl.model.convert import is_hermitian
 from dbctrl.model.operators import dagger, multiply, norm_bound
@@ -23,8 +24,9 @@ _WIDE, _NARROW = 1.0, 0.3  # the same for the angle by which H₀ turns a monito
 class Model:
     """The operators of a system in the precision and basis in which it is stepped.
 
-    Monitored channels come first. If all channels are Hermitian and commute, the step has an exact
-    form (`exact`), and the basis is their shared eigenbasis, with `eigenvalues` [channel, d].
+    Monitored channels come first. The first `exact` channels are Hermitian and commute, so their
+    map has an exact form: all channels if that holds for all, else the monitored ones, else none.
+    The basis is then their shared eigenbasis, with `eigenvalues` [exact, d].
     `generators` are the drives followed by the controls; `rates` and `efficiencies` are
     [trajectory or 1, channel].
     """
@@ -52,8 +54,10 @@ class Model:
         self.efficiencies = torch.atleast_2d(system.efficiencies)[:, index].to(self.real)
 
         self.basis: Tensor | None = None
-        self.exact = self._choose_basis(operators if ket else operators.to_dense())
-        self.operators = self._prepare(operators.index_select(0, index))
+        operators = join(operators.index_select(0, index)) if ket else operators.to_dense()[index]
+        counts = dict.fromkeys((len(operators), self.records))
+        self.exact = next((n for n in counts if n and self._choose_basis(operators, n)), 0)
+        self.operators = self._prepare(operators)
         self.hamiltonian = self._prepare(system.hamiltonian[None])
         drives = system.drives
         self.generators = self._prepare(join(drives, system.controls) if controlled else drives)
@@ -61,11 +65,11 @@ class Model:
         self.eigenvalues: Tensor | None = None
         if self.exact and not operators.requires_grad:
             ones = torch.ones(1, self.dimension, dtype=dtype, device=self.device)
-            self.eigenvalues = act(self.operators, ones)[0].real
+            self.eigenvalues = act(self.operators, ones)[0, : self.exact].real
 
-    def _choose_basis(self, operators: Tensor) -> bool:
-        if not len(operators):
-            return False
+    def _choose_basis(self, operators: Tensor, count: int) -> bool:
+        """Whether the first `count` operators are Hermitian and commute."""
+        operators = join(operators.index_select(0, torch.arange(count, device=self.device)))
         if is_diagonal(operators):
             return is_hermitian(operators, 1e-10)
         basis = None if operators.is_sparse else shared_eigenbasis(operators)
@@ -78,6 +82,17 @@ class Model:
             operators = without_rounding(dagger(self.basis) @ operators.to_dense() @ self.basis)
         operators = operators.to(self.device, self.dtype)
         return operators.coalesce() if operators.is_sparse and self.ket else operators.to_dense()
+
+    @property
+    def channels(self) -> Channels:
+        diagonal = have_diagonal_decay(self.operators)
+        return Channels(self.operators, self.rates * self.step, self.efficiencies, diagonal)
+
+    @property
+    def lossy(self) -> list[int]:
+        """The channels with an unmonitored share that no exact map takes care of."""
+        lose = (self.efficiencies < 1).any(0) | self.efficiencies.requires_grad
+        return [k for k in lose.nonzero()[:, 0].tolist() if k >= self.exact]
 
     def unmonitored(self) -> "Model":
         """The same model with every η at 0, whose one trajectory is the average of all."""
@@ -99,10 +114,11 @@ class Model:
         return int(self.dimension ** (1 if self.ket else 2) * self.dtype.itemsize)
 
     def warn_if_coarse(self) -> None:
-        if self.eigenvalues is None:
-            sizes = [norm_bound(operator) for operator in self.operators]
-        else:  # the exact form is blind to an offset of C
-            sizes = ((self.eigenvalues.amax(1) - self.eigenvalues.amin(1)) / 2).tolist()
+        sizes = [norm_bound(operator) for operator in self.operators]
+        if self.eigenvalues is not None:  # the exact form is blind to an offset of C
+            sizes[: self.exact] = (
+                (self.eigenvalues.amax(1) - self.eigenvalues.amin(1)) / 2
+            ).tolist()
         rates = self.rates.detach().amax(0).tolist()
         stiffness = self.step * sum(rate * size**2 for rate, size in zip(rates, sizes, strict=True))
         angle = self._angle_in_a_step()
