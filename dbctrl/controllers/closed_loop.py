@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.run import Carry
 from dbctrl.solvers.base import Advance, Solver
+from dbctrl.solvers.compiled import threads
 from dbctrl.solvers.compiled.gru import Signals
 from dbctrl.solvers.compiled.layout import Flow
 from dbctrl.solvers.compiled.network import NetworkKernel
@@ -46,6 +47,7 @@ class _ClosedLoop(torch.autograd.Function):
         memory: Tensor,
         pending: Tensor,
         inputs: Tensor,
+        values: Tensor,
         step: StepKernel,
         taping: bool,
         *network: Tensor,
@@ -61,15 +63,15 @@ class _ClosedLoop(torch.autograd.Function):
         net_tape = empty(real, periods, taping * blocks * net.tape_size)
         step_tape = empty(real, periods, taping * blocks * step.tape_size(substeps))
         work, wanted = step.work(backward=False), np.ones(lag, bool)
-        for start, stop in _blocks(periods, lag):
-            applied, taken = amplitudes[start:stop], line[lag + start : lag + stop]
-            signals = Signals(line[start:stop], recalled, applied)
-            net.forward(signals, _part(net_tape, start, stop, blocks))
-            given = noise[start * substeps : stop * substeps]
-            flow = Flow(rows, applied, given, taken, expect[start:stop], wanted)
-            step.code.forward(
-                step.problem, flow, False, _part(step_tape, start, stop, blocks), work
-            )
+        with threads.deferred():
+            for start, stop in _blocks(periods, lag):
+                applied, taken = amplitudes[start:stop], line[lag + start : lag + stop]
+                signals = Signals(line[start:stop], recalled, applied)
+                net.forward(signals, _part(net_tape, start, stop, blocks))
+                given, means = noise[start * substeps : stop * substeps], expect[start:stop]
+                flow = Flow(rows, applied, given, taken, means, wanted, step.no_states)
+                tape = _part(step_tape, start, stop, blocks)
+                step.code.forward(step.problem, flow, False, tape, work)
         if taping:
             kept = (torch.from_numpy(part) for part in (amplitudes, net_tape, step_tape))
             ctx.save_for_backward(*kept, *network)
@@ -78,26 +80,40 @@ class _ClosedLoop(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, of_state: Tensor, *of_outputs: Tensor) -> Any:
+    def backward(ctx: Any, grad_state: Tensor, *grad_outputs: Tensor) -> Any:
         saved, step = ctx.saved_tensors, ctx.step
         amplitudes, net_tape, step_tape = (tensor.numpy() for tensor in saved[:3])
-        of_memory, of_line, of_amplitudes, of_expect = map(batch_last, of_outputs)
-        of_rows, of_memory, of_line = step.rows(of_state), of_memory.copy(), of_line.copy()
-        periods, lag, blocks = len(amplitudes), len(of_line) - len(amplitudes), step.blocks
+        grad_memory, grad_line, grad_amplitudes, grad_expect = map(batch_last, grad_outputs)
+        grad_rows, grad_memory, grad_line = (
+            step.rows(grad_state),
+            grad_memory.copy(),
+            grad_line.copy(),
+        )
+        periods, lag, blocks = len(amplitudes), len(grad_line) - len(amplitudes), step.blocks
         net = NetworkKernel(saved[3:], step.batch, lag, backward=True)
-        work, no_values = step.work(backward=True), step.value_gradients(False).numpy()
-        room, wanted = empty(step.real, lag, net.controls, step.batch), np.ones(lag, bool)
-        for start, stop in reversed(_blocks(periods, lag)):
-            applied, of_applied = amplitudes[start:stop], room[: stop - start]
-            of_taken = of_line[lag + start : lag + stop]
-            flow = Flow(of_rows, of_applied, of_line[:0], of_taken, of_expect[start:stop], wanted)
-            tape = _part(step_tape, start, stop, blocks)
-            step.code.backward(step.problem, applied, flow, no_values, False, tape, work)
-            of_applied += of_amplitudes[start:stop]
-            signals = Signals(of_line[start:stop], of_memory, of_applied)
-            net.backward(applied, signals, _part(net_tape, start, stop, blocks))
-        of_given = (step.states(of_rows), batch_first(of_memory), batch_first(of_line[:lag]))
-        return *of_given, None, None, None, *net.gradients()
+        work, grad_values = step.work(backward=True), step.value_gradients(ctx.needs_input_grad[4])
+        grad_amplitudes, wanted, totals = (
+            grad_amplitudes.copy(),
+            np.ones(lag, bool),
+            grad_values.numpy(),
+        )
+        with threads.deferred():
+            for start, stop in reversed(_blocks(periods, lag)):
+                applied, grad_applied = amplitudes[start:stop], grad_amplitudes[start:stop]
+                outputs = (grad_line[lag + start : lag + stop], grad_expect[start:stop])
+                flow = Flow(
+                    grad_rows, grad_applied, grad_line[:0], *outputs, wanted, step.no_states
+                )
+                tape = _part(step_tape, start, stop, blocks)
+                step.code.backward(step.problem, applied, flow, totals, False, tape, work)
+                signals = Signals(grad_line[start:stop], grad_memory, grad_applied)
+                net.backward(applied, signals, _part(net_tape, start, stop, blocks))
+        grad_given = (
+            step.states(grad_rows),
+            batch_first(grad_memory),
+            batch_first(grad_line[:lag]),
+        )
+        return *grad_given, None, step.summed(grad_values), None, None, *net.gradients()
 
 
 def closed_loop(
@@ -105,7 +121,7 @@ def closed_loop(
 ) -> CompiledLoop | None:
     """The loop of a network, if the controller still acts as the class `kind` does."""
     altered = type(controller).forward is not kind.forward or controller._forward_hooks
-    if altered or not isinstance(solver, CompiledSolver) or solver.values.requires_grad:
+    if altered or not isinstance(solver, CompiledSolver):
         return None
     return functools.partial(_run, network, solver)
 
@@ -119,6 +135,7 @@ def _run(
     assert len(carry.state) == len(inputs) == batch  # kernels check no bounds
     real = solver.model.real
     given = [padded(t, real) for t in (carry.state, carry.memory.to(real), carry.pending, inputs)]
+    given.append(solver.values)
     taping = needs_gradient(*given, *network)
     results = _ClosedLoop.apply(*given, solver.kernel(batch), taping, *network)
     state, memory, line, amplitudes, expect = trimmed(results, batch)

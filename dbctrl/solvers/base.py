@@ -72,10 +72,8 @@ class Model:
         operators = join(operators.index_select(0, torch.arange(count, device=self.device)))
         if is_diagonal(operators):
             return is_hermitian(operators, 1e-10)
-        basis = None if operators.is_sparse else shared_eigenbasis(operators)
-        if not operators.requires_grad:
-            self.basis = basis
-        return basis is not None
+        self.basis = None if operators.is_sparse else shared_eigenbasis(operators)
+        return self.basis is not None
 
     def _prepare(self, operators: Tensor) -> Tensor:
         if self.basis is not None:

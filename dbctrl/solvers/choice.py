@@ -42,8 +42,11 @@ def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
 
 
 def _suits_kernel(model: Model, trajectories: int) -> bool:
-    channels = (model.operators, model.rates, model.efficiencies)
-    if model.device.type != "cpu" or any(tensor.requires_grad for tensor in channels):
+    if model.device.type != "cpu":
+        return False
+    learning = model.rates.requires_grad or model.efficiencies.requires_grad
+    by_series = model.operators.is_sparse and not model.exact and learning
+    if by_series and not all(model.channels.diagonal):  # the kernel's series for E has no gradient
         return False
     largest = _LARGEST_MATRIX if trajectories > _FEW_TRAJECTORIES else _LARGE_MATRIX
     return model.ket or model.dimension <= largest

@@ -7,7 +7,7 @@ import torch
 
 import dbctrl
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.solvers.compiled import compilation
+from dbctrl.solvers.compiled import threads
 from dbctrl.solvers.noise import Noise
 from support.solvers import UP, Leaky, X, Y, Z
 
@@ -32,7 +32,7 @@ def law(system):
         (qubit(), law, {"delay": 0.01}, "compiled loop"),
         (qubit(), law, {"detector_bandwidth": 5}, "compiled step"),
         (qubit([Z, (X, math.cos)]), recurrent, {}, "compiled step"),
-        (qubit(Z.clone().requires_grad_()), recurrent, {}, "compiled step"),
+        (qubit(Z.clone().requires_grad_()), recurrent, {}, "compiled loop"),
         (qubit(), Leaky, {}, "compiled step"),
         (qubit(), lambda system: None, {}, "compiled step"),
         (qubit(), recurrent, {"solver": "plain"}, "plain"),
@@ -54,10 +54,10 @@ def test_large_density_matrices_go_to_blas(levels, trajectories, path):
 
 
 def test_the_plain_solver_runs_no_compiled_code(monkeypatch):
-    def refuse():
+    def refuse(task, workers):
         raise AssertionError("a kernel was launched")
 
-    monkeypatch.setattr(compilation, "threads", refuse)
+    monkeypatch.setattr(threads, "run", refuse)
     policy = recurrent(None)
     with pytest.raises(AssertionError, match="launched"):
         dbctrl.simulate(qubit(), UP, 0.02, 0.01, controller=policy)

@@ -7,9 +7,6 @@ For each period the tape keeps these packs, with H the size of the memory:
 
 from typing import Any, NamedTuple
 
-import numpy as np
-from numba import prange
-
 from dbctrl.solvers.compiled.arithmetic import clip, exp, fma, if_within, lane_sum
 from dbctrl.solvers.compiled.compilation import entry, inner
 from dbctrl.solvers.compiled.layout import clear, copy, share
@@ -27,7 +24,7 @@ class Network(NamedTuple):
     head_bias: Any
     sample_scale: Any
     steady_scale: Any
-    kick_scale: Any
+    proportional_scale: Any
     limits: Any
 
 
@@ -50,7 +47,7 @@ def work_packs(hidden: int, channels: int, controls: int, periods: int) -> int:
 
 
 @inner
-def _add_product(out: Any, weight: Any, x: Any) -> None:
+def add_product(out: Any, weight: Any, x: Any) -> None:
     """out += weight × x, four rows at a time."""
     rows, columns = weight.shape
     whole = rows - rows % 4
@@ -68,10 +65,10 @@ def _add_product(out: Any, weight: Any, x: Any) -> None:
 
 
 @inner
-def _affine(out: Any, weight: Any, bias: Any, x: Any) -> None:
+def affine(out: Any, weight: Any, bias: Any, x: Any) -> None:
     for i in range(len(bias)):
         out[i] = zero(out) + bias[i]
-    _add_product(out, weight, x)
+    add_product(out, weight, x)
 
 
 @inner
@@ -91,8 +88,8 @@ def _forward_block(net: Any, signals: Any, tapes: Any, work: Any, block: int) ->
         amplitudes = block_packs(signals.amplitudes, block) + period * controls
         for k in range(channels):
             x[k] = samples[k] * (1 / net.sample_scale[k])
-        _affine(given, net.input_weight, net.input_bias, x)
-        _affine(recalled, net.memory_weight, net.memory_bias, memory)
+        affine(given, net.input_weight, net.input_bias, x)
+        affine(recalled, net.memory_weight, net.memory_bias, memory)
         for i in range(2 * size):
             given[i] = _sigmoid(given[i] + recalled[i])
         for i in range(size):
@@ -102,13 +99,15 @@ def _forward_block(net: Any, signals: Any, tapes: Any, work: Any, block: int) ->
             copy(tape + PREVIOUS * size, memory, size)
         for i in range(size):
             memory[i] = fma(given[size + i], memory[i] - given[2 * size + i], given[2 * size + i])
-        _affine(outputs, net.head_weight, net.head_bias, memory)
+        affine(outputs, net.head_weight, net.head_bias, memory)
         for j in range(controls):
-            kick = zero(work)
+            proportional = zero(work)
             for k in range(channels):
-                kick = fma(outputs[(1 + k) * controls + j], x[k], kick)
-            wish = fma(kick, net.kick_scale[j], outputs[j] * net.steady_scale[j])
-            amplitudes[j] = clip(wish, net.limits[j])
+                proportional = fma(outputs[(1 + k) * controls + j], x[k], proportional)
+            unclipped = fma(
+                proportional, net.proportional_scale[j], outputs[j] * net.steady_scale[j]
+            )
+            amplitudes[j] = clip(unclipped, net.limits[j])
         if tapes.size:
             copy(tape + MEMORY * size, memory, size)
             copy(tape + RESET * size, given, 3 * size)
@@ -165,65 +164,78 @@ def _backward_block(
     """`net` has its weights transposed. `deltas` gets the gradients of the three affine maps."""
     periods, channels, _ = gradients.samples.shape
     size, controls = len(gradients.memory), len(net.limits)
-    of_memory, of_x = work, work + size
-    copy(of_memory, block_packs(gradients.memory, block), size)
+    grad_memory, grad_x = work, work + size
+    copy(grad_memory, block_packs(gradients.memory, block), size)
     for period in range(periods - 1, -1, -1):
-        tape, of_given = row_packs(tapes, period), row_packs(deltas, period)
-        of_recalled, of_outputs, x = of_given + 3 * size, of_given + 6 * size, tape + X * size
+        tape, grad_given = row_packs(tapes, period), row_packs(deltas, period)
+        grad_recalled, grad_outputs, x = (
+            grad_given + 3 * size,
+            grad_given + 6 * size,
+            tape + X * size,
+        )
         amplitudes = block_packs(applied, block) + period * controls
-        of_amplitudes = block_packs(gradients.amplitudes, block) + period * controls
-        clear(of_x, channels)
+        grad_amplitudes = block_packs(gradients.amplitudes, block) + period * controls
+        clear(grad_x, channels)
         for j in range(controls):
-            of_wish = if_within(amplitudes[j], net.limits[j], of_amplitudes[j])
-            of_outputs[j], of_kick = of_wish * net.steady_scale[j], of_wish * net.kick_scale[j]
+            grad_unclipped = if_within(amplitudes[j], net.limits[j], grad_amplitudes[j])
+            grad_outputs[j], grad_proportional = (
+                grad_unclipped * net.steady_scale[j],
+                grad_unclipped * net.proportional_scale[j],
+            )
             for k in range(channels):
-                of_outputs[(1 + k) * controls + j] = of_kick * x[k]
-                of_x[k] = fma(of_kick, x[channels + k * controls + j], of_x[k])
-        clear(of_outputs + (1 + channels) * controls, 2)
-        _add_product(of_memory, net.head_weight, of_outputs)
+                grad_outputs[(1 + k) * controls + j] = grad_proportional * x[k]
+                grad_x[k] = fma(grad_proportional, x[channels + k * controls + j], grad_x[k])
+        clear(grad_outputs + (1 + channels) * controls, 2)
+        add_product(grad_memory, net.head_weight, grad_outputs)
         for i in range(size):
             reset, keep = tape[RESET * size + i], tape[KEEP * size + i]
             candidate = tape[CANDIDATE * size + i]
-            of_new = of_memory[i] * (1 - keep) * (1 - candidate * candidate)
-            of_given[i] = of_recalled[i] = of_new * tape[RECALLED * size + i] * reset * (1 - reset)
-            of_keep = of_memory[i] * (tape[PREVIOUS * size + i] - candidate) * keep * (1 - keep)
-            of_given[size + i] = of_recalled[size + i] = of_keep
-            of_given[2 * size + i], of_recalled[2 * size + i] = of_new, of_new * reset
-            of_memory[i] *= keep
-        _add_product(of_memory, net.memory_weight, of_recalled)
-        _add_product(of_x, net.input_weight, of_given)
-        of_samples = block_packs(gradients.samples, block) + period * channels
+            grad_new = grad_memory[i] * (1 - keep) * (1 - candidate * candidate)
+            grad_given[i] = grad_recalled[i] = (
+                grad_new * tape[RECALLED * size + i] * reset * (1 - reset)
+            )
+            grad_keep = grad_memory[i] * (tape[PREVIOUS * size + i] - candidate) * keep * (1 - keep)
+            grad_given[size + i] = grad_recalled[size + i] = grad_keep
+            grad_given[2 * size + i], grad_recalled[2 * size + i] = grad_new, grad_new * reset
+            grad_memory[i] *= keep
+        add_product(grad_memory, net.memory_weight, grad_recalled)
+        add_product(grad_x, net.input_weight, grad_given)
+        grad_samples = block_packs(gradients.samples, block) + period * channels
         for k in range(channels):
-            of_samples[k] = fma(of_x[k], 1 / net.sample_scale[k], of_samples[k])
-    copy(block_packs(gradients.memory, block), of_memory, size)
+            grad_samples[k] = fma(grad_x[k], 1 / net.sample_scale[k], grad_samples[k])
+    copy(block_packs(gradients.memory, block), grad_memory, size)
 
 
 @inner
-def _learn_block(of_weights: Any, deltas: Any, tape: Any, room: Any, sizes: Any) -> None:
+def _learn_block(grad_weights: Any, deltas: Any, tape: Any, room: Any, sizes: Any) -> None:
     size, channels, outputs = sizes
-    of_input, of_memory, of_head = of_weights
-    _add_gradients(of_input, deltas, tape, (0, 3 * size, X * size, channels), room)
-    _add_gradients(of_memory, deltas, tape, (3 * size, 3 * size, PREVIOUS * size, size), room)
-    _add_gradients(of_head, deltas, tape, (6 * size, outputs, MEMORY * size, size), room)
+    grad_input, grad_memory, grad_head = grad_weights
+    _add_gradients(grad_input, deltas, tape, (0, 3 * size, X * size, channels), room)
+    _add_gradients(grad_memory, deltas, tape, (3 * size, 3 * size, PREVIOUS * size, size), room)
+    _add_gradients(grad_head, deltas, tape, (6 * size, outputs, MEMORY * size, size), room)
 
 
 @entry
-def forward(net: Any, signals: Any, tapes: Any, works: Any) -> None:
-    for worker in prange(len(works)):
-        for block in share(signals.memory.shape[1] // width(works), worker, len(works)):
-            _forward_block(net, signals, tapes, row_packs(works, np.int64(worker)), block)
+def forward(net: Any, signals: Any, tapes: Any, works: Any, worker: int) -> None:
+    for block in share(signals.memory.shape[1] // width(works), worker, len(works)):
+        _forward_block(net, signals, tapes, row_packs(works, worker), block)
 
 
 @entry
 def backward(
-    net: Any, applied: Any, gradients: Any, of_weights: Any, tapes: Any, deltas: Any, works: Any
+    net: Any,
+    applied: Any,
+    gradients: Any,
+    grad_weights: Any,
+    tapes: Any,
+    deltas: Any,
+    works: Any,
+    worker: int,
 ) -> None:
-    """Adds to `gradients.samples`, and to each block's own share of `of_weights`."""
-    size, channels, outputs = len(gradients.memory), len(net.sample_scale), len(net.head_bias)
-    for index in prange(len(works)):
-        worker = np.int64(index)
-        for block in share(len(tapes), worker, len(works)):
-            tape, delta = tapes[block], deltas[worker]
-            _backward_block(net, applied, gradients, tape, delta, row_packs(works, worker), block)
-            shares = (of_weights[0][block], of_weights[1][block], of_weights[2][block])
-            _learn_block(shares, delta, tape, works[worker : worker + 1], (size, channels, outputs))
+    """Adds to `gradients.samples`, and to each block's own share of `grad_weights`."""
+    sizes = (len(gradients.memory), len(net.sample_scale), len(net.head_bias))
+    for block in share(len(tapes), worker, len(works)):
+        tape, delta = tapes[block], deltas[worker][: len(applied)]
+        _backward_block(net, applied, gradients, tape, delta, row_packs(works, worker), block)
+        shares = (grad_weights[0][block], grad_weights[1][block], grad_weights[2][block])
+        _learn_block(shares, delta, tape, works[worker : worker + 1], sizes)

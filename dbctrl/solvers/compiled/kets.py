@@ -1,229 +1,179 @@
-"""The Kraus step on kets, forward and backward, for one block of trajectories.
+"""The split step on kets, forward and backward, for one block of trajectories.
 
-No matrix is formed: operators act through their nonzero entries, and U through its series.
-Gradients g are defined by dL = Re⟨g, dψ⟩. The tape keeps, for each step, the ket after the first
-half turn, the final ket, the reciprocal of the norm that normalised it, and the means and kicks.
-A step that `joins_next` ends before its last half turn.
+No matrix is formed: operators act through their nonzero entries, and U through its series, as does
+E where it would fill in. Gradients g are defined by dL = Re⟨g, dψ⟩. The tape keeps, for each step,
+the ket after the first half step of U, the final ket, the reciprocal of the norm that normalised
+it, and the means and inputs. A step that `joins_next` ends before its last half step of U.
 """
 
-import math
 from typing import Any
 
-import numpy as np
-from numba import prange
-
-from dbctrl.solvers.compiled import measurement
-from dbctrl.solvers.compiled.arithmetic import conj, dot, fma, lane_max, larger, size, sqrt, times_i
+from dbctrl.solvers.compiled import layout, measurement, vectors
+from dbctrl.solvers.compiled.arithmetic import conj, dot, fma, sqrt
 from dbctrl.solvers.compiled.compilation import entry, inner
-from dbctrl.solvers.compiled.layout import clear, copy, gather, joins_next, scatter, share
+from dbctrl.solvers.compiled.layout import clear, copy
 from dbctrl.solvers.compiled.matrices import scale
-from dbctrl.solvers.compiled.measurement import GRADIENTS, MEANS, WEIGHTS
-from dbctrl.solvers.compiled.packs import as_complex, as_real, block_packs, row_packs, width, zero
+from dbctrl.solvers.compiled.packs import (
+    as_complex,
+    as_real,
+    block_packs,
+    prefetch,
+    row_packs,
+    width,
+)
+from dbctrl.solvers.compiled.tables import (
+    BASIS,
+    DECAY,
+    HAMILTONIAN,
+    KRAUS,
+    NOTHING,
+    OBSERVABLES,
+    OPERATORS,
+    OTHER_PART,
+    REAL_PART,
+    table,
+    whole_table,
+)
+from dbctrl.solvers.compiled.vectors import exponentiate
 
-_SMALL = 1.0  # the largest norm of X for one series; more is cut into equal pieces
-_MOST_PIECES = 2**16
-_ORDERS = 20  # terms of such a series in float64
-Plan = tuple[int, int, float]  # the pieces of a turn, each one's degree, and its multiple of X
-# Kets in working memory. In the backward pass the terms of a series follow, and then a pack for
-# each entry of H. The real packs come last.
-STATE, FIRST, SECOND, PSI, MIX, SERIES = range(6)
+# Kets in working memory. The forward pass has two spare ones. The backward pass has more, then a
+# pack for each entry of H, and the gradients of the constants. The scratch comes last.
+STATE, PSI, SPARE = range(3)
+_FORWARD_KETS, _BACKWARD_KETS = SPARE + 2, SPARE + 3 + vectors.ORDERS
 
 
 def work_packs(problem: Any, generators: int, backward: bool) -> int:
-    d = problem.dimension
-    kets = (SERIES + _ORDERS) * d + len(problem.hamiltonian) if backward else PSI * d
-    return int(2 * kets + measurement.real_packs(problem, generators))
+    d, entries = problem.dimension, problem.bounds[2 * HAMILTONIAN + 2]
+    complex_packs = _BACKWARD_KETS * d + entries + problem.slots if backward else _FORWARD_KETS * d
+    return int(2 * complex_packs + measurement.scratch_packs(problem, generators))
 
 
 def tape_packs(problem: Any) -> int:
-    return int(4 * problem.dimension + 1 + 2 * len(problem.strengths))
+    return int(4 * problem.dimension + 1 + 2 * problem.records)
 
 
 @inner
-def _apply(
-    out: Any, base: Any, factor: complex, entries: Any, weights: Any, x: Any, d: int
-) -> None:
-    """out = base + factor × Σ weights[term] operator[term] x. `out` may be `base`, but not x."""
-    index, count = 0, len(entries)
+def _exact_factors(scratch: Any, constants: Any, records: int, psi: Any, d: int) -> None:
     for i in range(d):
-        total = zero(x)
-        while index < count and entries[index].row == i:
-            item = entries[index]
-            total = fma(weights[item.term], item.value * x[item.column], total)
-            index += 1
-        out[i] = fma(total, factor, base[i])
-
-
-@inner
-def _add_adjoint(out: Any, entries: Any, weights: Any, x: Any) -> None:
-    for index in range(len(entries)):
-        item = entries[index]
-        moved = item.value.conjugate() * x[item.row]
-        out[item.column] = fma(weights[item.term], moved, out[item.column])
-
-
-@inner
-def _brackets(out: Any, count: int, entries: Any, left: Any, right: Any) -> None:
-    """out[term] = Re⟨left| operator[term] |right⟩."""
-    clear(out, count)
-    for index in range(len(entries)):
-        item = entries[index]
-        out[item.term] = dot(left[item.row], item.value * right[item.column], out[item.term])
-
-
-@inner
-def _plan(norm: float, halves: int, tolerance: float) -> Plan:
-    pieces = max(1, math.ceil(halves * norm / _SMALL))
-    return pieces, measurement.series_degree(halves * norm / pieces, tolerance), halves / pieces
-
-
-@inner
-def _plans(problem: Any, angles: Any) -> tuple[Plan, Plan]:
-    """How to cut up exp(−iX), and exp(−2iX)."""
-    entries, row = problem.hamiltonian, -1
-    total = top = zero(angles)
-    for index in range(len(entries)):
-        item = entries[index]
-        if item.row != row:
-            total, row = zero(angles), int(item.row)
-        total += size(angles[item.term] * item.value)
-        top = larger(top, total)
-    norm = lane_max(top)
-    if norm > _MOST_PIECES * _SMALL:  # hopeless: let the caller see a NaN, not wait for ever
-        angles[0], norm = angles[0] * math.nan, 0.0
-    return _plan(norm, 1, problem.tolerance), _plan(norm, 2, problem.tolerance)
-
-
-@inner
-def _turn(work: Any, problem: Any, angles: Any, plan: Plan) -> None:
-    """ψ → exp(−iX) ψ in STATE, by Horner's rule."""
-    d, (pieces, degree, length) = problem.dimension, plan
-    psi, out, spare = work + STATE * d, work + FIRST * d, work + SECOND * d
-    for _ in range(pieces if len(problem.hamiltonian) else 0):
-        x = psi
-        for order in range(max(degree, 2), 0, -1):
-            factor = -1j * length / order
-            _apply(psi if order == 1 else out, psi, factor, problem.hamiltonian, angles, x, d)
-            x, out, spare = out, spare, out
-
-
-@inner
-def _turn_backward(work: Any, problem: Any, angles: Any, plan: Plan) -> None:
-    """Undo a turn on g in STATE and on its result ψ in PSI, adding to the gradient of X.
-
-    With a_n = (iX)ⁿψ/n! and b_m = (iX)ᵐg/m!, that gradient is Σ i b_m a_n†/(n + m + 1).
-    """
-    d, (pieces, degree, length), entries = problem.dimension, plan, problem.hamiltonian
-    g, psi, mix, series = work + STATE * d, work + PSI * d, work + MIX * d, work + SERIES * d
-    b, spare, of_x = work + FIRST * d, work + SECOND * d, series + _ORDERS * d
-    for _ in range(pieces):
-        copy(series, psi, d)
-        for order in range(1, degree + 1):
-            term = series + order * d
-            clear(term, d)
-            _apply(term, term, 1j * length / order, entries, angles, series + (order - 1) * d, d)
-            for i in range(d):
-                psi[i] += term[i]
-        copy(b, g, d)
-        for m in range(degree + 1):
-            clear(mix, d)
-            for n in range(degree + 1 - m):
-                weight = length / (n + m + 1)
-                for i in range(d):
-                    mix[i] = fma(series[n * d + i], weight, mix[i])
-            for index in range(len(entries)):
-                item = entries[index]
-                of_x[index] = fma(times_i(b[item.row]), conj(mix[item.column]), of_x[index])
-            clear(spare, d)
-            _apply(spare, spare, 1j * length / (m + 1), entries, angles, b, d)
-            b, spare = spare, b
-            for i in range(d):
-                g[i] += b[i]
-
-
-@inner
-def _exact_factors(factors: Any, numbers: Any, problem: Any, psi: Any) -> None:
-    for i in range(problem.dimension):
-        factors[i] = dot(psi[i], psi[i], zero(factors))
-    measurement.exact_factors(factors, numbers, problem.eigenvalues, problem.records)
+        scratch.factors[i] = dot(psi[i], psi[i], 0.0)
+    measurement.exact_factors(scratch, constants, records, d)
 
 
 @inner
 def _forward_block(
-    problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, at: Any
+    problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, worker: int, block: int
 ) -> None:
-    worker, block = at
-    d, count, records = problem.dimension, len(problem.strengths), problem.records
-    steps, generators = len(flow.inputs), flow.coefficients.shape[1]
-    observables, joined = flow.expect.shape[1], False
-    half = whole = (1, 1, 1.0)
+    d, records, substeps = problem.dimension, problem.records, problem.substeps
+    steps, generators, saved = len(flow.inputs), flow.coefficients.shape[1], flow.first_save
+    observables, tolerance, none = flow.expect.shape[1], problem.tolerance, table(problem, NOTHING)
+    joined, watched = False, observables > 0 or flow.states.size > 0
     work, tape = as_complex(row_packs(works, worker)), row_packs(tapes, block)
-    psi, other, numbers = work + STATE * d, work + FIRST * d, as_real(work + PSI * d)
-    factors = numbers + (WEIGHTS * count + measurement.weight_count(problem))
-    angles = factors + d
+    psi, other, spare = work + STATE * d, work + PSI * d, work + SPARE * d
+    scratch = measurement.scratch_at(as_real(work + _FORWARD_KETS * d), records, d)
+    constants = measurement.block_constants(problem.constants, block, records)
+    operators, kraus = table(problem, OPERATORS), table(problem, KRAUS)
+    hamiltonian = (table(problem, REAL_PART), table(problem, OTHER_PART), scratch.angles)
+    decay, basis = (none, table(problem, DECAY), constants.detected), table(problem, BASIS)
+    half = whole = quarter = vectors.plan(vectors.norm_bound(decay[1], decay[2]), 0.25, tolerance)
     inputs, signal = block_packs(flow.inputs, block), block_packs(flow.signal, block)
+    signal_stride = records if len(flow.signal) > 1 else 0
     slot_steps = steps // len(flow.coefficients) if generators else steps
-    measurement.load_channels(numbers, problem, block)
-    gather(works[worker], flow.state, block)
+    layout.gather(works[worker], flow.state, block)
 
     for step in range(steps):
-        period, substep = divmod(step, problem.substeps)
+        period = step // substeps
+        substep = step - period * substeps
+        for k in range(records):  # rows lie far apart, so the processor cannot foresee them
+            scratch.inputs[k] = inputs[step * records + k]
+            prefetch(inputs + ((step + 2) * records + k))
+            prefetch(signal + ((period + 1) * signal_stride + k))
         if step % slot_steps == 0:
             slot = block_packs(flow.coefficients, block) + step // slot_steps * generators
-            measurement.load_angles(angles, slot, generators, problem.step)
-            half, whole = _plans(problem, angles)
-        _turn(work, problem, angles, whole if joined else half)
-        joined = joins_next(step, slot_steps, problem.substeps, flow)
+            measurement.load_angles(scratch.angles, slot, generators, problem.step)
+            norm = vectors.norm_bound(table(problem, HAMILTONIAN), scratch.angles)
+            half, whole = vectors.plan(norm, 1.0, tolerance), vectors.plan(norm, 2.0, tolerance)
+        exponentiate(psi, -1j, hamiltonian, whole if joined else half, spare, d)
+        joined = layout.joins_next(step, slot_steps, substeps, watched, flow.wanted)
         if tapes.size:
             copy(as_complex(tape), psi, d)
-        _brackets(numbers + MEANS * count, count, problem.operators, psi, psi)
-        measurement.sample(
-            numbers, problem, inputs + step * records, signal + period * records, substep, replaying
-        )
-        if len(problem.eigenvalues):
-            _exact_factors(factors, numbers, problem, psi)
+
+        vectors.brackets(scratch.means, records, operators, psi)
+        row = signal + period * signal_stride
+        measurement.sample(scratch, constants, records, row, (substep, substeps), replaying)
+        now = psi
+        if problem.exact:
+            _exact_factors(scratch, constants, records, psi, d)
             for i in range(d):
-                psi[i] *= factors[i]
-        else:
-            measurement.polynomial_weights(numbers, count, records)
-            copy(other, psi, d)
-            clear(psi, d)
-            _apply(psi, psi, 1 + 0j, problem.kraus, numbers + WEIGHTS * count, other, d)
+                psi[i] *= scratch.factors[i]
+        elif records:
+            weights, now = scratch.weights, other
+            measurement.polynomial_weights(weights, scratch.increments, constants.detected, records)
+            exponentiate(psi, -1 + 0j, decay, quarter, spare, d)
+            vectors.apply_packs(now, kraus, constants.values, weights, psi, d)
+            exponentiate(now, -1 + 0j, decay, quarter, spare, d)
         if not joined:
-            _turn(work, problem, angles, half)
-        norm = zero(numbers)
+            exponentiate(now, -1j, hamiltonian, half, spare, d)
+        reciprocal = 1 / sqrt(vectors.inner_product(now, now, d))
         for i in range(d):
-            norm = dot(psi[i], psi[i], norm)
-        scale(psi, 1 / sqrt(norm), d)
+            psi[i] = now[i] * reciprocal
+
         if tapes.size:
             copy(as_complex(tape) + d, psi, d)
-            tape[4 * d] = 1 / sqrt(norm)
-            copy(tape + (4 * d + 1), numbers, 2 * count)
-            tape = tape + (4 * d + 1 + 2 * count)
-        if substep == problem.substeps - 1 and flow.wanted[period]:
+            tape[4 * d] = reciprocal
+            copy(tape + (4 * d + 1), scratch.means, 2 * records)
+            tape = tape + (4 * d + 1 + 2 * records)
+        if substep == substeps - 1 and flow.wanted[period]:
             expect = block_packs(flow.expect, block) + period * observables
-            _brackets(expect, observables, problem.observables, psi, psi)
-    scatter(flow.state, block, works[worker])
+            vectors.brackets(expect, observables, table(problem, OBSERVABLES), psi)
+            if flow.states.size:
+                source = works[worker]
+                if len(basis):
+                    clear(other, d)
+                    vectors.apply(other, other, 1 + 0j, (none, basis, scratch.weights), psi, d)
+                    source = source[2 * d * PSI * width(works) :]
+                layout.write_rows(flow.states, block, 2 * d * saved, 2 * d, source)
+                saved += 1
+    layout.scatter(flow.state, block, works[worker])
 
 
 @inner
-def _measure_backward(work: Any, problem: Any, numbers: Any, factors: Any) -> None:
-    """g → M†g in STATE, and the kicks' gradients, for the ket in PSI."""
-    d, count, records = problem.dimension, len(problem.strengths), problem.records
-    g, psi, other = work + STATE * d, work + PSI * d, work + FIRST * d
-    if len(problem.eigenvalues):
-        _exact_factors(factors, numbers, problem, psi)
-        for i in range(d):
-            g[i] *= factors[i]
-            factors[i] = dot(g[i], psi[i], zero(factors))
-        measurement.exact_backward(numbers, factors, problem.eigenvalues, records)
-        return
-    _brackets(factors, measurement.weight_count(problem), problem.kraus, g, psi)
-    measurement.polynomial_backward(numbers, factors, count, records)
-    measurement.polynomial_weights(numbers, count, records)
-    copy(other, g, d)
+def _exact_backward(
+    g: Any, psi: Any, learned: Any, scratch: Any, constants: Any, grads: Any, records: int, d: int
+) -> None:
+    _exact_factors(scratch, constants, records, psi, d)
+    for i in range(d):
+        scratch.grad_exponents[i] = dot(g[i], psi[i], 0.0) * scratch.factors[i]
+    measurement.exact_backward(scratch, constants, grads.detected, records, d)
+    for index in range(len(learned)):
+        item = learned[index]
+        i, j = int(item.row), int(item.column)
+        slope = measurement.exponential_slope(scratch.factors, scratch.exponents, i, j)
+        grads.values[item.slot] += slope * scratch.weights[item.term] * g[i] * conj(psi[j])
+    for i in range(d):
+        g[i] *= scratch.factors[i]
+
+
+@inner
+def _learn(grad_values: Any, entries: Any, weights: Any, left: Any, right: Any) -> None:
+    """Add to the entries' gradients, if that of Σ weights[term] operator[term] is |left⟩⟨right|."""
+    for index in range(len(entries)):
+        item = entries[index]
+        weighted = weights[item.term] * left[item.row]
+        grad_values[item.slot] = fma(weighted, conj(right[item.column]), grad_values[item.slot])
+
+
+@inner
+def _polynomial_backward(
+    g: Any, psi: Any, entries: Any, values: Any, scratch: Any, spare: Any, d: int
+) -> None:
+    """g → M†g, adding to the gradients of the weights."""
+    copy(spare, g, d)
     clear(g, d)
-    _add_adjoint(g, problem.kraus, numbers + WEIGHTS * count, other)
+    for index in range(len(entries)):
+        item = entries[index]
+        moved, totals = conj(values[item.slot]) * spare[item.row], scratch.grad_weights
+        totals[item.term] = dot(moved, psi[item.column], totals[item.term])
+        g[item.column] = fma(scratch.weights[item.term], moved, g[item.column])
 
 
 @inner
@@ -231,72 +181,128 @@ def _backward_block(
     problem: Any,
     coefficients: Any,
     gradients: Any,
-    of_values: Any,
+    grad_values: Any,
     replaying: bool,
     tapes: Any,
     works: Any,
-    at: Any,
+    worker: int,
+    block: int,
 ) -> None:
-    worker, block = at
-    d, count, records = problem.dimension, len(problem.strengths), problem.records
-    steps, generators = len(gradients.signal) * problem.substeps, coefficients.shape[1]
-    observables, joined = gradients.expect.shape[1], False
-    half = whole = (1, 1, 1.0)
-    work = as_complex(row_packs(works, worker))
-    g, psi, of_x = work + STATE * d, work + PSI * d, work + (SERIES + _ORDERS) * d
-    numbers = as_real(of_x + len(problem.hamiltonian))
-    angles = numbers + (WEIGHTS * count + measurement.weight_count(problem))
-    factors, of_means = angles + (1 + generators), numbers + GRADIENTS * count
+    d, records, substeps = problem.dimension, problem.records, problem.substeps
+    steps, generators = len(gradients.expect) * substeps, coefficients.shape[1]
+    observables, tolerance, none = (
+        gradients.expect.shape[1],
+        problem.tolerance,
+        table(problem, NOTHING),
+    )
+    joined, watched = False, observables > 0 or gradients.states.size > 0
+    learns_channels = problem.learns_channels and grad_values.size > 0
+    learns_hamiltonian = problem.learns_hamiltonian and grad_values.size > 0
+    work, incoming = as_complex(row_packs(works, worker)), works[worker, 2 * d * width(works) :]
+    g, psi, spare = work + STATE * d, work + PSI * d, work + SPARE * d
+    grad_x, x_entries = work + _BACKWARD_KETS * d, whole_table(problem, HAMILTONIAN)
+    grads = measurement.constants_at(as_real(grad_x + len(x_entries)), records)
+    scratch = measurement.scratch_at(grads.gains + 2 * problem.slots, records, d)
+    constants = measurement.block_constants(problem.constants, block, records)
+    operators, kraus = table(problem, OPERATORS), table(problem, KRAUS)
+    learned = whole_table(problem, KRAUS) if learns_channels else none
+    hamiltonian = (table(problem, REAL_PART), table(problem, OTHER_PART), scratch.angles)
+    decay, basis = (none, table(problem, DECAY), constants.detected), table(problem, BASIS)
+    half = whole = quarter = vectors.plan(vectors.norm_bound(decay[1], decay[2]), 0.25, tolerance)
+    needs_x = generators > 0 or learns_hamiltonian  # whether anything needs the gradient of X
+    signal_stride = records if len(gradients.signal) > 1 else 0
     slot_steps = steps // len(coefficients) if generators else steps
-    measurement.load_channels(numbers, problem, block)
-    clear(of_means, count)
-    gather(works[worker], gradients.state, block)
+    saved = gradients.first_save + layout.count_true(gradients.wanted, len(gradients.expect))
+    clear(grads.gains, 2 * problem.slots if grad_values.size else 4 * records)
+    layout.gather(works[worker], gradients.state, block)
 
     for step in range(steps - 1, -1, -1):
-        period, substep = divmod(step, problem.substeps)
-        tape = row_packs(tapes, block) + step * (4 * d + 1 + 2 * count)
+        period = step // substeps
+        substep = step - period * substeps
+        tape = row_packs(tapes, block) + step * (4 * d + 1 + 2 * records)
         slot = step // slot_steps * generators
         if (step + 1) % slot_steps == 0:
             given = block_packs(coefficients, block) + slot
-            measurement.load_angles(angles, given, generators, problem.step)
-            half, whole = _plans(problem, angles)
-            clear(of_x, len(problem.hamiltonian))
+            measurement.load_angles(scratch.angles, given, generators, problem.step)
+            norm = vectors.norm_bound(table(problem, HAMILTONIAN), scratch.angles)
+            half, whole = vectors.plan(norm, 1.0, tolerance), vectors.plan(norm, 2.0, tolerance)
+            clear(grad_x, len(x_entries))
+        if substep == substeps - 1 and gradients.wanted[period]:
+            grad_expect = block_packs(gradients.expect, block) + period * observables
+            for _ in range(2):  # the gradient of ⟨O⟩ is 2Oψ
+                observed = table(problem, OBSERVABLES)
+                vectors.add_adjoint(g, observed, grad_expect, as_complex(tape) + d)
+            if gradients.states.size:
+                saved -= 1
+                layout.read_rows(incoming, gradients.states, block, 2 * d * saved, 2 * d)
+                if len(basis):
+                    vectors.add_adjoint(g, basis, scratch.weights, psi)
+                else:
+                    for i in range(d):
+                        g[i] += psi[i]
+
         copy(psi, as_complex(tape) + d, d)
-        if substep == problem.substeps - 1 and gradients.wanted[period]:
-            of_expect = block_packs(gradients.expect, block) + period * observables
-            _apply(g, g, 2 + 0j, problem.observables, of_expect, psi, d)
-        along = zero(numbers)
-        for i in range(d):
-            along = dot(g[i], psi[i], along)
+        along = vectors.inner_product(g, psi, d)
         for i in range(d):  # normalising removes the part of g along ψ
             g[i] -= along * psi[i]
-        if not joined:
-            _turn_backward(work, problem, angles, half)
+        if not joined and needs_x:
+            vectors.unitary_backward(g, psi, hamiltonian, half, grad_x, x_entries, spare, d)
+        elif not joined:
+            exponentiate(g, 1j, hamiltonian, half, spare, d)
         scale(g, tape[4 * d], d)
 
         copy(psi, as_complex(tape), d)
-        copy(numbers, tape + (4 * d + 1), 2 * count)
-        _measure_backward(work, problem, numbers, factors)
-        of_inputs = block_packs(gradients.inputs, block) + step * records
-        of_signal = block_packs(gradients.signal, block) + period * records
-        measurement.sample_backward(numbers, problem, of_inputs, of_signal, substep, replaying)
-        _apply(g, g, 1 + 0j, problem.operators, of_means, psi, d)
-        _add_adjoint(g, problem.operators, of_means, psi)
-        joined = joins_next(step - 1, slot_steps, problem.substeps, gradients)
-        _turn_backward(work, problem, angles, whole if joined else half)
+        copy(scratch.means, tape + (4 * d + 1), 2 * records)
+        measurement.resample(scratch, constants, records, replaying)
+        if problem.exact:
+            _exact_backward(g, psi, learned, scratch, constants, grads, records, d)
+        elif records:
+            weights = scratch.weights
+            measurement.polynomial_weights(weights, scratch.increments, constants.detected, records)
+            exponentiate(psi, -1 + 0j, decay, quarter, spare, d)
+            exponentiate(g, -1 + 0j, decay, quarter, spare, d)
+            _learn(grads.values, learned, weights, g, psi)
+            clear(scratch.grad_weights, measurement.weight_count(records))
+            _polynomial_backward(g, psi, kraus, constants.values, scratch, spare, d)
+            measurement.polynomial_backward(scratch, grads.detected, records)
+            exponentiate(g, -1 + 0j, decay, quarter, spare, d)
+            copy(psi, as_complex(tape), d)
+        measurement.sample_backward(
+            scratch,
+            constants,
+            grads,
+            records,
+            block_packs(gradients.inputs, block) + step * records,
+            block_packs(gradients.signal, block) + period * signal_stride,
+            (substep, substeps),
+            replaying,
+        )
+        if records:
+            vectors.apply(g, g, 1 + 0j, (none, operators, scratch.gradients), psi, d)
+            vectors.add_adjoint(g, operators, scratch.gradients, psi)
+        if learns_channels:
+            _learn(grads.values, whole_table(problem, OPERATORS), scratch.gradients, psi, psi)
 
-        if step % slot_steps == 0:
-            of_slot = block_packs(gradients.coefficients, block) + slot
-            clear(of_slot, generators)
-            measurement.angles_backward(of_slot, of_values[block], of_x, 0, angles, problem)
-    scatter(gradients.state, block, works[worker])
+        joined = layout.joins_next(step - 1, slot_steps, substeps, watched, gradients.wanted)
+        how = whole if joined else half
+        if needs_x:
+            vectors.unitary_backward(g, psi, hamiltonian, how, grad_x, x_entries, spare, d)
+        else:
+            exponentiate(g, 1j, hamiltonian, how, spare, d)
+        if needs_x and step % slot_steps == 0:
+            grad_slot = block_packs(gradients.coefficients, block) + slot
+            measurement.angles_backward(grad_slot, grad_x, 0, x_entries, problem.step)
+            if learns_hamiltonian:
+                measurement.learn_terms(grads.values, x_entries, scratch.angles, grad_x, 0)
+    layout.scatter(gradients.state, block, works[worker])
+    if grad_values.size:
+        measurement.add_gradients(grad_values, block, grads.gains, 2 * problem.slots)
 
 
 @entry
-def forward(problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any) -> None:
-    for worker in prange(len(works)):
-        for block in share(len(flow.state) // width(works), worker, len(works)):
-            _forward_block(problem, flow, replaying, tapes, works, (np.int64(worker), block))
+def forward(problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, worker: int) -> None:
+    for block in layout.share(len(flow.state) // width(works), worker, len(works)):
+        _forward_block(problem, flow, replaying, tapes, works, worker, block)
 
 
 @entry
@@ -304,14 +310,14 @@ def backward(
     problem: Any,
     coefficients: Any,
     gradients: Any,
-    of_values: Any,
+    grad_values: Any,
     replaying: bool,
     tapes: Any,
     works: Any,
+    worker: int,
 ) -> None:
-    for worker in prange(len(works)):
-        for block in share(len(gradients.state) // width(works), worker, len(works)):
-            at = (np.int64(worker), block)
-            _backward_block(
-                problem, coefficients, gradients, of_values, replaying, tapes, works, at
-            )
+    """Adds to `gradients.coefficients`, and to each block's row of `grad_values` if it has any."""
+    for block in layout.share(len(gradients.state) // width(works), worker, len(works)):
+        _backward_block(
+            problem, coefficients, gradients, grad_values, replaying, tapes, works, worker, block
+        )

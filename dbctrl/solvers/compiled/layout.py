@@ -8,29 +8,25 @@ from dbctrl.solvers.compiled.compilation import inlined, inner
 from dbctrl.solvers.compiled.packs import width, zero
 
 
-def entry_dtype(real: Any) -> np.dtype:
-    """A nonzero entry of operator `term` of a list. Tables of entries are sorted by row."""
-    indices = [(name, np.uint32) for name in ("row", "column", "term")]
-    return np.dtype([*indices, ("value", np.result_type(real, np.complex64))], align=True)
-
-
 class Problem(NamedTuple):
-    """A model as tables. The batch is a whole number of packs; monitored channels come first."""
+    """A model as tables. The batch is a whole number of packs."""
 
     dimension: int
     substeps: int
     records: int
     step: float
     tolerance: float  # where series stop
-    hamiltonian: Any  # entries of H₀ and then of each generator
-    operators: Any  # entries of each C
-    kraus: Any  # entries of the operators of which M is a sum; see `measurement`
-    observables: Any
-    eigenvalues: Any  # [channel, d] if the step has its exact form, else empty
+    exact: bool  # whether M is the exponential of a diagonal matrix
+    jumps: int  # the count of dense jump operators
+    first_jump: int  # and their place in the constants
+    slots: int  # the complex packs of all gradients
+    learns_hamiltonian: bool
+    learns_channels: bool
+    bounds: tuple[int, ...]  # where each table starts, and where its zeros do
+    entries: Any
     patterns: Any  # for density matrices; see `matrices`
     found: Any  # room for each block's pattern of a constant U
-    strengths: Any  # γh, [channel, batch]
-    efficiencies: Any
+    constants: Any  # [block or 1, packs]; see `measurement.Constants`
 
 
 class Flow(NamedTuple):
@@ -39,44 +35,67 @@ class Flow(NamedTuple):
     state: Any  # [batch, real and imaginary part of each entry], changed in place
     coefficients: Any  # [slot, generator, batch]; the steps are shared evenly among the slots
     inputs: Any  # [step, record, batch]
-    signal: Any  # [period, record, batch]
+    signal: Any  # [period, record, batch]; with one row, only the last period is kept
     expect: Any  # [period, observable, batch]; left unset in periods that are not wanted
     wanted: Any  # [period], bool
+    states: Any  # [batch, the parts of each saved state], or empty; a wanted period saves one
+    first_save: int = 0  # where the first of them goes
 
 
 @inlined
-def joins_next(step: int, slot_steps: int, substeps: int, flow: Any) -> bool:
-    """Whether the step's last half turn and the next step's first are taken as one.
+def joins_next(step: int, slot_steps: int, substeps: int, watched: bool, wanted: Any) -> bool:
+    """Whether the step's last half step of U and the next step's first are taken as one.
 
     They are if H stays the same, and nothing looks at the state between them.
     """
     if (step + 1) % slot_steps == 0:
         return False
-    period, substep = divmod(step + 1, substeps)
-    return substep > 0 or not (flow.expect.shape[1] > 0 and flow.wanted[period - 1])
+    period = (step + 1) // substeps
+    return period * substeps != step + 1 or not (watched and wanted[period - 1])
 
 
 @inner
-def share(blocks: int, worker: Any, workers: int) -> Any:
+def share(blocks: int, worker: int, workers: int) -> Any:
     """A worker's blocks. They are neighbours, so that two cores seldom write side by side."""
-    return range(blocks * np.int64(worker) // workers, blocks * (np.int64(worker) + 1) // workers)
+    return range(blocks * worker // workers, blocks * (worker + 1) // workers)
+
+
+@inner
+def read_rows(work: Any, rows: Any, block: int, first: int, count: int) -> None:
+    """Read `count` columns of a block's rows into the first real packs of `work`."""
+    lanes = width(rows)
+    for lane in range(lanes):
+        row = rows[block * lanes + lane]
+        for index in range(count):
+            work[np.uint64(index * lanes + lane)] = row[np.uint64(first + index)]
+
+
+@inner
+def write_rows(rows: Any, block: int, first: int, count: int, work: Any) -> None:
+    lanes = width(rows)
+    for lane in range(lanes):
+        row = rows[block * lanes + lane]
+        for index in range(count):
+            row[np.uint64(first + index)] = work[np.uint64(index * lanes + lane)]
 
 
 @inner
 def gather(work: Any, states: Any, block: int) -> None:
     """Read a block's states into the first complex packs of `work`."""
-    lanes = width(states)
-    for lane in range(lanes):
-        for index in range(states.shape[1]):
-            work[index * lanes + lane] = states[block * lanes + lane, index]
+    read_rows(work, states, block, 0, states.shape[1])
 
 
 @inner
 def scatter(states: Any, block: int, work: Any) -> None:
-    lanes = width(states)
-    for lane in range(lanes):
-        for index in range(states.shape[1]):
-            states[block * lanes + lane, index] = work[index * lanes + lane]
+    write_rows(states, block, 0, states.shape[1], work)
+
+
+@inner
+def count_true(flags: Any, length: int) -> int:
+    total = 0
+    for index in range(length):
+        total += flags[index]
+    return total
 
 
 @inner

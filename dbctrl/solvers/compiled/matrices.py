@@ -155,6 +155,19 @@ def assemble(out: Any, pattern: Any, entries: Any, weights: Any) -> None:
 
 
 @inner
+def assemble_packs(out: Any, pattern: Any, entries: Any, values: Any, weights: Any) -> None:
+    """`assemble`, for entries whose values are packs."""
+    d = len(pattern)
+    for i in range(d):
+        for at in range(pattern[i, 0]):
+            out[i * d + pattern[i, at + 1]] = zero(out)
+    for index in range(len(entries)):
+        entry = entries[index]
+        at = entry.row * d + entry.column
+        out[at] = fma(weights[entry.term], values[entry.slot], out[at])
+
+
+@inner
 def overlaps(out: Any, count: int, entries: Any, matrix: Any, d: int) -> None:
     """out[term] = Re Tr(matrix† operator[term]), which for a state is Re⟨operator⟩."""
     clear(out, count)

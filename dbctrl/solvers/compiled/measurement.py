@@ -1,169 +1,257 @@
-"""The parts of the Kraus step that kets and density matrices share, with their adjoints.
+"""The parts of the split step that kets and density matrices share, with their adjoints.
 
-With kicks s_k = √η_k dy_k, the polynomial M is a weighted sum of fixed operators, in this order:
+With the increments s_k = √η_k dy_k, the Kraus operator M is a weighted sum of fixed terms:
 
-    1,   C_k†C_k for each channel (weight −γh/2),
-    then for each monitored k:   C_k (s_k),   C_k² (½s_k² − ½ηγh),   {C_k, C_l} for l < k (½s_k s_l)
+    EE,   E C_k E (weight s_k),   E C_k² E (½s_k² − ½ηγh),   E {C_k, C_l} E for l < k (½s_k s_l)
 
-`numbers` is working memory: rows of one pack a channel, named below, then these weights.
+In the exact form it is the exponential of such a sum, which is diagonal:
+
+    0,   C_k (s_k),   ½(C_k†C_k + C_k²) (−ηγh)
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from dbctrl.solvers.compiled.arithmetic import (
-    dot,
-    exp,
-    fma,
-    if_within,
-    imag,
-    lane_sum,
-    larger,
-    real,
-    sqrt,
-)
+from dbctrl.solvers.compiled.arithmetic import dot, exp, fma, if_within, lane_sum, larger
 from dbctrl.solvers.compiled.compilation import inlined, inner
-from dbctrl.solvers.compiled.packs import block_packs, zero
+from dbctrl.solvers.compiled.packs import as_complex, row_packs, width, zero
 
 EMPTY = 1e-30  # a population below this counts as none
-MEANS, KICKS, ROOTS, SPREADS, STRENGTHS, SEEN, GRADIENTS, WEIGHTS = range(8)
+_CLOSE = 0.1  # exponents nearer than this have their difference quotient summed as a series
+
+
+class Constants(NamedTuple):
+    """Pointers into the numbers that torch computed for a block, or into their gradients."""
+
+    gains: Any  # 2√η γh, for each record
+    spreads: Any  # √(γh)
+    roots: Any  # √η
+    detected: Any  # ηγh
+    eigenvalues: Any  # [record, d], in the exact form
+    values: Any  # all of it as complex packs, which the slots of entries index
+
+
+class Scratch(NamedTuple):
+    """Pointers to real packs in working memory. The first two are taped."""
+
+    means: Any  # Re⟨C⟩, for each record
+    inputs: Any
+    increments: Any
+    gradients: Any  # of the increments, and then of the means
+    weights: Any
+    grad_weights: Any
+    factors: Any  # the diagonal of M, in the exact form
+    exponents: Any
+    grad_exponents: Any
+    angles: Any  # the weights of H₀ and of each generator in X = Hh/2
 
 
 @inlined
-def weight_count(problem: Any) -> int:
-    records: int = problem.records
-    return 1 + len(problem.strengths) + records * (records + 3) // 2
+def weight_count(records: int) -> int:
+    return 1 + records * (records + 3) // 2
 
 
-def real_packs(problem: Any, generators: int) -> int:
-    """Room for `numbers`, the angles, and a pack for each weight or level."""
-    weights = weight_count.py_func(problem)  # type: ignore[attr-defined]
-    return int(WEIGHTS * len(problem.strengths) + 2 * weights + 1 + generators + problem.dimension)
+def scratch_packs(problem: Any, generators: int) -> int:
+    weights = weight_count.py_func(problem.records)  # type: ignore[attr-defined]
+    return int(4 * problem.records + 2 * weights + 3 * problem.dimension + 1 + generators)
+
+
+@inlined
+def scratch_at(at: Any, records: int, d: int) -> Scratch:
+    weights, count = at + 4 * records, weight_count(records)
+    levels = weights + 2 * count
+    weights[0] = zero(at) + 1
+    return Scratch(
+        at,
+        at + records,
+        at + 2 * records,
+        at + 3 * records,
+        weights,
+        weights + count,
+        levels,
+        levels + d,
+        levels + 2 * d,
+        levels + 3 * d,
+    )
+
+
+@inlined
+def constants_at(at: Any, records: int) -> Constants:
+    return Constants(
+        at, at + records, at + 2 * records, at + 3 * records, at + 4 * records, as_complex(at)
+    )
+
+
+@inlined
+def block_constants(constants: Any, block: int, records: int) -> Constants:
+    return constants_at(row_packs(constants, block if len(constants) > 1 else 0), records)
 
 
 @inner
-def load_channels(numbers: Any, problem: Any, block: int) -> None:
-    count = len(problem.strengths)
-    strengths = block_packs(problem.strengths, block)
-    efficiencies = block_packs(problem.efficiencies, block)
-    numbers[WEIGHTS * count] = zero(numbers) + 1
-    for k in range(count):
-        numbers[ROOTS * count + k] = sqrt(efficiencies[k])
-        numbers[SPREADS * count + k] = sqrt(strengths[k])
-        numbers[STRENGTHS * count + k] = strengths[k]
-        numbers[SEEN * count + k] = strengths[k] * efficiencies[k]
-        numbers[WEIGHTS * count + 1 + k] = strengths[k] * -0.5
+def add_gradients(grad_values: Any, block: int, packs: Any, count: int) -> None:
+    """Hand a block's gradients over: whole packs, or their sums if the constants are shared."""
+    if grad_values.shape[1] == count * width(grad_values):
+        target = row_packs(grad_values, block)
+        for index in range(count):
+            target[index] += packs[index]
+    else:
+        for index in range(count):
+            grad_values[block, index] += lane_sum(packs[index])
+
+
+@inlined
+def _record(scratch: Any, constants: Any, k: int, replaying: bool) -> tuple[Any, Any]:
+    """The mean of dy = 2√η γ⟨A⟩ h + dW, and dy."""
+    mean, given = constants.gains[k] * scratch.means[k], scratch.inputs[k]
+    return mean, given if replaying else fma(constants.spreads[k], given, mean)
 
 
 @inlined
 def sample(
-    numbers: Any, problem: Any, inputs: Any, signal: Any, substep: int, replaying: bool
+    scratch: Any, constants: Any, records: int, signal: Any, substep: Any, replaying: bool
 ) -> None:
-    """From the means ⟨A⟩ to the kicks, adding this step's share to the period's signal."""
-    count = len(problem.strengths)
-    for k in range(problem.records):
-        root = numbers[ROOTS * count + k]
-        # dy = 2√η γ⟨A⟩ h + dW
-        mean = 2 * root * numbers[STRENGTHS * count + k] * numbers[MEANS * count + k]
-        dy = inputs[k] if replaying else fma(numbers[SPREADS * count + k], inputs[k], mean)
-        numbers[KICKS * count + k] = root * dy
-        if substep == 0:
-            signal[k] = mean * problem.substeps if replaying else dy
+    """From the means and inputs to the increments, adding this step's share to the signal.
+
+    `substep` is its index and the count of them.
+    """
+    for k in range(records):
+        mean, dy = _record(scratch, constants, k, replaying)
+        scratch.increments[k] = constants.roots[k] * dy
+        if substep[0] == 0:
+            signal[k] = mean * substep[1] if replaying else dy
         elif not replaying:
             signal[k] += dy
 
 
-@inlined
+@inner
+def resample(scratch: Any, constants: Any, records: int, replaying: bool) -> None:
+    """The increments again, in the backward pass."""
+    for k in range(records):
+        scratch.increments[k] = constants.roots[k] * _record(scratch, constants, k, replaying)[1]
+
+
+@inner
 def sample_backward(
-    numbers: Any, problem: Any, inputs: Any, signal: Any, substep: int, replaying: bool
+    scratch: Any,
+    constants: Any,
+    grads: Any,
+    records: int,
+    grad_inputs: Any,
+    grad_signal: Any,
+    substep: Any,
+    replaying: bool,
 ) -> None:
-    """Turn the kicks' gradients into the means', in place. `inputs` and `signal` are gradients."""
-    count = len(problem.strengths)
-    for k in range(problem.records):
-        root = numbers[ROOTS * count + k]
-        of_mean = root * numbers[GRADIENTS * count + k]
+    """Turn the increments' gradients into the means', in place."""
+    for k in range(records):
+        grads.roots[k] += scratch.gradients[k] * _record(scratch, constants, k, replaying)[1]
+        grad_mean = constants.roots[k] * scratch.gradients[k]
         if replaying:
-            inputs[k] = of_mean
-            of_mean = signal[k] * (problem.substeps if substep == 0 else 0)
+            grad_inputs[k] = grad_mean
+            grad_mean = grad_signal[k] * (substep[1] if substep[0] == 0 else 0)
         else:
-            of_mean += signal[k]
-        numbers[GRADIENTS * count + k] = 2 * root * numbers[STRENGTHS * count + k] * of_mean
+            grad_mean += grad_signal[k]
+            grads.spreads[k] += grad_mean * scratch.inputs[k]
+        grads.gains[k] += grad_mean * scratch.means[k]
+        scratch.gradients[k] = constants.gains[k] * grad_mean
 
 
 @inner
-def polynomial_weights(numbers: Any, count: int, records: int) -> None:
-    kicks, at = numbers + KICKS * count, WEIGHTS * count + 1 + count
+def polynomial_weights(weights: Any, increments: Any, detected: Any, records: int) -> None:
+    at = 1 + 2 * records
     for k in range(records):
-        numbers[at] = kicks[k]
-        numbers[at + 1] = (kicks[k] * kicks[k] - numbers[SEEN * count + k]) * 0.5
+        weights[1 + k] = increments[k]
+        weights[1 + records + k] = (increments[k] * increments[k] - detected[k]) * 0.5
         for other in range(k):
-            numbers[at + 2 + other] = kicks[k] * kicks[other] * 0.5
-        at += 2 + k
+            weights[at + other] = increments[k] * increments[other] * 0.5
+        at += k
 
 
 @inner
-def polynomial_backward(numbers: Any, of_weights: Any, count: int, records: int) -> None:
-    kicks, of_kicks, at = numbers + KICKS * count, numbers + GRADIENTS * count, 1 + count
+def polynomial_backward(scratch: Any, grad_detected: Any, records: int) -> None:
+    increments, gradients, given = scratch.increments, scratch.gradients, scratch.grad_weights
+    at = 1 + 2 * records
     for k in range(records):
-        of_kicks[k] = fma(of_weights[at + 1], kicks[k], of_weights[at])
+        gradients[k] = fma(given[1 + records + k], increments[k], given[1 + k])
+        grad_detected[k] -= given[1 + records + k] * 0.5
         for other in range(k):
-            of_kicks[k] += of_weights[at + 2 + other] * kicks[other] * 0.5
-            of_kicks[other] += of_weights[at + 2 + other] * kicks[k] * 0.5
-        at += 2 + k
+            gradients[k] += given[at + other] * increments[other] * 0.5
+            gradients[other] += given[at + other] * increments[k] * 0.5
+        at += k
 
 
 @inner
-def exact_factors(factors: Any, numbers: Any, eigenvalues: Any, records: int) -> None:
+def exact_factors(scratch: Any, constants: Any, records: int, d: int) -> None:
     """The diagonal of M = exp Σ (s c − ηγh c²), scaled to 1 at its largest on a filled level.
 
-    `factors` comes in holding the populations.
+    The factors come in holding the populations.
     """
-    count, d = eigenvalues.shape
+    factors, exponents = scratch.factors, scratch.exponents
     top = zero(factors) - 1e30
     for i in range(d):
         exponent = zero(factors)
         for k in range(records):
-            mean, value = numbers[MEANS * count + k], eigenvalues[k, i]
-            slope = numbers[KICKS * count + k] - numbers[SEEN * count + k] * (value + mean)
+            mean, value = scratch.means[k], constants.eigenvalues[k * d + i]
+            slope = scratch.increments[k] - constants.detected[k] * (value + mean)
             exponent = fma(value - mean, slope, exponent)
-        factors[i], top = exponent, larger(top, exponent + if_within(factors[i], EMPTY, -1e30))
+        exponents[i], top = exponent, larger(top, exponent + if_within(factors[i], EMPTY, -1e30))
     for i in range(d):
-        factors[i] = exp(0 - larger(top - factors[i], 0))
+        exponents[i] = 0 - larger(top - exponents[i], 0)
+        factors[i] = exp(exponents[i])
 
 
 @inner
-def exact_backward(numbers: Any, of_exponents: Any, eigenvalues: Any, records: int) -> None:
-    count, d = eigenvalues.shape
+def exact_backward(scratch: Any, constants: Any, grad_detected: Any, records: int, d: int) -> None:
+    """From the exponents' gradients to the increments'. It also sets the weights of the terms."""
     for k in range(records):
-        total = zero(numbers)
+        mean = scratch.means[k]
+        linear = square = zero(grad_detected)
         for i in range(d):
-            total = fma(eigenvalues[k, i] - numbers[MEANS * count + k], of_exponents[i], total)
-        numbers[GRADIENTS * count + k] = total
+            value = constants.eigenvalues[k * d + i]
+            part = (value - mean) * scratch.grad_exponents[i]
+            linear, square = linear + part, fma(part, value + mean, square)
+        scratch.gradients[k] = linear
+        grad_detected[k] -= square
+        scratch.weights[1 + k] = scratch.increments[k]
+        scratch.weights[1 + records + k] = 0 - constants.detected[k]
+
+
+@inner
+def exponential_slope(factors: Any, exponents: Any, i: int, j: int) -> Any:
+    """∂ exp(X)_ij / ∂X_ij at a diagonal X, which is (exp x_i − exp x_j)/(x_i − x_j)."""
+    gap = exponents[i] - exponents[j]
+    square, close = gap * gap, if_within(gap, _CLOSE, 1.0)
+    series = fma(fma(fma(square, -17 / 20160, 1 / 120), square, -1 / 12), square, 1.0)
+    near = if_within(gap, _CLOSE, (factors[i] + factors[j]) * 0.5 * series)
+    return fma(1 - close, (factors[i] - factors[j]) / (gap + close), near)
 
 
 @inner
 def load_angles(angles: Any, coefficients: Any, generators: int, step: float) -> None:
-    """The weights of H₀ and of each generator in X = Hh/2."""
     angles[0] = zero(angles) + step / 2
     for j in range(generators):
         angles[1 + j] = coefficients[j] * (step / 2)
 
 
 @inner
-def angles_backward(
-    of_coefficients: Any, of_values: Any, of_x: Any, d: int, angles: Any, problem: Any
-) -> None:
-    """Share out the gradient of X, a d×d matrix or, for d = 0, one pack for each entry of H."""
-    entries = problem.hamiltonian
+def angles_backward(grad_coefficients: Any, grad_x: Any, d: int, entries: Any, step: float) -> None:
+    """Share out the gradient of X: a d×d matrix or, for d = 0, one pack for each entry of H."""
     for index in range(len(entries)):
         entry = entries[index]
-        gradient = of_x[entry.row * d + entry.column if d else index]
         if entry.term:
-            value = entry.value * (problem.step / 2)
-            of_coefficients[entry.term - 1] = dot(gradient, value, of_coefficients[entry.term - 1])
-        if len(of_values):
-            gradient = gradient * angles[entry.term]
-            of_values[2 * index] += lane_sum(real(gradient))
-            of_values[2 * index + 1] += lane_sum(imag(gradient))
+            gradient = grad_x[entry.row * d + entry.column if d else index]
+            at = entry.term - 1
+            grad_coefficients[at] = dot(gradient, entry.value * (step / 2), grad_coefficients[at])
+
+
+@inner
+def learn_terms(grad_values: Any, entries: Any, weights: Any, grad_sum: Any, d: int) -> None:
+    """Add to the entries' gradients, from that of Σ weights[term] × operator[term].
+
+    That is a d×d matrix or, for d = 0, one pack for each entry.
+    """
+    for index in range(len(entries)):
+        entry = entries[index]
+        gradient = grad_sum[entry.row * d + entry.column if d else index]
+        grad_values[entry.slot] = fma(weights[entry.term], gradient, grad_values[entry.slot])
 
 
 @inner

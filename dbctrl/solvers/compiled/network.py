@@ -37,29 +37,27 @@ class NetworkKernel:
         self.work = empty(self.real, count, gru.work_packs(*sizes, periods) * self.lanes)
         if backward:
             self.shapes = [tuple(weight.shape) for weight in network[:6:2]]
-            self.of_weights = tuple(
+            self.grad_weights = tuple(
                 np.zeros(
                     (self.blocks, rows + 2, columns + -columns % self.lanes + self.lanes),
                     self.work.dtype,
                 )
                 for rows, columns in self.shapes
             )
-            self.delta_size = (6 * self.hidden + self.shapes[2][0] + 2) * self.lanes
-            self.deltas = empty(self.real, count * periods * self.delta_size)
+            delta_size = (6 * self.hidden + self.shapes[2][0] + 2) * self.lanes
+            self.deltas = empty(self.real, count, periods, delta_size)
 
     def forward(self, signals: gru.Signals, tape: np.ndarray) -> None:
         gru.forward(self.net, signals, tape, self.work)
 
     def backward(self, applied: np.ndarray, gradients: gru.Signals, tape: np.ndarray) -> None:
-        shape = (len(self.work), len(applied), self.delta_size)
-        deltas = self.deltas[: shape[0] * shape[1] * shape[2]].reshape(shape)
         tape = tape.reshape(self.blocks, len(applied), self.tape_size)
-        gru.backward(self.net, applied, gradients, self.of_weights, tape, deltas, self.work)
+        gru.backward(self.net, applied, gradients, self.grad_weights, tape, self.deltas, self.work)
 
     def gradients(self) -> list[Tensor | None]:
         """Of each tensor of the network, summed over all backward calls."""
         found: list[Tensor | None] = []
-        for shares, (rows, columns) in zip(self.of_weights, self.shapes, strict=True):
+        for shares, (rows, columns) in zip(self.grad_weights, self.shapes, strict=True):
             total = torch.from_numpy(shares.sum(0))[:rows]
             found += [total[:, :columns], total[:, -self.lanes]]
         return found + [None] * 4
@@ -83,14 +81,16 @@ class _Recurrent(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, of_amplitudes: Tensor, of_memory: Tensor) -> Any:
+    def backward(ctx: Any, grad_amplitudes: Tensor, grad_memory: Tensor) -> Any:
         tape, applied, *network = ctx.saved_tensors
         batch, periods, _ = applied.shape
         kernel = NetworkKernel(network, batch, periods, backward=True)
-        of_samples = np.zeros((periods, kernel.channels, batch), kernel.work.dtype)
-        of = gru.Signals(of_samples, batch_last(of_memory).copy(), batch_last(of_amplitudes))
-        kernel.backward(batch_last(applied), of, tape.numpy())
-        return batch_first(of.samples), batch_first(of.memory), None, *kernel.gradients()
+        grad_samples = np.zeros((periods, kernel.channels, batch), kernel.work.dtype)
+        grads = gru.Signals(
+            grad_samples, batch_last(grad_memory).copy(), batch_last(grad_amplitudes)
+        )
+        kernel.backward(batch_last(applied), grads, tape.numpy())
+        return batch_first(grads.samples), batch_first(grads.memory), None, *kernel.gradients()
 
 
 def fused_recurrent(network: Sequence[Tensor], samples: Tensor, memory: Tensor) -> list[Tensor]:

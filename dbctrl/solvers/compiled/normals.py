@@ -7,11 +7,12 @@ import functools
 from typing import Any
 
 import numpy as np
-from numba import prange
 
+from dbctrl.solvers.compiled import threads
 from dbctrl.solvers.compiled.compilation import entry, inner
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_WORTH_A_THREAD = 2**15  # numbers
 f32, u64 = np.float32, np.uint64
 
 
@@ -51,8 +52,12 @@ def _fill_row(row: Any, key: Any, first_trajectory: int) -> None:
 
 
 @functools.partial(entry, vectorise=True)
-def fill_normals(out: Any, seed: Any, first_row: int, first_trajectory: int) -> None:
+def _fill(out: Any, seed: Any, first: tuple[int, int], works: Any, worker: int) -> None:
+    for row in range(len(out) * worker // len(works), len(out) * (worker + 1) // len(works)):
+        _fill_row(out[row], _mix(seed + u64(first[0] + row) * _STRIDE), first[1])
+
+
+def fill_normals(out: np.ndarray, seed: np.uint64, first_row: int, first_trajectory: int) -> None:
     """Fill out[row, trajectory]; each value depends on the seed and its two indices alone."""
-    for row in prange(len(out)):
-        key = _mix(seed + u64(first_row + np.int64(row)) * _STRIDE)
-        _fill_row(out[row], key, first_trajectory)
+    works = np.empty((min(threads.count(), 1 + out.size // _WORTH_A_THREAD), 0), out.dtype)
+    _fill(out, seed, (int(first_row), int(first_trajectory)), works)

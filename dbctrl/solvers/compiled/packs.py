@@ -67,7 +67,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> tupl
     if packs.strided:
         stride = builder.extract_value(arguments[0], 1)
     data = builder.extract_value(arguments[0], 0)
-    return builder.gep(data, [builder.mul(index, stride)], inbounds=True), stride
+    return builder.gep(data, [builder.mul(index, stride)]), stride
 
 
 def _slots(builder: Any, pack: Pack, address: Any) -> list[Any]:
@@ -166,6 +166,20 @@ def zero(typing: Any, pointer: Any) -> Any:
         return context.get_constant_null(pointer.pack)
 
     return pointer.pack(pointer), generate
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any) -> Any:
+    """Start loading a pack into the cache. The address need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(builder.extract_value(arguments[0], 0), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(pointer), generate
 
 
 @intrinsic

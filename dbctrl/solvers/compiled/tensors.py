@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbctrl.solvers.compiled.compilation import threads
+from dbctrl.solvers.compiled import threads
 from dbctrl.solvers.compiled.packs import PACK_BYTES
 
 
@@ -45,7 +45,7 @@ def empty(real: torch.dtype, *shape: int) -> np.ndarray:
 
 def workers(batch: int, real: torch.dtype) -> int:
     """The threads that have a block to work on."""
-    return min(threads(), batch // lanes(real))
+    return min(threads.count(), batch // lanes(real))
 
 
 def trimmed(results: tuple[Tensor, ...], batch: int) -> list[Tensor]:

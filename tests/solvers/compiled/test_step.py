@@ -8,41 +8,55 @@ import torch
 
 import dbctrl
 from dbctrl.controllers.laws import AffineController
-from dbctrl.solvers.base import Model
-from dbctrl.solvers.choice import choose_solver
-from dbctrl.solvers.compiled.step import CompiledSolver
 from support.systems import random_hermitian, random_ket, random_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:the step .* is too coarse")
-# Dimension, whether the channels are Hermitian and commute, and the size of H₀ (30 needs squaring).
-SHAPES = [(2, False, 1), (4, False, 1), (5, False, 30), (3, True, 30), (9, True, 1)]
+# Dimension, the kind of channels, and the size of H₀ (30 needs squaring).
+SHAPES = [(2, "dense", 1), (4, "dense", 1), (5, "dense", 30), (3, "commuting", 30)]
+SHAPES += [(9, "commuting", 1), (6, "ladder", 1), (5, "partly commuting", 1)]
+
+
+def channel_operators(d, kind):
+    base, a = random_hermitian(d), dbctrl.annihilation(d)
+    return {
+        "dense": [random_matrix(d) for _ in range(3)],
+        "commuting": [base, base @ base],
+        "ladder": [a.mH, a, 1j * a @ a],
+        "partly commuting": [random_matrix(d), base],
+    }[kind]
 
 
 class Case:
     """A random system with an unmonitored channel, and a loss that touches every output."""
 
-    def __init__(self, d, commuting, size, efficiency):
+    def __init__(self, d, kind, size, efficiency, learned=()):
         torch.manual_seed(d)
-        base = random_hermitian(d)
-        jumps = [base, base @ base] if commuting else [random_matrix(d) for _ in range(3)]
+        jumps = torch.stack(channel_operators(d, kind))
         etas = [efficiency if k or efficiency == 1 else 0.0 for k in range(len(jumps))]
-        self.channels = [dbctrl.Channel(c, 0.8, eta) for c, eta in zip(jumps, etas, strict=True)]
         self.controls, self.observable = [random_hermitian(d) for _ in "ab"], random_hermitian(d)
-        records = sum(eta > 0 for eta in etas)
+        records, self.lossy = sum(eta > 0 for eta in etas), efficiency < 1
+        self.numbers = {
+            "operators": jumps,
+            "rates": 0.5 + torch.rand(len(jumps), dtype=torch.float64),
+            "efficiencies": torch.tensor(etas[1:], dtype=torch.float64),
+        }
         self.inputs = {
             "hamiltonian": size * random_hermitian(d),
             "ket": random_ket(d),
             "gains": 5 * torch.randn(records, 2, dtype=torch.float64),
             "records": 0.1 * torch.randn(19, 6, records, dtype=torch.float64),
-        }
+        } | {name: self.numbers[name] for name in learned}
 
     def run(self, mode, hamiltonian, ket, gains, records, **options):
+        operators, rates, etas = (options.pop(name, own) for name, own in self.numbers.items())
+        etas = [0.0 if self.lossy else 1.0, *etas]
+        channels = [dbctrl.Channel(*parts) for parts in zip(operators, rates, etas, strict=True)]
         hamiltonian = (hamiltonian + hamiltonian.mH) / 2
         if mode == "driven":
             hamiltonian = [hamiltonian, (self.observable, lambda t: math.cos(20 * t))]
-        system = dbctrl.System(hamiltonian, self.channels, self.controls)
+        system = dbctrl.System(hamiltonian, channels, self.controls)
         start, options = ket / ket.norm(), options | {"substeps": 2}
-        if mode == "seldom":  # half turns are then joined across periods
+        if mode == "seldom":  # half steps of U are then joined across periods
             mode, options = "free", options | {"substeps": 1, "save_every": 4}
         if mode == "replay":
             options["amplitudes"] = records @ gains
@@ -60,6 +74,7 @@ class Case:
         leaves = {name: value.clone().requires_grad_() for name, value in self.inputs.items()}
         run, loss = self.run(mode, **leaves, **options)
         gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+        assert run.path.startswith(options.get("solver", "compiled"))
         return [run.expect, run.records, run.final_state, *gradients]
 
 
@@ -67,7 +82,25 @@ class Case:
 @pytest.mark.parametrize("efficiency", [0.6, 1.0])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_values_and_gradients_match_the_plain_step(shape, efficiency, mode):
-    case = Case(*shape, efficiency)
+    assert_twins(Case(*shape, efficiency), mode)
+
+
+@pytest.mark.parametrize("mode", ["feedback", "replay"])
+@pytest.mark.parametrize(
+    ("efficiency", "learned"),
+    [
+        (0.6, ["rates", "efficiencies"]),
+        (0.6, ["operators", "rates", "efficiencies"]),
+        (1.0, ["rates"]),
+        (1.0, ["operators"]),
+    ],
+)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_channels_gradients_match_the_plain_step(shape, efficiency, learned, mode):
+    assert_twins(Case(*shape, efficiency, learned), mode)
+
+
+def assert_twins(case, mode):
     plain = case.results(mode, solver="plain")
     # torch's own matrix exponential is good to about 1e-11.
     for dtype, tolerance in ((torch.complex128, 2e-9), (torch.complex64, 1e-4)):
@@ -79,7 +112,7 @@ def test_values_and_gradients_match_the_plain_step(shape, efficiency, mode):
 @pytest.mark.parametrize("efficiency", [0.6, 1.0])
 @pytest.mark.parametrize("shape", SHAPES[2:4])
 def test_gradients_match_finite_differences(shape, efficiency, mode):
-    case, step = Case(*shape, efficiency), 1e-6
+    case, step = Case(*shape, efficiency, ["rates", *["efficiencies"] * (efficiency < 1)]), 1e-6
     for name, gradient in zip(case.inputs, case.results(mode)[3:], strict=True):
         way = torch.randn_like(gradient)
         up, down = (
@@ -125,13 +158,3 @@ def test_a_banded_system_loses_nothing_to_the_skipped_zeros(efficiency):
         dbctrl.simulate(system, ket, 0.3, 0.01, 5, solver=s) for s in ("kraus", "plain")
     )
     torch.testing.assert_close(fused.final_state, plain.final_state, rtol=0, atol=1e-10)
-
-
-def test_the_kernel_is_the_default_unless_a_channel_needs_gradients():
-    def chosen(rate):
-        system = dbctrl.System(dbctrl.pauli("X"), [dbctrl.Channel(dbctrl.pauli("Z"), rate)])
-        model = Model(system, system.controls, 0.01, 1, torch.complex64, False, False)
-        return choose_solver("kraus", model, 16)
-
-    assert isinstance(chosen(1.0), CompiledSolver)
-    assert not isinstance(chosen(torch.tensor(1.0, requires_grad=True)), CompiledSolver)
