@@ -14,7 +14,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TextIO, cast
 
 from dbctrl.errors import InputError
@@ -28,11 +28,12 @@ class Stage:
     """A part of the work. The heartbeat reads `detail`, so setting it often costs nothing."""
 
     name: str
-    detail: str = ""
+    detail: str | Callable[[], str] = ""
     began: float = dataclasses.field(default_factory=time.monotonic)
 
     def __str__(self) -> str:
-        return f"{self.name}: {self.detail}" if self.detail else self.name
+        detail = self.detail() if callable(self.detail) else self.detail
+        return f"{self.name}: {detail}" if detail else self.name
 
 
 class _Watched:

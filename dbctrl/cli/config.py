@@ -14,9 +14,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from dbctrl.cli.overrides import OPEN_SECTIONS, command_of, key_of, parse
+from dbctrl.cluster import is_first_process, is_restarted
 from dbctrl.errors import InputError, import_extra
 from dbctrl.resources import conf_folder
-from dbctrl.storage.folder import CONFIG_FILE, is_first_process, require_unused
+from dbctrl.storage.folder import CONFIG_FILE, require_unused
 from dbctrl.tasks.language.files import find_task, read_task_file
 from dbctrl.tasks.language.schema import check_spec, override
 from dbctrl.text import read_text
@@ -119,7 +120,7 @@ def request_of(config: DictConfig, lines: Sequence[str], folder: str) -> Request
     request = Request(
         **values,
         folder=place,
-        resume=bool(resume),
+        resume=bool(resume) or is_restarted(),
         command=command_of(lines),
     )
     return _checked(request)

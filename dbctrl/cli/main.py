@@ -3,10 +3,10 @@
 import contextlib
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import dbctrl
 from dbctrl import progress
@@ -38,9 +38,16 @@ def plain_warnings() -> Iterator[None]:
     """Show dbctrl's warnings without the source line that they came from."""
     usual = warnings.formatwarning
 
-    def plain(message: Any, category: type[Warning], *place: Any, **options: Any) -> str:
-        ours = issubclass(category, DbctrlWarning)
-        return f"warning: {message}\n" if ours else usual(message, category, *place, **options)
+    def plain(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        line: str | None = None,
+    ) -> str:
+        if issubclass(category, DbctrlWarning):
+            return f"warning: {message}\n"
+        return usual(message, category, filename, lineno, line)
 
     warnings.formatwarning = plain
     try:
@@ -55,22 +62,28 @@ def _dispatch(argv: list[str]) -> None:
     elif argv[0] == "--version":
         print(f"dbctrl {dbctrl.__version__}")
     elif argv[0] in COMMANDS:
-        with progress.shown():
-            importlib.import_module(f"dbctrl.cli.{argv[0]}").main(argv[1:])
+        importlib.import_module(f"dbctrl.cli.{argv[0]}").main(argv[1:])
     else:
         raise InputError(f"{argv[0]!r} is no command; use one of {', '.join(COMMANDS)}")
 
 
-def main(argv: list[str] | None = None) -> None:
-    """Exits with 2 for bad input, 1 for a failed read or write and 130 when interrupted."""
+@contextlib.contextmanager
+def as_command() -> Iterator[None]:
+    """Shows progress, and exits with 2 for bad input, 1 for a failed write, 130 for Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # tables hold η and ±, which some consoles lack
         sys.stdout.reconfigure(errors="replace", line_buffering=True)
     try:
-        with plain_warnings():
-            _dispatch(sys.argv[1:] if argv is None else argv)
+        speaks = os.environ.get("LOCAL_RANK", "0") == "0"  # one process of each machine
+        with plain_warnings(), progress.shown() if speaks else contextlib.nullcontext():
+            yield
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+def main(argv: list[str] | None = None) -> None:
+    with as_command():
+        _dispatch(sys.argv[1:] if argv is None else argv)

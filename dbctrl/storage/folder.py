@@ -1,32 +1,16 @@
 """The names in a run folder, and the rule that one run never overwrites another. Free of torch."""
 
 import itertools
-import os
 import time
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from dbctrl.cluster import is_first_process as is_first_process
 from dbctrl.errors import InputError
 
 CONFIG_FILE = "config.yaml"
 RESUME_FILE = "resume.pt"
+WANDB_FILE = "wandb-run.json"
 _MARKS = (CONFIG_FILE, RESUME_FILE, "policy.safetensors", "results.json")
-
-
-def is_distributed(trainer: Mapping[str, Any]) -> bool:
-    """Whether these arguments of the Trainer ask for DDP."""
-    several = trainer.get("devices", 1) != 1 or trainer.get("num_nodes", 1) != 1
-    return several or trainer.get("strategy") == "ddp"
-
-
-def is_first_process(trainer: Mapping[str, Any]) -> bool:
-    """Whether this is the one process of the run that writes files."""
-    if not is_distributed(trainer):
-        return True
-    ranks = (os.environ.get(name, "0") for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
-    scheduled = "LOCAL_RANK" not in os.environ and os.environ.get("SLURM_PROCID", "0") != "0"
-    return not scheduled and all(rank == "0" for rank in ranks)
 
 
 def require_unused(folder: Path, resume: str) -> None:
@@ -51,9 +35,14 @@ def claim(folder: Path) -> None:
         raise InputError(f"cannot write to {folder} ({error.strerror}); choose another") from None
 
 
-def new_folder(parent: Path) -> Path:
+def earlier_folder(parent: Path, label: str) -> Path | None:
+    """The newest folder that `new_folder` has made with this label."""
+    return max(parent.glob(f"*_{label}*"), default=None) if label else None
+
+
+def new_folder(parent: Path, label: str = "") -> Path:
     """Create a folder named after the time, which no other run gets."""
-    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S") + (label and f"_{label}")
     for number in itertools.count(1):
         folder = parent / (stamp if number == 1 else f"{stamp}_{number}")
         try:

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -11,12 +12,18 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from dbctrl.cluster import is_distributed, srun_tasks
 from dbctrl.errors import InputError
-from dbctrl.storage.folder import is_distributed
 from dbctrl.training.module import PolicyTraining
 from dbctrl.training.settings import require_known
 
@@ -28,6 +35,8 @@ _DEFAULTS = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
     "use_distributed_sampler": False,
+    # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt in this folder, by default the working one.
+    "default_root_dir": "runs/lightning",
 }
 _OURS = {
     **dict.fromkeys(
@@ -54,11 +63,70 @@ def build_trainer(options: Mapping[str, Any]) -> Trainer:
     if is_distributed(options):
         # Every rank builds the same buffers, and a user's module may leave weights unused.
         chosen["strategy"] = DDPStrategy(broadcast_buffers=False, find_unused_parameters=True)
+    plugins = chosen.pop("plugins", None) or []
+    plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
     try:
         with _quiet():
-            return Trainer(max_epochs=1, **chosen)
+            if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+                plugins += _environment(options)
+            trainer = Trainer(max_epochs=1, plugins=plugins, **chosen)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer={dict(options)} cannot be used here: {error}") from error
+    _require_all_processes(trainer)
+    return trainer
+
+
+class _Srun(SLURMEnvironment):
+    """The tasks of one srun, however the allocation was asked for. Requeueing is left to SLURM."""
+
+    def __init__(self) -> None:
+        self.auto_requeue, self.requeue_signal = False, signal.SIGUSR1
+
+    @property
+    def main_address(self) -> str:
+        nodes = os.environ.get("SLURM_STEP_NODELIST", "127.0.0.1")
+        return os.environ.get("MASTER_ADDR") or self.resolve_root_node_address(nodes)
+
+    @property
+    def main_port(self) -> int:
+        job, step = (int(os.environ.get(f"SLURM_{name}_ID", "0")) for name in ("JOB", "STEP"))
+        return int(os.environ.get("MASTER_PORT") or 15000 + (job + 997 * step) % 10000)
+
+    def world_size(self) -> int:
+        return srun_tasks()
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        """`_require_all_processes` has done so, before any work."""
+
+
+def _environment(options: Mapping[str, Any]) -> list[ClusterEnvironment]:
+    """Lightning would count a SLURM allocation's tasks as ours, even in a job with one process."""
+    if not is_distributed(options):
+        return [LightningEnvironment()]
+    if srun_tasks() > 1:
+        return [_Srun()]
+    if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
+        return [LightningEnvironment()]
+    return []
+
+
+def _require_all_processes(trainer: Trainer) -> None:
+    """DDP would wait half an hour for a process that nobody starts."""
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    nodes, devices = trainer.num_nodes, trainer.num_devices
+    if isinstance(environment, _Srun) and (
+        srun_tasks() != nodes * devices or environment.local_rank() >= devices
+    ):
+        raise InputError(
+            f"srun started {srun_tasks()} tasks, but trainer.num_nodes={nodes} and "
+            f"trainer.devices={devices}; use srun --nodes={nodes} --ntasks-per-node={devices}"
+        )
+    unmanaged = isinstance(environment, LightningEnvironment)
+    if unmanaged and nodes > 1 and "MASTER_PORT" not in os.environ:
+        raise InputError(
+            f"trainer.num_nodes={nodes}, but nothing says where the others are; start the job "
+            "with srun, or on each node with MASTER_ADDR, MASTER_PORT and NODE_RANK set"
+        )
 
 
 def fit(trainer: Trainer, module: PolicyTraining) -> None:

@@ -3,19 +3,20 @@
 import contextlib
 import dataclasses
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from dbctrl import progress
 from dbctrl.atomic import write_atomically
+from dbctrl.cluster import job_label
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baseline, Baselines
 from dbctrl.evaluation.comparison import evaluate
 from dbctrl.formatting import printable
 from dbctrl.reports.outputs import write_outputs
-from dbctrl.storage.folder import CONFIG_FILE, claim, new_folder
+from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, new_folder
 from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.spec import build_task, task_spec
 from dbctrl.training.request import Request
@@ -36,15 +37,17 @@ def run_job(request: Request) -> bool:
         request.trainer,
         request.command,
     )
+    parent = Path("runs", re.sub(r"[^\w-]+", "_", task.name)[:60] or "task")
+    label = job_label([request.command, request.task], request.trainer)
+    folder = request.folder or (earlier_folder(parent, label) if request.resume else None)
     if not training.is_first:
-        if request.resume and request.folder is not None:
-            training.keep_in(request.folder, resume=True)
+        if request.resume and folder is not None:
+            training.keep_in(folder, resume=True)
         training.run()
         return True
 
     scoring = EvaluationSettings.of(request.evaluation)
-    name = re.sub(r"[^\w-]+", "_", task.name)[:60] or "task"
-    folder = request.folder or new_folder(Path("runs", name))
+    folder = folder or new_folder(parent, label)
     training.keep_in(folder, request.resume)
     config = _resolved(request, training, scoring)
     if not request.resume:
@@ -52,7 +55,7 @@ def run_job(request: Request) -> bool:
     try:
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
         write_atomically(folder / CONFIG_FILE, text)
-        _say(f"run folder: {folder}")
+        progress.say(f"run folder: {folder}")
         return _train_and_score(training, scoring, config, folder)
     except (InputError, OSError):
         if not request.resume and training.module.standing.best is None:  # leave it free to reuse
@@ -61,12 +64,8 @@ def run_job(request: Request) -> bool:
                 folder.rmdir()
         raise
     except KeyboardInterrupt:
-        _say(f"to go on: dbctrl train resume={folder}")
+        progress.say(f"to go on: dbctrl train resume={folder}")
         raise
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
 
 
 def _resolved(request: Request, training: Training, scoring: EvaluationSettings) -> dict[str, Any]:
@@ -90,10 +89,10 @@ def _tuned_baselines(training: Training, scoring: EvaluationSettings) -> list[Ba
     names, rivals = scoring.baselines, training.baselines
     if names == []:
         return []
-    _say("tuning the baselines")
     if scoring.effort != rivals.effort:
         rivals = Baselines(rivals.task, rivals.seed, scoring.effort)
-    found = rivals.named(names)
+    with progress.stage("tuning the baselines"):
+        found = rivals.named(names)
     if missing := [name for name in names or () if name not in [rival.name for rival in found]]:
         warn(f"evaluation.baselines has {', '.join(missing)}, which this task does not allow")
     return found
@@ -105,19 +104,22 @@ def _train_and_score(
     module, tracker, finished = training.module, None, False
     rivals = _tuned_baselines(training, scoring)
     if config["logger"]["kind"] != "none":
-        levels = {rival.name: module.validation_scores(rival.controller) for rival in rivals}
-        tracker = Tracker(folder, module.task.name, config, levels)
+        with progress.stage("starting the dashboard", announce=False):
+            levels = {rival.name: module.validation_scores(rival.controller) for rival in rivals}
+            tracker = Tracker(folder, module.task.name, config, levels)
     try:
-        policy = training.run([tracker] if tracker else [])
-        _say("scoring on fresh noise")
-        comparison = evaluate(
-            policy, module.task, rivals, scoring.trajectories, scoring.substeps, module.seed
-        )
+        with progress.stage("training", announce=False):
+            policy = training.run([tracker] if tracker else [])
+        with progress.stage("scoring on fresh noise"):
+            comparison = evaluate(
+                policy, module.task, rivals, scoring.trajectories, scoring.substeps, module.seed
+            )
         print(f"\n{comparison.table()}\n", flush=True)
         if training.policy_file is not None:
             print(printable(f"policy: {training.policy_file}"))
         try:
-            files = write_outputs(folder, comparison, policy.history, config, replace=True)
+            with progress.stage("drawing the report", announce=False):
+                files = write_outputs(folder, comparison, policy.history, config, replace=True)
         except OSError as error:
             raise OSError(
                 f"cannot write the results to {folder} ({error}); make room, then score the "
@@ -129,5 +131,6 @@ def _train_and_score(
         finished = module.standing.diverged_at is None
     finally:
         if tracker:
-            tracker.close(failed=not finished)
+            with progress.stage("closing the dashboard", announce=False):
+                tracker.close(failed=not finished)
     return finished

@@ -19,5 +19,5 @@ class Request:
     trainer: dict[str, Any]
 
     folder: Path | None  # None: a new one under runs/
-    resume: bool
+    resume: bool  # with no folder: the one that this SLURM job made before it was requeued
     command: str

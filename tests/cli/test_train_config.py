@@ -25,7 +25,7 @@ def requested(monkeypatch, tmp_path):
     """Runs the command up to the point where the work would begin."""
     monkeypatch.chdir(tmp_path)
     requests = []
-    monkeypatch.setattr(command, "_run", requests.append)
+    monkeypatch.setattr(command, "run", requests.append)
 
     def run(*arguments):
         main(["train", *arguments])

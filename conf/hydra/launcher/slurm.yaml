@@ -9,4 +9,5 @@ tasks_per_node: ${trainer.devices}
 cpus_per_task: 4
 mem_gb: 8
 timeout_min: 120
+max_num_timeout: 3 # so often, a job that runs out of time is requeued, and resumes
 partition: null
