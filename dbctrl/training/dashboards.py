@@ -1,14 +1,19 @@
 """W&B and TensorBoard behind one small interface."""
 
-import netrc
+import contextlib
+import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
-from urllib.parse import urlsplit
+from typing import TYPE_CHECKING, Any, Protocol
 
+from dbctrl.atomic import write_atomically
 from dbctrl.errors import import_extra, warn
+from dbctrl.storage.folder import WANDB_FILE
+
+if TYPE_CHECKING:
+    from wandb import Run
 
 _CONNECT_SECONDS = 20
 
@@ -19,7 +24,7 @@ class Outcome:
 
     scores: Mapping[str, float]
     columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[str | float]]
     text: str
     pictures: Sequence[Path]
     policy_file: Path | None
@@ -37,49 +42,59 @@ class Dashboard(Protocol):
     def close(self, failed: bool) -> None: ...
 
 
-def wandb_mode(wanted: str, own: Any) -> str:
-    """Online only if the user has a key, so that W&B never asks for one. `own`: its settings."""
+def wandb_mode(wanted: str) -> str:
+    """Online only if W&B finds a key, so that it never asks for one. No server is contacted."""
+    import wandb
+
+    own = wandb.setup().settings
     mode = own.mode if wanted == "auto" else wanted
-    if mode in ("offline", "dryrun", "disabled") or _has_key(own):
-        return str(mode)
-    if wanted == "online":
-        warn("logger.mode=online, but W&B has no key, so it logs offline; run `wandb login`")
+    if mode in ("offline", "dryrun", "disabled"):
+        return mode
+    before = own.mode, own.silent
+    own.mode, own.silent = "online", True  # else it would not look, or would ask the server
+    try:
+        if wandb.login(prompt=False, verify=False):
+            return mode
+        if wanted == "online":
+            warn("logger.mode=online, but W&B has no key, so it logs offline; run `wandb login`")
+    except wandb.Error as error:
+        warn(f"W&B cannot use its key ({error}), so it logs offline; run `wandb login --relogin`")
+    finally:
+        own.mode, own.silent = before
     return "offline"
 
 
-def _has_key(own: Any) -> bool:
-    if own.api_key or os.environ.get("WANDB_API_KEY") or own.identity_token_file:
-        return True
-    named = os.environ.get("NETRC")
-    for path in [named] if named else ["~/.netrc", "~/_netrc"]:
-        try:
-            if urlsplit(own.base_url).netloc in netrc.netrc(os.path.expanduser(path)).hosts:
-                return True
-        except (OSError, ValueError, netrc.NetrcParseError):
-            continue
-    return False
+def _earlier_run(folder: Path) -> dict[str, Any]:
+    """The W&B run that this folder has logged to, and the step that it had reached."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        stored = json.loads((folder / WANDB_FILE).read_bytes())
+        return {key: stored[key] for key in ("id", "project", "entity", "step")}
+    newest = max(folder.glob("wandb/*run-*-*"), key=os.path.getmtime, default=None)
+    return {"id": newest.name.rpartition("-")[2]} if newest else {}
 
 
 class Wandb:
-    """One W&B run, grouped with the others of its task."""
+    """The folder's one W&B run. What the user has told W&B goes before our defaults."""
 
     def __init__(self, folder: Path, task: str, config: Mapping[str, Any]) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        self.wandb: Any = wandb
-        options = config["logger"]
-        own = self.wandb.setup().settings
-        mode = wandb_mode(options["mode"], own)
-        self.arguments = {
-            "dir": folder,
-            "project": options["project"] or own.project or "dbctrl",
-            "entity": options["entity"],
-            "group": task,
-            "name": f"{folder.parent.name}/{folder.name}",
-            "job_type": "train",
+        options, own, earlier = config["logger"], wandb.setup().settings, _earlier_run(folder)
+        mode = wandb_mode(options["mode"])
+        elsewhere = os.environ.get("WANDB_DIR") or own.root_dir != os.getcwd()
+        self.arguments: dict[str, Any] = {
+            "dir": own.root_dir if elsewhere else folder,
+            "project": options["project"] or own.project or earlier.get("project") or "dbctrl",
+            "entity": options["entity"] or own.entity or earlier.get("entity") or None,
+            "group": own.run_group or task,
+            "name": own.run_name or f"{folder.parent.name}/{folder.name}",
+            "job_type": own.run_job_type or "train",
             "config": dict(config),
         }
+        if earlier and own.run_id in (None, earlier["id"]):
+            self.arguments |= {"id": earlier["id"], "resume": "allow", "allow_val_change": True}
+        self.folder = folder
         self.charts: dict[str, dict[str, dict[int, float]]] = {}
         try:
             self.run = self._start(mode)
@@ -87,33 +102,47 @@ class Wandb:
             if mode == "offline":
                 raise
             warn(f"W&B could not go online ({error}), so it logs offline; `wandb sync` it later")
-            self.wandb.teardown()
+            wandb.teardown()
             self.run = self._start("offline")
+        # A resumed job repeats the steps since its checkpoint, which the run may have already.
+        offline = self.run.offline and "id" in self.arguments
+        self.first_step = earlier.get("step", 0) if offline else self.run.starting_step
+        self._note(self.first_step)
 
-    def _start(self, mode: str) -> Any:
-        settings = self.wandb.Settings(
-            init_timeout=_CONNECT_SECONDS,
-            silent=mode != "online",
-            console="off",
-            # The system monitor costs time and probes for cloud metadata, even offline.
-            x_disable_stats=True,
-            x_disable_meta=True,
-            x_disable_machine_info=True,
-        )
-        return self.wandb.init(mode=mode, settings=settings, **self.arguments)
+    def _start(self, mode: str) -> "Run":
+        import wandb
+
+        defaults = {"init_timeout": _CONNECT_SECONDS, "silent": mode != "online", "console": "off"}
+        chosen: dict[str, Any] = {
+            key: defaults[key] for key in defaults if f"WANDB_{key.upper()}" not in os.environ
+        }
+        # The system monitor costs time and probes for cloud metadata, even offline.
+        chosen |= {"x_disable_stats": True, "x_disable_meta": True, "x_disable_machine_info": True}
+        return wandb.init(settings=wandb.Settings(**chosen), **self.arguments | {"mode": mode})
+
+    def _note(self, step: int) -> None:
+        if not self.run.disabled:
+            run = {"id": self.run.id, "project": self.run.project, "entity": self.run.entity}
+            with contextlib.suppress(OSError):  # a full disk is reported by the checkpoint
+                write_atomically(self.folder / WANDB_FILE, json.dumps({**run, "step": step}))
 
     def log(self, step: int, values: Mapping[str, float]) -> None:
-        self.run.log(dict(values), step=step)
+        if step >= self.first_step:
+            self.run.log(dict(values), step=step)
 
     def log_together(self, step: int, chart: str, values: Mapping[str, float]) -> None:
         self.log(step, {f"{chart}/{name}": value for name, value in values.items()})
         for name, value in values.items():
             self.charts.setdefault(chart, {}).setdefault(name, {})[step] = value
+        self._note(max(step, self.first_step))
 
     def show(self, outcome: Outcome) -> None:
-        wandb = self.wandb
+        import wandb
+
         rows = [list(row) for row in outcome.rows]
-        media = {"test/comparison": wandb.Table(columns=list(outcome.columns), data=rows)}
+        media: dict[str, Any] = {
+            "test/comparison": wandb.Table(columns=list(outcome.columns), data=rows)
+        }
         media |= {f"plots/{path.stem}": wandb.Image(str(path)) for path in outcome.pictures}
         for chart, lines in self.charts.items():
             steps = [list(line) for line in lines.values()]
@@ -127,10 +156,12 @@ class Wandb:
             self.run.log_artifact(artifact)
 
     def close(self, failed: bool) -> None:
+        import wandb
+
         try:
             self.run.finish(exit_code=int(failed))
         finally:
-            self.wandb.teardown()
+            wandb.teardown()
 
 
 class TensorBoard:
