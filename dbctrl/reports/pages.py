@@ -24,7 +24,7 @@ def run_page(
         plain = json.loads(json.dumps(config, default=_plain))
         config = yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, default_flow_style=None)
     colours = plots.colours_of(list(results["controllers"]))
-    return _render("run.html", results=results, pictures=pictures, config=config, colours=colours)
+    return render("run.html", results=results, pictures=pictures, config=config, colours=colours)
 
 
 def runs_page(runs: Mapping[str, Mapping[str, Any]]) -> bytes:
@@ -34,7 +34,7 @@ def runs_page(runs: Mapping[str, Mapping[str, Any]]) -> bytes:
         key = (results["task"]["name"], results["task"]["cost_name"])
         groups.setdefault(key, {})[name] = results
     sections = [(*key, group, plots.runs_plot(group)) for key, group in groups.items()]
-    return _render("runs.html", count=len(runs), sections=sections)
+    return render("runs.html", count=len(runs), sections=sections)
 
 
 def _plain(value: Any) -> Any:
@@ -45,7 +45,7 @@ def _data_address(picture: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(picture).decode()
 
 
-def _render(template: str, **values: Any) -> bytes:
+def render(template: str, **values: Any) -> bytes:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("dbctrl.reports"),
         autoescape=True,
