@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.observables import is_function
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian
 from dbctrl.model.operators import dagger, projector
@@ -27,7 +28,11 @@ class Subspace:
         numbers = (start, *system.parameters(), *system.buffers())
         if not allowed or system.dimension > DENSE_LIMIT or any(n.requires_grad for n in numbers):
             return
-        parts = [system.hamiltonian[None], system.drives, system.operators, system.controls]
+        parts = [system.hamiltonian[None], system.drives, system.channel_terms, system.controls]
+        for operation in system.operations:
+            if (spanning := operation.spanning) is None:
+                return
+            parts.append(torch.stack(spanning))
         basis = reachable_subspace(torch.cat(parts), start.to(system.device))
         if 1 < basis.shape[1] < system.dimension:
             self.basis = basis
@@ -43,6 +48,8 @@ class Subspace:
     def restrict_observable(self, observable: Any) -> Any:
         if self.basis is None:
             return observable
+        if is_function(observable):
+            return lambda rho: observable(self.lift(rho))
         tensor = as_tensor(observable, "observable")
         is_ket = tensor.numel() == len(self.basis)
         return self.restrict(projector(tensor.flatten()) if is_ket else tensor)
@@ -67,6 +74,8 @@ class _AmplitudesOnly(Controller):
     def __init__(self, controller: Any) -> None:
         super().__init__()
         self.inner = controller
+        if hasattr(controller, "tape_per_period"):
+            self.tape_per_period = controller.tape_per_period
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         offers = isinstance(self.inner, Controller)
