@@ -1,22 +1,25 @@
 """Restricting a system to the states that it can reach, which is exact and can be far cheaper.
 
-The six-site Heisenberg chain has 64 levels, but its controls keep a singlet among 5 of them.
+The ten-site Heisenberg chain has 1,024 levels, but its controls keep a singlet among 42 of them.
 """
 
 from typing import Any
 
 import torch
+from jaxtyping import Complex
 from torch import Tensor
 
 from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
-from dbctrl.loop.observables import is_function
 from dbctrl.loop.plant import Plant
-from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian
+from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian, largest_entry
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import reachable_subspace
 from dbctrl.model.system import DENSE_LIMIT, System
 from dbctrl.solvers.base import Solver
+
+_FEW_LEVELS = 64  # up to here, the full search is cheap
+_MOST_LEVELS = 64  # of a large system's subspace; its operators are dense there
 
 
 class Subspace:
@@ -26,15 +29,15 @@ class Subspace:
         self.system, self.start = system, start
         self.basis: Tensor | None = None
         numbers = (start, *system.parameters(), *system.buffers())
-        if not allowed or system.dimension > DENSE_LIMIT or any(n.requires_grad for n in numbers):
+        if not allowed or any(n.requires_grad for n in numbers):
             return
-        parts = [system.hamiltonian[None], system.drives, system.channel_terms, system.controls]
-        for operation in system.operations:
-            if (spanning := operation.spanning) is None:
-                return
-            parts.append(torch.stack(spanning))
-        basis = reachable_subspace(torch.cat(parts), start.to(system.device))
-        if 1 < basis.shape[1] < system.dimension:
+        parts = [system.hamiltonian[None], system.drives, system.operators, system.controls]
+        basis = None
+        if system.dimension > _FEW_LEVELS:
+            basis = _small_subspace([part[k] for part in parts for k in range(len(part))], start)
+        if basis is None and system.dimension <= DENSE_LIMIT:
+            basis = reachable_subspace(torch.cat(parts), start.to(system.device))
+        if basis is not None and 1 < basis.shape[1] < system.dimension:
             self.basis = basis
             self.system = system.transformed(self.restrict)
             self.start = dagger(basis) @ start if start.ndim == 1 else self.restrict(start)
@@ -42,17 +45,17 @@ class Subspace:
     def restrict(self, operator: Tensor) -> Tensor:
         if self.basis is None:
             return operator
-        inside = dagger(self.basis) @ operator @ self.basis
+        inside = dagger(self.basis) @ (operator @ self.basis)
         return hermitian_part(inside) if is_hermitian(operator, 1e-12) else inside
 
     def restrict_observable(self, observable: Any) -> Any:
         if self.basis is None:
             return observable
-        if is_function(observable):
-            return lambda rho: observable(self.lift(rho))
         tensor = as_tensor(observable, "observable")
         is_ket = tensor.numel() == len(self.basis)
-        return self.restrict(projector(tensor.flatten()) if is_ket else tensor)
+        if is_ket:
+            return projector(dagger(self.basis) @ tensor.to_dense().flatten().to(self.basis))
+        return self.restrict(tensor)
 
     def restrict_controller(
         self, controller: ControllerLike | None, plant: Plant
@@ -70,12 +73,37 @@ class Subspace:
         return states @ basis.T if states.ndim == 2 else basis @ states @ dagger(basis)
 
 
+def _small_subspace(
+    operators: list[Complex[Tensor, "d d"]], start: Complex[Tensor, " d *columns"]
+) -> Complex[Tensor, "d r"] | None:
+    """`reachable_subspace` of a ket under large operators, unless it has many levels.
+
+    Each round applies one random mixture of the operators to the basis, so it costs a few products.
+    """
+    if start.ndim != 1:
+        return None
+    scaled = [operator / size for operator in operators if (size := largest_entry(operator))]
+    scaled += [dagger(operator) for operator in scaled if not is_hermitian(operator, 1e-12)]
+    generator, basis = torch.Generator().manual_seed(0), start[:, None].to(operators[0].device)
+    while scaled and (rank := basis.shape[1]) <= _MOST_LEVELS:
+        mixtures = torch.randn(len(scaled), rank, rank + 1, generator=generator).to(basis)
+        images = [o @ (basis @ mixture) for o, mixture in zip(scaled, mixtures, strict=True)]
+        outside = torch.stack(images).sum(0)
+        size = float(outside.norm())
+        for _ in range(2):  # twice is enough to orthogonalise
+            outside = outside - basis @ (dagger(basis) @ outside)
+        vectors, sizes, _ = torch.linalg.svd(outside, full_matrices=False)
+        if sizes[0] <= 1e-12 * size:
+            return basis
+        # Faint directions wait for a later round, since their rounding error would spread.
+        basis = torch.cat([basis, vectors[:, sizes > max(0.05 * sizes[0], 1e-12 * size)]], 1)
+    return None
+
+
 class _AmplitudesOnly(Controller):
     def __init__(self, controller: Any) -> None:
         super().__init__()
         self.inner = controller
-        if hasattr(controller, "tape_per_period"):
-            self.tape_per_period = controller.tape_per_period
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         offers = isinstance(self.inner, Controller)
