@@ -1,6 +1,6 @@
 # `dbctrl train --help` lists every setting; docs/training.md explains them.
 defaults:
-  - policy: recurrent
+  - policy: auto
   - solver: kraus
   - logger: wandb
   - trainer: cpu

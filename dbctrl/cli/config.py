@@ -54,7 +54,7 @@ def compose(lines: Sequence[str]) -> DictConfig:
 def _check_keys(lines: Sequence[str]) -> None:
     """Hydra would accept a misspelt +key=value, and answer the other mistakes at great length."""
     given = {key_of(line): line for line in lines}
-    chosen = {"policy": "recurrent", "solver": "kraus", "logger": "wandb", "trainer": "cpu"}
+    chosen = {"policy": "auto", "solver": "kraus", "logger": "wandb", "trainer": "cpu"}
     for group in given.keys() & GROUPS:
         chosen[group] = choice(options(group))(parse(given[group]).value(), group)
     for key, line in given.items():

@@ -20,7 +20,7 @@ def _settings_text() -> str:
     rows = {
         "+task=NAME": f"{options('task')}, or a YAML file",
         "task.KEY=VALUE": "changes the task, as in task.efficiency=0.95 task.delay=0.8",
-        "policy=recurrent": f"{options('policy')}; sizes as in policy.hidden=64",
+        "policy=auto": f"{options('policy')}; sizes as in policy.hidden=64",
         "solver=kraus": options("solver"),
         "logger=wandb": options("logger"),
         "trainer=cpu": options("trainer"),

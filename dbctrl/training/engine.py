@@ -134,7 +134,7 @@ def fit(trainer: Trainer, module: PolicyTraining) -> None:
     threads, on_interrupt = torch.get_num_threads(), signal.getsignal(signal.SIGINT)
     try:
         with _quiet(), torch.random.fork_rng(devices=[]), torch.enable_grad():
-            trainer.fit(module.train(), range(module.standing.step, module.settings.steps))
+            trainer.fit(module.train(), range(module.steps_left))
     except SIGTERMException:
         raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as stop:

@@ -17,7 +17,6 @@ from dbctrl.evaluation.comparison import evaluate
 from dbctrl.formatting import printable
 from dbctrl.reports.outputs import write_outputs
 from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, new_folder
-from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.spec import build_task, task_spec
 from dbctrl.training.request import Request
 from dbctrl.training.settings import EvaluationSettings
@@ -71,13 +70,11 @@ def run_job(request: Request) -> bool:
 def _resolved(request: Request, training: Training, scoring: EvaluationSettings) -> dict[str, Any]:
     """Every setting with the value that it took, and the whole task."""
     module = training.module
-    kind, settings = kind_of(module.policy)
     return {
         "command": training.origin["command"],
         "seed": module.seed,
         "solver": module.solver,
-        "policy": {"kind": kind, **settings},
-        "training": dataclasses.asdict(module.settings),
+        **training.config(),
         "evaluation": dataclasses.asdict(scoring),
         "logger": request.logger,
         "trainer": request.trainer,

@@ -5,6 +5,7 @@ import io
 import json
 import platform
 import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +17,31 @@ from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError, warn
 from dbctrl.storage.folder import RESUME_FILE
 from dbctrl.storage.policy_file import FILE_NAME, MAX_BYTES, policy_bytes, policy_metadata
+from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.text import checked_file
-from dbctrl.training.module import Observer, PolicyTraining, Standing
+from dbctrl.training.learner import Learner, Row
+from dbctrl.training.module import Observer, PolicyTraining
+from dbctrl.training.racing import RaceTraining
 
 FORMAT = "dbctrl-resume"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no race, and no settings that came after it
 
 
-def provenance(module: PolicyTraining, origin: dict[str, Any]) -> dict[str, Any]:
-    """How a policy came about. `origin` has what it started from, and the command if any."""
-    standing = module.standing
+def provenance(module: PolicyTraining, command: str | None) -> dict[str, Any]:
+    """How the policy that is best so far came about."""
+    learner = _best(module)
+    standing = learner.standing
+    settings = dataclasses.replace(learner.settings, substeps=learner.substeps)
     return {
-        **origin,
+        "command": command,
+        "start": learner.start,
         "seed": module.seed,
         "solver": module.solver,
-        "training": dataclasses.asdict(module.settings),
+        "training": dataclasses.asdict(settings),
         "steps_done": standing.step,
         "diverged_at": standing.diverged_at,
         "best": standing.best,
+        **({"race": module.race.summary()} if isinstance(module, RaceTraining) else {}),
         "versions": {
             "dbctrl": __version__,
             "torch": str(torch.__version__),
@@ -42,18 +50,27 @@ def provenance(module: PolicyTraining, origin: dict[str, Any]) -> dict[str, Any]
     }
 
 
+def _best(module: PolicyTraining) -> Learner:
+    return module.race.leader if isinstance(module, RaceTraining) else module.learner
+
+
 class Keeper(Observer):
     """Writes both files at each validation. A write that fails never stops training."""
 
     def __init__(self, folder: Path, module: PolicyTraining, origin: dict[str, Any]) -> None:
         self.folder, self.origin = folder, origin
-        self.metadata = policy_metadata(module.policy, module.task)
+        self.metadata = [policy_metadata(each.policy, module.task) for each in module.learners]
+        self.identity = self._identity(module)
         self.warned = False
 
-    def validated(self, module: PolicyTraining, row: dict[str, float]) -> None:
+    def validated(self, module: PolicyTraining, row: Row) -> None:
         self._write(RESUME_FILE, self._checkpoint(module))
         if row is module.standing.best:
             self._write(FILE_NAME, self._policy(module))
+
+    def raced(self, module: PolicyTraining, news: Sequence[str]) -> None:
+        self._write(RESUME_FILE, self._checkpoint(module))
+        self._write(FILE_NAME, self._policy(module))
 
     def _write(self, name: str, data: bytes) -> None:
         try:
@@ -96,70 +113,98 @@ class Keeper(Observer):
             file.truncate()
         return checkpoint.replace(self.folder / FILE_NAME)
 
-    def restore(self, module: PolicyTraining) -> None:
-        """Bring the module to the folder's last checkpoint, if there is one."""
-        path = self.folder / RESUME_FILE
-        if not path.exists():
-            if (self.folder / FILE_NAME).exists() or (self.folder / "results.json").exists():
+    def restore(self, module: PolicyTraining, saved: Mapping[str, Any]) -> None:
+        """Bring the module to a checkpoint of the same run."""
+        theirs = saved["identity"]
+        for name, value in self.identity.items():
+            before = theirs.get(name, value)  # a setting that came later has its default
+            if name == "task":  # its suggestions are among the settings, if they were followed
+                before, value = (_device_only(task) for task in (before, value))
+            elif name == "policy" and saved["format_version"] == 1:
+                before = _described(*released_policy(saved))
+            if before != value:
+                change = "" if name == "task" else f" ({before}, not {value})"
                 raise InputError(
-                    f"{self.folder} holds a run with no {RESUME_FILE}; to train its policy "
-                    f"further, use another folder and training.start={self.folder}"
-                )
-            return
-        saved = _read_checkpoint(path)
-        for name, value in self._identity(module).items():
-            if saved["identity"].get(name) != value:
-                before = "" if name == "task" else f" ({saved['identity'].get(name)}, not {value})"
-                raise InputError(
-                    f"the run in {self.folder} had another {name}{before}; resume it unchanged, "
+                    f"the run in {self.folder} had another {name}{change}; resume it unchanged, "
                     f"or use another folder and training.start={self.folder}"
                 )
-        module.policy.load_state_dict(saved["weights"])
-        module.optimizer.load_state_dict(saved["optimizer"])
-        module.schedule.load_state_dict(saved["schedule"])
-        module.standing = Standing(**saved["standing"])
-        self.origin.update(saved["origin"])
+        if isinstance(module, RaceTraining):
+            module.race.load(saved["race"])
+        else:
+            module.learner.load(dict(saved))
+            module.learner.start = saved["origin"]["start"]
+        self.origin["command"] = saved["origin"]["command"]
 
     def _identity(self, module: PolicyTraining) -> dict[str, Any]:
         """All that must be the same for a resumed run to end as the first would have."""
-        settings = dataclasses.asdict(module.settings)
+        policies = [_described(*kind_of(each.policy)) for each in module.learners]
+        settings = dataclasses.asdict(module.learners[0].settings)
         return {
-            "task": json.loads(self.metadata["task"]),
-            "policy": f"{self.metadata['kind']} {self.metadata['settings']}",
+            "task": json.loads(self.metadata[0]["task"]),
+            "policy": policies[0] if len(policies) == 1 else f"auto ({len(policies)} entrants)",
             "seed": module.seed,
             "solver": module.solver,
             **{f"training.{name}": value for name, value in settings.items()},
         }
 
     def _policy(self, module: PolicyTraining) -> bytes:
-        notes = provenance(module, self.origin)
-        return policy_bytes(module.standing.best_weights, self.metadata, notes)
+        best = _best(module)
+        metadata = self.metadata[module.learners.index(best)]
+        notes = provenance(module, self.origin["command"])
+        return policy_bytes(best.standing.best_weights, metadata, notes)
 
     def _checkpoint(self, module: PolicyTraining) -> bytes:
+        """The learner whose turn it is, and the race if there is one. Tensors are stored once."""
         contents = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
-            "identity": self._identity(module),
-            "origin": self.origin,
-            "weights": module.policy.state_dict(),
-            "optimizer": module.optimizer.state_dict(),
-            "schedule": module.schedule.state_dict(),
-            "standing": vars(module.standing),
+            "identity": self.identity,
+            "origin": {**self.origin, "start": module.learner.start},
+            **module.learner.state(),
+            **({"race": module.race.state()} if isinstance(module, RaceTraining) else {}),
         }
         buffer = io.BytesIO()
         torch.save(contents, buffer)
         return buffer.getvalue()
 
 
-def _read_checkpoint(path: Path) -> dict[str, Any]:
+def _described(kind: str, settings: Mapping[str, Any]) -> str:
+    return f"{kind} {json.dumps(settings, sort_keys=True, default=str)}"
+
+
+def _device_only(task: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in task.items() if key not in ("training", "format")}
+
+
+def released_policy(saved: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The kind and settings that build the policy of a checkpoint in format 1."""
+    kind, _, settings = saved["identity"]["policy"].partition(" ")
+    return kind, json.loads(settings)
+
+
+def stored_settings(saved: Mapping[str, Any]) -> dict[str, Any]:
+    names = (name for name in saved["identity"] if name.startswith("training."))
+    return {name.removeprefix("training."): saved["identity"][name] for name in names}
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The folder's last checkpoint, if a run has begun there."""
+    path = folder / RESUME_FILE
+    if not path.exists():
+        if (folder / FILE_NAME).exists() or (folder / "results.json").exists():
+            raise InputError(
+                f"{folder} holds a run with no {RESUME_FILE}; to train its policy "
+                f"further, use another folder and training.start={folder}"
+            )
+        return None
     checked_file(path, 4 * MAX_BYTES)
-    remedy = f"train on from the best policy in another folder, with training.start={path.parent}"
+    remedy = f"train on from the best policy in another folder, with training.start={folder}"
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch raises many kinds for a file that is not its own
         raise InputError(f"{path} is damaged, or is no resume checkpoint; {remedy}") from error
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise InputError(f"{path} is no resume checkpoint of dbctrl; {remedy}")
-    if saved.get("format_version") != FORMAT_VERSION:
+    if saved.get("format_version") not in (1, FORMAT_VERSION):
         raise InputError(f"{path} is from another version of dbctrl; use that one, or {remedy}")
     return saved

@@ -71,6 +71,13 @@ def _start(value: Any, name: str) -> str:
     return str(os.fspath(value))
 
 
+def _substeps(value: Any, name: str) -> int | str:
+    if value == "auto":
+        return "auto"
+    whole = _number("auto, or a whole number of at least 1", lambda n: n >= 1 and n % 1 == 0, int)
+    return int(whole(value, name))
+
+
 def _baselines(value: Any, name: str) -> list[str] | None:
     if value in (None, "all"):
         return None
@@ -124,7 +131,7 @@ class TrainingSettings(_Settings):
     horizon: float | None = _setting(
         None, _optional(_positive), "the duration of a training run, if not the task's"
     )
-    substeps: int = _setting(1, count(1), "integration steps in a period")
+    substeps: int | str = _setting("auto", _substeps, "integration steps in a period")
     hold_weight: float = _setting(1.0, _weight, "the weight of log(hold - floor) in the loss")
     mean_weight: float = _setting(0.5, _weight, "the weight of log(mean - floor)")
     final_weight: float = _setting(0.0, _weight, "the weight of log(final - floor)")
@@ -134,6 +141,7 @@ class TrainingSettings(_Settings):
     validation_every: int = _setting(25, count(1), "steps between validations and checkpoints")
     validation_trajectories: int = _setting(512, count(1), "each of the task's full duration")
     start: str = _setting("auto", _start, "law, linear (tuned), random, auto, or a policy")
+    budget: float = _setting(1.0, _positive, "scales the work that policy=auto may spend")
 
     def __post_init__(self) -> None:
         super().__post_init__()

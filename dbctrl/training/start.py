@@ -1,15 +1,18 @@
 """The policy that training starts from: random weights, a linear law or a trained policy."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
+from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
 from dbctrl.evaluation.baselines import starting_law
+from dbctrl.loop.controller import Controller
 from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.whitening import on_increments
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.policy_file import load_policy, stored_kind
 from dbctrl.storage.policy_kinds import build_policy, kind_name, kind_of, policy_class
@@ -17,50 +20,68 @@ from dbctrl.tasks.task import Task
 
 DEFAULT_KIND = "recurrent"
 
+PolicyChoice = str | Mapping[str, Any] | type[nn.Module] | nn.Module | None
+
+
+def random_policy(
+    task: Task, kind: str | type[nn.Module], settings: Mapping[str, Any], seed: int
+) -> nn.Module:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return build_policy(kind, task, settings)
+
+
+def start_as(policy: nn.Module, baseline: Controller | LinearLaw, task: Task) -> None:
+    """Set the weights so that the policy acts as the baseline does."""
+    if isinstance(baseline, AffineController):
+        baseline = baseline.law(task.period)
+    cast(Policy, policy).start_from(baseline)
+
 
 def starting_policy(
-    task: Task, policy: Any, start: str, seed: int, suggested: bool
+    task: Task, policy: PolicyChoice, start: str, seed: int, suggested: bool
 ) -> tuple[nn.Module, str]:
     """The module to train, and what it starts from. The arguments are those of `train`.
 
-    A law that the task only `suggested` is passed over where it does not apply. Tuning the linear
-    one takes time, so that is left to the caller.
+    A law that the task only `suggested` is passed over where it does not apply. Tuning a
+    baseline takes time, so the starts "linear" and "baseline" are left to the caller.
     """
-    if not len(task.system.controls):
-        raise InputError("the task has no controls for a policy to drive; add controls to it")
     given = isinstance(policy, nn.Module)
     settings = dict(policy) if isinstance(policy, Mapping) else {"kind": policy}
     kind = type(policy) if given else settings.pop("kind", None)
     cls = None if kind is None else policy_class(kind)
     trained = None if start in ("auto", "law", "linear", "random") else _loaded(start, cls)
-    if not given:
+    if isinstance(policy, nn.Module):
+        module = policy
+    else:
         if trained is not None and cls in (None, type(trained)):
             cls, settings = type(trained), kind_of(trained)[1] | settings
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(derive_seed(seed, "weights"))
-            policy = build_policy(cls or DEFAULT_KIND, task, settings)
-    checked_controller(policy, task)
+        module = random_policy(task, cls or DEFAULT_KIND, settings, derive_seed(seed, "weights"))
+    checked_controller(module, task)
     if trained is not None:
         checked_controller(trained, task)
-        _copy_weights(trained, policy, start)
-        return policy, start
-    insists, able = start in ("law", "linear") and not suggested, hasattr(policy, "start_from")
+        _copy_weights(trained, module, start)
+        return module, start
+    insists, able = start in ("law", "linear") and not suggested, hasattr(module, "start_from")
     if given and not insists:
-        return policy, "given"
+        return module, "given"
     if able and start == "linear" and task.system.monitored:
-        return policy, "linear"
+        return module, "linear"
+    if start == "auto" and kind_of(module)[0] == "filter":
+        return module, "baseline"
     if able and start != "random" and (law := starting_law(task)) is not None:
-        policy.start_from(law)
-        return policy, "law"
+        start_as(module, law, task)
+        return module, "law"
     if insists:
         reason = "no analytic law fits this task" if able else "the policy has no start_from(law)"
         raise InputError(f"training.start={start}, but {reason}; use training.start=random")
-    return policy, "random"
+    return module, "random"
 
 
 def _loaded(start: str, cls: type[nn.Module] | None) -> nn.Module:
     try:  # a file may name the one class that the user has named as well
-        return load_policy(start, trust=cls is not None and stored_kind(start) == kind_name(cls))
+        trust = cls is not None and stored_kind(start) == kind_name(cls)
+        return on_increments(load_policy(start, trust=trust))
     except InputError as error:
         choices = "auto, law, random, linear or a policy"
         raise InputError(f"training.start takes {choices}: {error}") from None

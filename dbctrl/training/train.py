@@ -5,23 +5,39 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
+from dbctrl.cluster import is_first_process, is_restarted
+from dbctrl.controllers.policies import POLICIES
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import require_task
 from dbctrl.loop.plant import count_periods
-from dbctrl.storage.folder import is_first_process, require_unused
+from dbctrl.loop.whitening import on_increments, with_detector
+from dbctrl.storage.folder import require_unused
+from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.task import Task
 from dbctrl.training import engine
-from dbctrl.training.keeper import Keeper, provenance
+from dbctrl.training.keeper import (
+    Keeper,
+    provenance,
+    read_checkpoint,
+    released_policy,
+    stored_settings,
+)
+from dbctrl.training.learner import Learner
+from dbctrl.training.lineup import enter, start_from_baselines
 from dbctrl.training.module import Observer, PolicyTraining
+from dbctrl.training.plan import FEWEST_STEPS, tuning_effort
 from dbctrl.training.progress import Progress
+from dbctrl.training.racing import RaceTraining
 from dbctrl.training.settings import SOLVERS, TrainingSettings, choice, count
-from dbctrl.training.start import starting_policy
+from dbctrl.training.start import PolicyChoice, starting_policy
 
 
 def train(
     task: Task,
-    policy: Any = None,
+    policy: PolicyChoice = None,
     *,
     seed: int = 0,
     solver: str = "kraus",
@@ -38,9 +54,11 @@ def train(
 
     Args:
         task: what to control.
-        policy: "recurrent" (the default), "linear", "window" or "filter"; a mapping such as
+        policy: "auto", the default, races several kinds and starts, and trains the best. Or one
+            policy: "recurrent", "linear", "window" or "filter"; a mapping such as
             {"kind": "recurrent", "hidden": 64}; a class that takes the task; or a module, which is
-            trained in place from the weights that it has.
+            trained in place from the weights that it has. A `start`, or fewer than 20 `steps`,
+            also means one policy.
         seed: fixes the first weights and all noise.
         solver: "kraus", "plain" or "torchsde".
         folder: where to keep policy.safetensors and the resume checkpoint; by default nowhere.
@@ -52,17 +70,19 @@ def train(
 
     Returns:
         The policy with the weights that validated best, and with `.task`, `.provenance` and
-        `.history` (one row for each validation).
+        `.history` (one row for each validation). `.provenance["race"]` has the race, if any.
 
     Example:
-        >>> policy = dbctrl.train(dbctrl.load_task("qubit_prep"), steps=100)
-        >>> print(dbctrl.evaluate(policy).table())
+        >>> task = dbctrl.load_task("qubit_prep", duration=0.1)
+        >>> policy = dbctrl.train(task, steps=3, validation_trajectories=16, progress=False)
+        >>> [row["step"] for row in policy.history]
+        [0, 3]
     """
     if resume and folder is None:
         raise InputError("resume=True needs the folder of the run; pass folder=")
     training = Training(task, policy, settings, seed, solver, trainer or {})
     if folder is not None:
-        training.keep_in(Path(folder).expanduser(), resume)
+        training.keep_in(Path(folder).expanduser(), resume or is_restarted())
     return training.run(progress=progress)
 
 
@@ -72,7 +92,7 @@ class Training:
     def __init__(
         self,
         task: Task,
-        policy: Any,
+        policy: PolicyChoice,
         settings: Mapping[str, Any],
         seed: int,
         solver: str,
@@ -80,35 +100,59 @@ class Training:
         command: str | None = None,
     ) -> None:
         require_task(task)
-        seed, solver = count(0)(seed, "seed"), choice(SOLVERS)(solver, "solver")
-        chosen = _settings_for(task, settings, solver)
-        policy, start = starting_policy(task, policy, chosen.start, seed, "start" not in settings)
-        if chosen.start in ("law", "linear") and start != chosen.start:  # so that a resume agrees
-            chosen = replace(chosen, start="auto")
-        self.module = PolicyTraining(task, policy, chosen, seed, solver)
-        self.baselines = Baselines(
-            replace(task, training=asdict(chosen)), seed
-        )  # for the same loss
-        self.origin = {"command": command, "start": start}
+        if not len(task.system.controls):
+            raise InputError("the task has no controls for a policy to drive; add controls to it")
+        self.task, self.given = task, dict(settings)
+        self.seed, self.solver = count(0)(seed, "seed"), choice(SOLVERS)(solver, "solver")
+        self.choice = on_increments(policy) if isinstance(policy, nn.Module) else policy
+        self._prepare(self.choice, self.given)
+        self.origin: dict[str, Any] = {"command": command}
         self.keeper: Keeper | None = None
         self.policy_file: Path | None = None
         self.is_first = is_first_process(trainer)
         self.trainer = engine.build_trainer(trainer)
 
+    def _prepare(self, policy: PolicyChoice, given: Mapping[str, Any]) -> None:
+        task, seed = self.task, self.seed
+        named, says_auto = _without_auto(policy)
+        self.fixed = _fixed_settings(task, given, self.solver)
+        if says_auto and "start" not in given:  # the command goes before the task's suggestion
+            self.fixed.pop("start", None)
+        chosen = TrainingSettings.of(self.fixed)
+        self.module: PolicyTraining
+        if named is None and chosen.start == "auto" and chosen.steps >= FEWEST_STEPS:
+            self.fixed["start"] = "auto"
+            self.module = RaceTraining(task, enter(task, self.fixed, seed), seed, self.solver)
+        else:
+            module, start = starting_policy(task, named, chosen.start, seed, "start" not in given)
+            if chosen.start in ("law", "linear") and start != chosen.start:  # so a resume agrees
+                chosen = replace(chosen, start="auto")
+            self.module = PolicyTraining(task, Learner(module, chosen, start), seed, self.solver)
+        self.baselines = Baselines(replace(task, training=asdict(chosen)), seed)  # for one loss
+
+    def config(self) -> dict[str, Any]:
+        """The sections `policy` and `training` of a command that repeats this training."""
+        if isinstance(self.module, RaceTraining):
+            checked = asdict(TrainingSettings.of(self.fixed))
+            return {"policy": {"kind": "auto"}, "training": {k: checked[k] for k in self.fixed}}
+        kind, sizes = kind_of(self.module.policy)
+        return {"policy": {"kind": kind, **sizes}, "training": asdict(self.module.settings)}
+
     def keep_in(self, folder: Path, resume: bool) -> None:
+        saved = read_checkpoint(folder) if resume else None
+        if saved is not None and saved["format_version"] == 1:
+            self._prepare(_as_released(self.choice, saved), stored_settings(saved) | self.given)
         self.keeper = Keeper(folder, self.module, self.origin)
-        if resume:
-            self.keeper.restore(self.module)
-        elif self.is_first:
+        if saved is not None:
+            self.keeper.restore(self.module, saved)
+        elif not resume and self.is_first:
             require_unused(folder, "resume=True")
 
     def run(self, observers: Sequence[Observer] = (), progress: bool = True) -> Any:
         module, bar = self.module, Progress()
-        policy: Any = module.policy
         # Other processes get their weights from the first.
-        if self.origin["start"] == "linear" and self.is_first and not module.standing.history:
-            assert self.baselines.linear is not None
-            policy.start_from(self.baselines.linear.law(module.task.period))
+        if self.is_first and not any(each.standing.history for each in module.learners):
+            start_from_baselines(module, self._starting_baselines())
         watching = (self.keeper, bar if progress else None, *observers)
         module.observers = [observer for observer in watching if observer is not None]
         try:
@@ -129,23 +173,49 @@ class Training:
                 f"stopped and kept the best policy, from step {standing.best['step']}; lower "
                 "training.learning_rate or raise training.substeps"
             )
+        policy: Any = module.policy
         policy.load_state_dict(standing.best_weights)
         policy.zero_grad()
         policy.task, policy.history = module.task, standing.history
-        policy.provenance = provenance(module, self.origin)
-        return policy.eval()
+        policy.provenance = provenance(module, self.origin["command"])
+        return with_detector(policy.eval(), self.task.detector)
+
+    def _starting_baselines(self) -> Baselines:
+        effort = tuning_effort(self.fixed)
+        if effort == 1 or self.module.learner.start == "linear":
+            return self.baselines
+        return Baselines(self.baselines.task, self.seed, effort)
 
 
-def _settings_for(task: Task, given: Mapping[str, Any], solver: str) -> TrainingSettings:
-    """The defaults, replaced by the task's suggestions and then by what was given."""
-    settings = TrainingSettings.of({**task.training, **given})
+def _without_auto(policy: PolicyChoice) -> tuple[PolicyChoice, bool]:
+    """The one policy that is asked for, if any, and whether its kind was given as auto."""
+    if isinstance(policy, Mapping):
+        says_auto = policy.get("kind") == "auto"
+        rest = {k: v for k, v in policy.items() if k != "kind" or v not in ("auto", None)}
+        return rest or None, says_auto and not rest
+    return (None, True) if isinstance(policy, str) and policy == "auto" else (policy, False)
+
+
+def _as_released(policy: PolicyChoice, saved: Mapping[str, Any]) -> PolicyChoice:
+    """The policy of a checkpoint in format 1, under whatever the caller says of it."""
+    kind, sizes = released_policy(saved)
+    named = _without_auto(policy)[0]
+    if isinstance(named, nn.Module) or kind not in POLICIES:
+        return named or "recurrent"
+    asked = named if isinstance(named, Mapping) else {"kind": named or kind}
+    return {"kind": kind, **sizes, **asked} if asked.get("kind", kind) == kind else named
+
+
+def _fixed_settings(task: Task, given: Mapping[str, Any], solver: str) -> dict[str, Any]:
+    """The task's suggestions, replaced by what was given. Defaults or a plan supply the rest."""
+    fixed = {**task.training, **given}
+    settings = TrainingSettings.of(fixed)
     if solver == "torchsde" and "substeps" not in given:  # its rule needs finer steps
-        settings = replace(settings, substeps=max(settings.substeps, 4))
-    if settings.horizon is None:
-        return settings
-    if "horizon" in given:
+        fixed["substeps"] = max(settings.substeps, 4) if isinstance(settings.substeps, int) else 4
+    if settings.horizon is not None and "horizon" in given:
         count_periods(settings.horizon, task.period, "training.horizon", "task.period")
-        return settings
-    # A suggestion should still serve after the task's duration or period has been overridden.
-    periods = min(max(round(settings.horizon / task.period), 1), task.periods)
-    return replace(settings, horizon=float(f"{periods * task.period:.12g}"))
+    elif settings.horizon is not None:
+        # A suggestion should still serve after the task's duration or period has been overridden.
+        periods = min(max(round(settings.horizon / task.period), 1), task.periods)
+        fixed["horizon"] = float(f"{periods * task.period:.12g}")
+    return fixed

@@ -72,3 +72,19 @@ class Breaking(Own):
             amplitudes.register_hook(lambda gradient: gradient * math.nan)
             return amplitudes, memory
         return amplitudes * math.nan, memory
+
+
+LADDER = """\
+subsystems: [3]
+channels:
+  number: {operator: N, rate: 1, efficiency: 0.8}
+controls: [x, p]
+start: "|0>"
+target: "|1>"
+truncations: {}
+limit: 5
+period: 0.05
+delay: 0.05
+duration: 1
+"""  # the paper's law is zero here, and so is the gradient at it
+SMALL_RACE = {"steps": 24, "batch": 8, "validation_trajectories": 32, "validation_every": 6}

@@ -64,11 +64,11 @@ def test_training_finds_the_best_drive_of_a_decaying_qubit_in_any_units(rate):
 
 @pytest.mark.parametrize("kind", POLICIES)
 def test_each_kind_starts_as_the_causal_law_and_its_weights_then_move(task, kind):
-    start = train(task, kind, steps=0)
+    start = train(task, kind, steps=0, start="law" if kind == "filter" else "auto")
     law = dbctrl.state_agnostic(task.system, task.target, causal=True)
     ours, theirs = (task.rollout(c, trajectories=4, seed=1).amplitudes for c in (start, law))
     torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-4)
-    history = train(task, kind, steps=2).history
+    history = train(task, kind, steps=2, start="law").history
     assert history[1]["validation_hold"] != history[0]["validation_hold"]
 
 

@@ -1,0 +1,115 @@
+"""Who enters a race, and with which sizes: a function of the task alone, never of the clock."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.policy import half_ranges
+from dbctrl.evaluation.baselines import starting_law
+from dbctrl.tasks.task import Task
+from dbctrl.training.settings import TrainingSettings
+from dbctrl.training.substeps import scoring_substeps
+from dbctrl.training.work import Work
+
+FEWEST_STEPS = 20  # fewer tell no entrants apart, so one policy is trained
+
+_BUDGET = 240.0  # of the winner, in the nominal seconds of `Work`
+_VALIDATION_SHARE = 0.012  # of that, for one validation
+_SAMPLES = 9600  # periods in a batch, below which its gradient is mostly noise
+_HORIZON = 300  # periods
+_MOST_STEPS = {"filter": 960, "recurrent": 1920}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`start` is "baseline" (the best one that the kind can run), "law" or "random".
+
+    `spread` multiplies the random weights of the output layer.
+    """
+
+    kind: str
+    start: str
+    spread: float = 1.0
+
+
+def lineup(task: Task) -> list[Entry]:
+    entries = [Entry("recurrent", "baseline"), Entry("recurrent", "random")]
+    if starting_law(task) is not None:
+        entries.insert(1, Entry("recurrent", "law"))
+    if task.system.monitored and not QuantumFilter.obstacle(task):
+        entries = [Entry("filter", "baseline"), Entry("filter", "random"), *entries]
+    return entries
+
+
+def settling_time(task: Task) -> float:
+    """The time to tell neighbouring levels apart, to turn the state, and to wait for samples."""
+    system = Work(task).system
+    if not system.monitored or system.time_dependent or system.operators.is_sparse:
+        return math.inf
+    rate = 0.0
+    for index in system.monitored:
+        operator = system.operators[index].detach()
+        gaps = torch.linalg.eigvalsh(operator + operator.mH).diff() / 2
+        gaps = gaps[gaps > 1e-6 * gaps.max()] if len(gaps) else gaps
+        strength = (system.rates[index] * system.efficiencies[index]).detach()
+        rate += float(strength * gaps.median() ** 2) if len(gaps) else 0.0
+    turning = float((task.limits * half_ranges(system.controls)).nan_to_num(0.0, math.inf).max())
+    bandwidths = (task.detector_bandwidth, task.actuator_bandwidth)
+    lag = task.delay + sum(1 / bandwidth for bandwidth in bandwidths if bandwidth)
+    return 4 / rate + math.pi / turning + 8 * lag if rate and turning else math.inf
+
+
+def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSettings:
+    """An entrant's settings: those that are `given`, and the others from the task."""
+    work, chosen = Work(task), TrainingSettings.of(given)
+    budget = _BUDGET * chosen.budget
+    plan: dict[str, Any] = {"warmup": 0.02, **_horizon(task, given)}
+    periods = round((plan["horizon"] or task.duration) / task.period)
+    coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
+
+    def affordable(batch: int) -> float:
+        return budget / work.step(entry.kind, batch, periods, coarsest)
+
+    batch = given.get("batch") or 16 * min(max(round(_SAMPLES / periods / 16), 2), 16)
+    if "batch" not in given and affordable(batch) < 240:
+        batch = 16
+    most = _MOST_STEPS[entry.kind] * chosen.budget
+    steps = (
+        chosen.steps if "steps" in given else 24 * max(int(min(affordable(batch), most)) // 24, 2)
+    )
+
+    # One size for all entrants, so that they are compared on the same noise.
+    dearest = lineup(task)[0].kind
+    finest = chosen.substeps if isinstance(chosen.substeps, int) else scoring_substeps(task)
+    allowed = _VALIDATION_SHARE * budget * min(1.0, steps / 240 if "steps" in given else 1.0)
+    sizes = (2048, 1024, 768, 512, 384, 256, 192, 128, 96)
+    fitting = (n for n in sizes if work.run(dearest, n, task.periods, finest) <= allowed)
+    plan |= {
+        "steps": steps,
+        "batch": batch,
+        "learning_rate": 0.01 if entry.start == "random" else 0.005,
+        "validation_every": max(steps // 12, 1),
+        "validation_trajectories": next(fitting, 64),
+    }
+    return TrainingSettings.of({**plan, **given})
+
+
+def _horizon(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Short runs give more steps; a long one now and then keeps the hold from drifting."""
+    if "horizon" in given:
+        return {"horizon": given["horizon"]}
+    periods = max(settling_time(task) / task.period, _HORIZON)
+    if periods > 0.75 * task.periods:
+        return {"horizon": None}
+    horizon = float(f"{round(periods) * task.period:.12g}")
+    factor = min(max(round(task.periods / periods), 2), 4)
+    return {"horizon": horizon, "long_every": 4, "long_factor": factor}
+
+
+def tuning_effort(given: Mapping[str, Any]) -> float:
+    """A short training does not wait for the baselines to be tuned in full."""
+    return min(1.0, float(given.get("steps", math.inf)) / 200)

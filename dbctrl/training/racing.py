@@ -1,0 +1,114 @@
+"""The LightningModule of a race: the entrants take turns, and the winner trains on alone."""
+
+from collections.abc import Sequence
+
+from dbctrl.tasks.task import Task
+from dbctrl.training.entrant import Entrant
+from dbctrl.training.learner import Row
+from dbctrl.training.module import PolicyTraining
+from dbctrl.training.race import Race
+
+_LEAST_RATE = 0.05  # of the learning rate; a leader that still diverges there stops
+
+
+class RaceTraining(PolicyTraining):
+    """`learner` is the entrant whose turn it is, and in the end the winner."""
+
+    learner: Entrant
+
+    def __init__(self, task: Task, race: Race, seed: int, solver: str) -> None:
+        self.race = race
+        super().__init__(task, race.entrants[0], seed, solver)
+        self._news: list[str] = []
+        self._is_announced = False
+
+    @property
+    def learners(self) -> Sequence[Entrant]:
+        return self.race.entrants
+
+    @property
+    def steps_left(self) -> int:
+        if self.race.is_decided:
+            return self._spare(self.race.leader)
+        return sum(map(self._spare, self.race.running))
+
+    @staticmethod
+    def _spare(entrant: Entrant) -> int:
+        """A retreat after a NaN repeats a step, and only a few are allowed."""
+        left = entrant.last_step - entrant.standing.step
+        return left and left + 8
+
+    def _begin(self) -> None:
+        race, broadcast = self.race, self.trainer.strategy.broadcast
+        race.baselines = broadcast(race.baselines)
+        for entrant in race.entrants:
+            entrant.start = broadcast(entrant.start)
+        if not any(entrant.standing.history for entrant in race.entrants):
+            for self.learner in race.entrants:
+                self._validate()
+            race.set_bar()
+            if race.leader.standing.best is None:
+                self.trainer.should_stop = True
+                return
+            self._news.append(f"racing {', '.join(map(race.name, race.running))}")
+        self._move_on(None)
+
+    def _stepped(self, values: dict[str, float], is_dead: bool) -> None:
+        entrant, race = self.learner, self.race
+        if is_dead and entrant.start != "random" and race.retire(entrant, "dead gradient"):
+            self._news.append(f"dropped {race.name(entrant)}: its gradient is dead")
+            self._move_on(None)
+            return
+        if is_dead:
+            entrant.nudge(self.seed)
+        if self._is_announced:
+            for observer in self.observers:
+                observer.stepped(self, values)
+        step = entrant.standing.step
+        if step >= race.round_end(entrant) or step % self.settings.validation_every == 0:
+            if (row := self._validate()) is None:
+                return
+            entrant.adapt()
+            self._move_on(row)
+
+    def _diverged(self, step: int) -> None:
+        entrant, race = self.learner, self.race
+        if entrant.standing.best is None:
+            if len(race.running) > 1:
+                entrant.pace.outcome = "diverged"
+            entrant.pace.stop_at = 0
+            return
+        if race.retire(entrant, "diverged"):
+            self._news.append(f"dropped {race.name(entrant)}: its loss or gradient turned NaN")
+        elif entrant.pace.rate > _LEAST_RATE:
+            entrant.retreat()
+        else:  # it trains no more, and wins if no other overtakes it
+            entrant.standing.diverged_at, entrant.pace.stop_at = step, entrant.standing.step
+        self._move_on(None)
+
+    def _move_on(self, row: Row | None) -> None:
+        """Find whose turn it is, and tell the observers. `row` is the validation just made."""
+        race, validated = self.race, self.learner
+        while not race.is_decided and race.next() is None:
+            if dropped := race.end_round():
+                self._news.append(f"dropped {', '.join(map(race.name, dropped))}")
+        self.learner = race.next() or race.leader
+        if self._is_announced:
+            if row is not None:
+                self._report(row)
+        else:
+            if row is not None:
+                self._news.insert(0, self._line(validated, row))
+            if race.is_decided:
+                self._news.append(f"{race.name(self.learner)} wins the race")
+            for observer in self.observers:
+                observer.raced(self, self._news)
+            self._news, self._is_announced = [], race.is_decided
+            for observer in self.observers if race.is_decided else ():
+                observer.started(self)
+        if race.next() is None:
+            self.trainer.should_stop = True
+
+    def _line(self, entrant: Entrant, row: Row) -> str:
+        where = f"step {row['step']}/{entrant.last_step} of {self.race.name(entrant)}"
+        return f"{where}: {self.headline(row)}"

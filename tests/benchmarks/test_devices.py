@@ -1,0 +1,38 @@
+import pytest
+import torch
+import yaml
+
+import dbctrl
+from benchmarks.devices import FAMILIES, device, family
+from dbctrl.training.plan import lineup, planned
+
+
+def task_of(spec, folder):
+    (folder / "device.yaml").write_text(yaml.safe_dump(spec, sort_keys=False), "utf-8")
+    return dbctrl.load_task(folder / "device.yaml")
+
+
+def test_the_draws_cover_the_stated_ranges_and_suggest_no_training():
+    specs = [device(number) for number in range(300)]
+    assert specs[:5] == [device(number) for number in range(5)]
+    assert {family(number) for number in range(100, 112)} == set(FAMILIES)
+    assert {spec["delay"] for spec in specs} == {f"{n}*period" for n in range(21)}
+    efficiencies = [spec["efficiency"] for spec in specs]
+    assert 0.2 <= min(efficiencies) < 0.25 and 0.95 < max(efficiencies) <= 1
+    assert 100 < sum(spec["rate"] > 1e5 for spec in specs) < 200
+    assert not any("training" in spec for spec in specs)
+
+
+@pytest.mark.parametrize("number", range(len(FAMILIES)))
+def test_a_device_and_its_plan_are_the_same_in_seconds_and_microseconds(number, tmp_path):
+    slow, fast = (task_of(device(number, unit), tmp_path) for unit in ("us", "s"))
+    assert fast.period == pytest.approx(slow.period * 1e-6)
+    costs = [
+        task.costs(task.rollout(trajectories=2, seed=0, duration=20 * task.period, solver="plain"))
+        for task in (slow, fast)
+    ]
+    torch.testing.assert_close(*costs, atol=1e-4, rtol=0)
+    assert lineup(slow) == lineup(fast)
+    ours, theirs = (vars(planned(task, lineup(task)[0], {})) for task in (slow, fast))
+    assert (ours["horizon"] or 0) * 1e-6 == pytest.approx(theirs["horizon"] or 0)
+    assert ours | {"horizon": 0} == theirs | {"horizon": 0}

@@ -1,0 +1,171 @@
+"""policy=auto: who wins, what is returned, and what does not race."""
+
+import json
+import math
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+
+import dbctrl
+from dbctrl import InputError
+from dbctrl.training import plan
+from dbctrl.training.entrant import Bar, Entrant
+from dbctrl.training.race import Race
+from dbctrl.training.settings import TrainingSettings
+from dbctrl.training.train import Training
+from support.training import LADDER, SMALL_RACE, same_weights
+
+
+@pytest.fixture(scope="module")
+def task(tmp_path_factory):
+    file = tmp_path_factory.mktemp("ladder") / "ladder.yaml"
+    file.write_text(LADDER)
+    return dbctrl.load_task(file)
+
+
+@pytest.fixture(scope="module")
+def winner(task):
+    return dbctrl.train(task, progress=False, **SMALL_RACE)
+
+
+class Interrupt(Callback):
+    def __init__(self, batches):
+        self.left = batches
+
+    def on_train_batch_end(self, *_):
+        self.left -= 1
+        if not self.left:
+            raise KeyboardInterrupt
+
+
+def entrant(*losses, steps=96, exact=False, bar=None):
+    """With one validation at step 0 and then one at each of the steps 4, 8, 16, …."""
+    settings = TrainingSettings(steps=steps)
+    made = Entrant(torch.nn.Linear(1, 1), settings, "random", bar or Bar(0.0), exact)
+    for number, loss in enumerate(losses):
+        made.standing.step = number and 2 ** (number + 1)
+        made.record({"loss": loss, "hold": math.exp(loss)})
+    return made
+
+
+def test_the_winner_is_no_worse_than_any_baseline_and_took_exactly_its_steps(winner):
+    notes = json.loads(json.dumps(winner.provenance))
+    race = notes["race"]
+    assert {"constant", "linear", "filter"} <= set(race["baselines"])
+    least = race["baselines"]["linear"]["loss"]
+    assert notes["best"]["validation_loss"] <= least + 1e-4
+    (won,) = (each for each in race["entrants"] if each["outcome"] == "won")
+    assert won["name"] == race["winner"] and won["kind"] == winner.kind
+    assert won["history"] == winner.history and won["start"] == notes["start"]
+    assert won["steps"] == notes["steps_done"] == winner.history[-1]["step"] == 24
+    assert sum(each["steps"] for each in race["entrants"]) < 3 * 24
+    assert {each["kind"] for each in race["entrants"]} == {"filter", "recurrent"}
+
+
+def test_the_returned_weights_are_those_that_validated_best(task, winner):
+    module = Training(task, None, SMALL_RACE, 0, "kraus", {}).module
+    found = module.validation_scores(winner)["loss"]
+    assert found == pytest.approx(winner.provenance["best"]["validation_loss"], abs=1e-6)
+
+
+def test_a_dead_gradient_is_left(task, winner):
+    (law,) = (each for each in winner.provenance["race"]["entrants"] if each["start"] == "law")
+    assert (law["outcome"], law["steps"]) == ("dead gradient", 1)
+    options = {**SMALL_RACE, "steps": 12, "learning_rate": 0.05, "progress": False}
+    alone, held = (dbctrl.train(task, "recurrent", start=s, **options) for s in ("auto", "law"))
+    assert held.history[-1]["validation_hold"] == pytest.approx(1)
+    assert alone.history[-1]["validation_hold"] < 0.9
+
+
+@pytest.mark.parametrize("batches", [3, 24])
+def test_an_interrupted_race_resumes_to_the_same_end(task, winner, tmp_path, batches, capsys):
+    options = {"folder": tmp_path, **SMALL_RACE}
+    with pytest.raises(KeyboardInterrupt):
+        dbctrl.train(task, trainer={"callbacks": [Interrupt(batches)]}, **options)
+    assert "racing filter from" in capsys.readouterr().err
+    assert dbctrl.load_policy(tmp_path).provenance["race"]["stopped"] == "unfinished"
+    with pytest.raises(InputError, match="another policy"):
+        dbctrl.train(task, "recurrent", resume=True, **options)
+    resumed = dbctrl.train(task, resume=True, **options)
+    assert f"{winner.provenance['race']['winner']} wins the race" in capsys.readouterr().err
+    assert same_weights(resumed, winner) and resumed.provenance == winner.provenance
+    assert same_weights(dbctrl.load_policy(tmp_path), winner)
+
+
+@pytest.mark.parametrize(
+    "policy, suggested, given, kind",
+    [
+        (None, {}, {}, "auto"),
+        ("auto", {}, {"steps": 20}, "auto"),
+        ("auto", {"start": "random"}, {}, "auto"),
+        (None, {"start": "random"}, {}, "recurrent"),
+        (None, {}, {"start": "law"}, "recurrent"),
+        (None, {}, {"steps": 3}, "recurrent"),
+        ({"hidden": 8}, {}, {}, "recurrent"),
+        ({"kind": "auto", "hidden": 8}, {}, {}, "recurrent"),
+        ("window", {}, {}, "window"),
+    ],
+)
+def test_a_kind_a_size_a_start_or_very_few_steps_mean_one_policy(policy, suggested, given, kind):
+    task = dbctrl.load_task("qubit_prep", training=suggested)
+    config = Training(task, policy, given, 0, "kraus", {}).config()
+    assert config["policy"]["kind"] == kind
+    again = Training(task, config["policy"], config["training"], 0, "kraus", {})
+    assert again.config() == config
+
+
+def test_the_less_promising_half_is_dropped_but_never_the_leader():
+    stuck, rising, slow, lost = entrants = [
+        entrant(-2.0, -2.0, -2.0),
+        entrant(0.0, -1.0, -1.8),
+        entrant(0.0, -1.2, -1.7),
+        entrant(0.0, -0.1, -0.2),
+    ]
+    race = Race(entrants, Bar(0.0), judged_by_hold=True)
+    assert race.end_round() == [lost] and race.leader is stuck
+    assert race.end_round() == [slow] and race.running == [stuck, rising]
+    assert not race.retire(stuck, "dead gradient")
+
+
+def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():
+    bar = Bar(0.0, loss=-1.0, hold=0.10)
+    quick = {"validation_loss": -1.3, "validation_hold": 0.11}
+    steady = {"validation_loss": -1.1, "validation_hold": 0.10}
+    sluggish = {"validation_loss": -0.9, "validation_hold": 0.05}
+    assert sorted([sluggish, quick, steady], key=bar.rank) == [steady, quick, sluggish]
+
+
+@pytest.mark.parametrize(
+    "exact, gain, last", [(False, 0, 144 + 24), (False, 0.01, 288), (True, 0, 288)]
+)
+def test_training_winds_down_once_validation_stops_improving(exact, gain, last):
+    made = entrant(0.0, steps=288, exact=exact)
+    for number in range(1, 7):
+        made.standing.step = 24 * number
+        made.record({"loss": -1 - gain * number, "hold": 1.0})
+        made.adapt()
+    assert made.last_step == last
+    made.standing.step = last - 1
+    assert 0 < made.learning_rate() < 0.05 * made.settings.learning_rate
+
+
+def test_a_setback_goes_back_to_the_best_weights_with_a_lower_rate():
+    made = entrant(-1.0)
+    best, rate = made.policy.weight.item(), made.learning_rate()
+    made.policy.weight.data += 1
+    made.record({"loss": 0.0, "hold": 1.0})
+    made.adapt()
+    assert made.policy.weight.item() == best and made.learning_rate() < rate / 2
+
+
+def test_the_plan_follows_the_task_and_yields_to_what_is_given():
+    def planned(given=None, **changes):
+        task = dbctrl.load_task("dicke", **changes)
+        return plan.planned(task, plan.lineup(task)[0], given or {})
+
+    usual = planned()
+    assert planned(duration=100).horizon < planned(duration=100, efficiency=0.2).horizon < 100
+    assert planned({"budget": 0.25}).steps < usual.steps / 2
+    given = planned({"steps": 77, "learning_rate": 0.1, "horizon": 1.0})
+    assert (given.steps, given.learning_rate, given.horizon) == (77, 0.1, 1.0)
