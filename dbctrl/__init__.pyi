@@ -3,6 +3,7 @@ from . import geometry as geometry
 from .controllers.laws import LinearLaw as LinearLaw
 from .controllers.laws import state_agnostic as state_agnostic
 from .deploy.onnx_step import export_policy as export_policy
+from .detection.response import Detector as Detector
 from .errors import DbctrlWarning as DbctrlWarning
 from .errors import InputError as InputError
 from .evaluation.comparison import Comparison as Comparison
@@ -16,6 +17,9 @@ from .loop.replay import replay as replay
 from .loop.run import Run as Run
 from .loop.simulate import simulate as simulate
 from .model.channel import Channel as Channel
+from .model.control import Control as Control
+from .model.measurement import Gate as Gate
+from .model.measurement import Measurement as Measurement
 from .model.operators import annihilation as annihilation
 from .model.operators import pauli as pauli
 from .model.operators import pauli_strings as pauli_strings

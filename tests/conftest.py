@@ -8,6 +8,7 @@ from support import shapes
 
 shapes.install()
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", MPLBACKEND="agg")
+os.environ.setdefault("DBCTRL_HEARTBEAT", "0")
 os.environ.pop("WANDB_API_KEY", None)
 
 

@@ -52,10 +52,12 @@ class LinearLaw:
 
     def fits(self, system: System) -> bool:
         """Whether the system's controls can express the law."""
-        return bool(len(system.controls)) and bool((self._expressed(system)[1] < 1e-6).all())
+        usable = system.diffusive and bool(len(system.controls))
+        return usable and bool((self._expressed(system)[1] < 1e-6).all())
 
     def coefficients(self, plant: Plant) -> tuple[Tensor, Tensor]:
         """(bias [control], gains [channel, control]) with u = bias + y · gains for a sample y."""
+        plant.system.require_diffusive("a LinearLaw")
         if not len(plant.system.controls):
             raise InputError(
                 "the system has no controls to express the law in; pass, for example, "
@@ -116,6 +118,7 @@ def state_agnostic(system: System, target: Any, causal: bool = False) -> LinearL
         >>> run = dbctrl.simulate(system, state, 8.0, 0.01, controller=law, delay=0.05, limit=30)
     """
     require_system(system)
+    system.require_diffusive("the state-agnostic law")
     if system.time_dependent or system.ensemble:
         raise InputError(
             "the state-agnostic law is constant, but the system varies with time or trajectory; "

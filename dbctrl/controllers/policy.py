@@ -3,9 +3,10 @@
 from typing import Any, ClassVar
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
-from dbctrl.controllers.laws import LinearLaw
+from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
@@ -29,29 +30,41 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
     steady amplitude and a typical answer to one standard deviation of a sample.
     """
     system = plant.system
-    rates = torch.atleast_2d(system.rates.detach()).mean(0)
+    rates = plant.limits.new_tensor([c.typical_rate() / len(c.phasors) for c in system.rows])
+    rates = rates.to(system.device)
     strength = float((rates * half_ranges(system.operators).square()).sum())  # Σ γ‖C‖²
+    if system.record_width > len(system.monitored):  # a measurement acts once a period
+        strength += 1 / plant.period
     motion = strength + float(half_ranges(system.hamiltonian[None])[0]) or 1 / plant.period
     sizes = half_ranges(system.controls)
     sizes = torch.where(sizes > 0, sizes, 1)
     ceiling = torch.minimum(plant.limits.to(sizes) / 2, 0.5 / plant.period / sizes)
     ceiling = torch.where(ceiling > 0, ceiling, 1)
     steady = torch.minimum(motion / 2 / sizes, ceiling)
-    kick = torch.minimum((max(strength, motion / 100) / plant.period) ** 0.5 / 4 / sizes, ceiling)
+    gain = torch.minimum((max(strength, motion / 100) / plant.period) ** 0.5 / 4 / sizes, ceiling)
+    # A control of the measurement is an angle, or comes with a limit that says how large it is.
+    others = torch.tensor(["hamiltonian" not in places for places in system.control_places])
+    halves = (plant.limits / 2).nan_to_num(posinf=1.0).to(sizes)
+    halves = torch.where(halves > 0, halves, 1)
+    noisy = len(system.monitored) > len(system.counted)  # one sample then says little
+    others = others.to(sizes.device, torch.bool)
+    steady, gain = torch.where(others, halves, steady), torch.where(others, halves / 4**noisy, gain)
     scales = [column.scale for column in detections(system, plant.period)]
-    return steady.new_tensor(scales), steady, kick
+    return steady.new_tensor(scales), steady, gain
 
 
 class Policy(Controller):
     """A trainable controller for a plant.
 
-    Its output stage is u = clip(steady × o₀ + kick × Σ_k x_k o_k), where x is the newest sample in
-    standard deviations and the o are the outputs of `head`. So every policy contains all linear
-    laws, and can start as one.
+    Its output stage is u = centre + clip(steady_scale × o₀ + kick_scale × Σ_k x_k o_k), where x
+    is the newest sample as `encode` gives it and the o are the outputs of `head`. So every policy
+    contains all linear laws, and can start as one.
 
     Attributes:
         kind: its name in configs and files.
         settings: the constructor's arguments but the plant.
+        channels: the columns of a record.
+        inputs: the width of an encoded sample.
         fused: whether compiled kernels may be used; turn it off to trace the policy.
     """
 
@@ -60,6 +73,7 @@ class Policy(Controller):
     steady_scale: Tensor
     kick_scale: Tensor
     limits: Tensor
+    centres: Tensor
     head: nn.Linear
 
     def __init__(self, plant: Plant, **settings: Any) -> None:
@@ -68,7 +82,10 @@ class Policy(Controller):
             raise InputError("the task has no controls for a policy to drive; add at least one")
         self.plant, self.settings, self._fused = plant, settings, True
         self.controls = plant.system.controls.detach()
-        self.channels = len(plant.system.monitored)
+        self.detections = detections(plant.system, plant.period)
+        self.channels, self.inputs = len(self.detections), sum(d.width for d in self.detections)
+        self.register_buffer("centres", plant.centres.float(), persistent=False)
+        self.centred = not plant.centres.any()
         names = ("sample_scale", "steady_scale", "kick_scale", "limits")
         for name, value in zip(names, (*natural_scales(plant), plant.limits), strict=True):
             self.register_buffer(name, value.to("cpu", torch.float32))
@@ -81,8 +98,10 @@ class Policy(Controller):
     def fused(self, allowed: bool) -> None:
         self._fused = allowed
 
-    def _make_head(self, features: int) -> nn.Linear:
-        head = nn.Linear(features, (1 + self.channels) * len(self.controls))
+    def _make_head(self, features: int, inputs: int | None = None) -> nn.Linear:
+        head = nn.Linear(
+            features, (1 + (self.inputs if inputs is None else inputs)) * len(self.controls)
+        )
         with torch.no_grad():  # a quiet start: large random amplitudes would scramble the state
             head.weight.mul_(0.1)
             head.bias.mul_(0.1)
@@ -103,23 +122,43 @@ class Policy(Controller):
     def _scaled(self, samples: Tensor) -> Tensor:
         return samples.to(self.sample_scale.dtype) / self.sample_scale
 
+    def encode(self, samples: Float[Tensor, "*leading column"]) -> Float[Tensor, "*leading input"]:
+        """Samples as the network sees them: in units of their typical size, or one-hot."""
+        scaled = self._scaled(samples)
+        if self.inputs == self.channels:
+            return scaled
+        columns = zip(self.detections, scaled.unbind(-1), strict=True)
+        return torch.cat([detection.encode(column) for detection, column in columns], -1)
+
     def _unclipped(self, features: Tensor, x: Tensor) -> Tensor:
-        outputs = self.head(features).unflatten(-1, (1 + self.channels, -1))
-        kicks = (outputs[..., 1:, :] * x.unsqueeze(-1)).sum(-2)
-        amplitudes: Tensor = self.steady_scale * outputs[..., 0, :] + self.kick_scale * kicks
+        """The amplitudes' distances from their centres."""
+        outputs = self.head(features).unflatten(-1, (-1, len(self.controls)))
+        response = (outputs[..., 1:, :] * x.unsqueeze(-1)).sum(-2)
+        amplitudes: Tensor = self.steady_scale * outputs[..., 0, :] + self.kick_scale * response
         return amplitudes
 
     def _clip(self, amplitudes: Tensor) -> Tensor:
-        return amplitudes.clamp(-self.limits, self.limits)
+        return self._shifted(amplitudes.clamp(-self.limits, self.limits))
 
-    def _scaled_law(self, law: LinearLaw) -> Tensor:
-        """The outputs o, [1 + channel, control], that run `law`."""
-        bias, gains = (part.to(self.limits) for part in law.coefficients(self.plant))
-        kicks = gains * self.sample_scale[:, None] / self.kick_scale
-        return torch.cat([(bias / self.steady_scale)[None], kicks])
+    def _shifted(self, amplitudes: Tensor) -> Tensor:
+        return amplitudes if self.centred else amplitudes + self.centres
+
+    def _scaled_law(self, law: LinearLaw | AffineController) -> Tensor:
+        """The outputs o, [1 + input, control], that run `law`."""
+        parts = (
+            law.coefficients(self.plant) if isinstance(law, LinearLaw) else (law.bias, law.gains)
+        )
+        bias, gains = (part.to(self.limits) for part in parts)
+        gains = gains * self.sample_scale[:, None] / self.kick_scale
+        rows = [
+            d.decoding().to(g)[:, None] * g for d, g in zip(self.detections, gains, strict=True)
+        ]
+        return torch.cat([((bias - self.centres) / self.steady_scale)[None], *rows])
 
     @torch.no_grad()
-    def start_from(self, law: LinearLaw) -> None:
+    def start_from(self, law: LinearLaw | AffineController) -> None:
         """Set the weights so that the policy acts exactly as `law`."""
+        outputs = self._scaled_law(law).flatten()
         self.head.weight.zero_()
-        self.head.bias.copy_(self._scaled_law(law).flatten())
+        self.head.bias.zero_()
+        self.head.bias[: len(outputs)] = outputs

@@ -1,4 +1,6 @@
-"""The default policy: a gated recurrent network."""
+"""A policy with a gated recurrent network."""
+
+import math
 
 import torch
 from torch import Tensor, nn
@@ -15,19 +17,25 @@ _COMPILED = (torch.float32, torch.float64)
 
 
 class RecurrentPolicy(Policy):
-    """A GRU of `hidden` units, which sets the amplitudes and their gain on the newest sample."""
+    """A GRU of `hidden` units, which sets the amplitudes and their gain on the newest sample.
+
+    Where only the end is scored, the last number of its memory counts the periods, up to
+    `deadline`, and one more input goes with it from −1 to 1.
+    """
 
     kind = "recurrent"
 
     def __init__(self, plant: Plant, hidden: int = 32) -> None:
         hidden = as_count(hidden, "policy.hidden")
         super().__init__(plant, hidden=hidden)
-        self.memory_size = hidden
-        self.cell = nn.GRUCell(self.channels, hidden)
-        self.head = self._make_head(hidden)
+        self.deadline = plant.deadline
+        self.memory_size, inputs = hidden + bool(self.deadline), self.inputs + bool(self.deadline)
+        self.cell = nn.GRUCell(inputs, hidden)
+        self.head = self._make_head(hidden, inputs)
+        slowest = min(4.6, math.log(self.deadline or math.inf))
         with torch.no_grad():
             # One sample is mostly noise, so units start out averaging over 2 to 100 periods.
-            self.cell.bias_hh[hidden : 2 * hidden] += torch.linspace(0, 4.6, hidden)
+            self.cell.bias_hh[hidden : 2 * hidden] += torch.linspace(0, slowest, hidden)
             self.cell.weight_ih[: 2 * hidden] *= 0.3
             self.cell.weight_ih[2 * hidden :] *= 3
 
@@ -35,25 +43,35 @@ class RecurrentPolicy(Policy):
     def _compiled(self) -> bool:
         return self.fused and self.limits.is_cpu and self.limits.dtype in _COMPILED
 
-    def _network(self) -> list[Tensor]:
+    def _network(self, input_scale: Tensor) -> list[Tensor]:
         cell, head = self.cell, self.head
         return [
             *(cell.weight_ih, cell.bias_ih, cell.weight_hh, cell.bias_hh, head.weight, head.bias),
-            *(self.sample_scale, self.steady_scale, self.kick_scale, self.limits),
+            *(input_scale, self.steady_scale, self.kick_scale, self.limits),
         ]
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
-        if not self._compiled or self.limits.dtype != solver.model.real:
+        raw = self.cell.input_size == self.channels and self.centred
+        if not (self._compiled and raw) or self.limits.dtype != solver.model.real:
             return None
-        network = [*self._network()[:-1], torch.minimum(self.limits, limits)]
+        network = [*self._network(self.sample_scale)[:-1], torch.minimum(self.limits, limits)]
         return closed_loop(self, RecurrentPolicy, network, solver)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
-        if self._compiled and 0 not in samples.shape[:2]:
-            amplitudes, memory = fused_recurrent(self._network(), samples, memory)
-            return amplitudes, memory
-        x = self._scaled(samples)
+        x = self.encode(samples)
+        if self.deadline is None:
+            return self._run(x, memory)
+        done = memory[:, -1:].to(x.dtype)
+        counts = done + torch.arange(x.shape[1], dtype=x.dtype, device=x.device)
+        clock = counts.clamp(max=self.deadline) * (2 / self.deadline) - 1
+        amplitudes, memory = self._run(torch.cat([x, clock[..., None]], 2), memory[:, :-1])
+        return amplitudes, torch.cat([memory, (done + x.shape[1]).clamp(max=self.deadline)], 1)
+
+    def _run(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        if self._compiled and 0 not in x.shape[:2]:
+            amplitudes, memory = fused_recurrent(self._network(x.new_ones(x.shape[2])), x, memory)
+            return self._shifted(amplitudes), memory
         memory, cell, hidden = memory.to(x.dtype), self.cell, []
         for newest in x.unbind(1):
             reset, keep, new = nn.functional.linear(newest, cell.weight_ih, cell.bias_ih).chunk(

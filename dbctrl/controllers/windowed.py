@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dbctrl.controllers.laws import LinearLaw
+from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.policy import Policy
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_count
@@ -25,24 +25,24 @@ class LinearPolicy(Policy):
     def __init__(self, plant: Plant, memory: int = 32) -> None:
         super().__init__(plant, memory=as_count(memory, "policy.memory", least=0))
         self.length = self.settings["memory"] + 1
-        self.memory_size = (self.length - 1) * self.channels
-        self.head = nn.Linear(self.length * self.channels, len(self.controls))
+        self.memory_size = (self.length - 1) * self.inputs
+        self.head = nn.Linear(self.length * self.inputs, len(self.controls))
         nn.init.normal_(self.head.weight, std=0.01)
         nn.init.normal_(self.head.bias, std=0.01)
         # The old samples together weigh as much as the newest, so one learning rate suits both.
-        weights = torch.full((self.length, self.channels), max(self.length - 1, 1) ** -0.5)
+        weights = torch.full((self.length, self.inputs), max(self.length - 1, 1) ** -0.5)
         weights[-1] = 1
         self.lag_scale: Tensor
         self.register_buffer("lag_scale", weights.flatten())
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
-        windows, memory = _windows(self._scaled(samples), memory, self.length)
-        kicks = nn.functional.linear(windows * self.lag_scale, self.head.weight)
-        return self._clip(self.steady_scale * self.head.bias + self.kick_scale * kicks), memory
+        windows, memory = _windows(self.encode(samples), memory, self.length)
+        response = nn.functional.linear(windows * self.lag_scale, self.head.weight)
+        return self._clip(self.steady_scale * self.head.bias + self.kick_scale * response), memory
 
     @torch.no_grad()
-    def start_from(self, law: LinearLaw) -> None:
+    def start_from(self, law: LinearLaw | AffineController) -> None:
         outputs = self._scaled_law(law)
         self.head.bias.copy_(outputs[0])
         self.head.weight.zero_()
@@ -57,9 +57,9 @@ class WindowPolicy(Policy):
     def __init__(self, plant: Plant, window: int = 32, hidden: int = 32) -> None:
         window, hidden = as_count(window, "policy.window"), as_count(hidden, "policy.hidden")
         super().__init__(plant, window=window, hidden=hidden)
-        self.length, self.memory_size = window, (window - 1) * self.channels
+        self.length, self.memory_size = window, (window - 1) * self.inputs
         self.body = nn.Sequential(
-            nn.Linear(window * self.channels, hidden),
+            nn.Linear(window * self.inputs, hidden),
             nn.Tanh(),
             nn.Linear(hidden, hidden),
             nn.Tanh(),
@@ -68,6 +68,6 @@ class WindowPolicy(Policy):
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
-        x = self._scaled(samples)
+        x = self.encode(samples)
         windows, memory = _windows(x, memory, self.length)
         return self._clip(self._unclipped(self.body(windows), x)), memory

@@ -1,12 +1,16 @@
 """What a kind of measurement provides. Nothing else knows how its samples are distributed."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.errors import InputError
 from dbctrl.model.states import States
+
+UNLIKELY = 1e-20  # a given sample that is less likely than this leaves the state as it was
 
 
 class Reading(NamedTuple):
@@ -40,3 +44,27 @@ class Detection:
 
     def check(self, samples: Tensor, name: str) -> None:
         """Refuse finite numbers that this detector cannot have produced."""
+
+
+def uniform(normals: Float[Tensor, " batch"]) -> Float[Tensor, " batch"]:
+    """The loop draws normals for every kind of measurement."""
+    return torch.special.ndtr(normals.double())
+
+
+def pick(probabilities: Float[Tensor, "batch n"], draw: Float[Tensor, " batch"]) -> Tensor:
+    """The index whose stretch of the cumulative probability holds the draw."""
+    edges = probabilities.detach().double().clamp(min=0).cumsum(1)
+    return (edges[:, :-1] < torch.minimum(draw, edges[:, -1])[:, None]).sum(1)
+
+
+def require_whole(samples: Tensor, name: str, noun: str, below: int | None) -> None:
+    """Refuse samples [trajectory, period] that are no whole numbers from 0 to `below` − 1."""
+    wrong = (samples < 0) | (samples != samples.round()) | (samples >= (below or math.inf))
+    if wrong.any():
+        *trajectory, period = place = wrong.nonzero()[0].tolist()
+        where = "".join(f"trajectory {k}, " for k in trajectory) + f"period {period}"
+        allowed = f"from 0 to {below - 1}" if below else "of at least 0"
+        raise InputError(
+            f"{name} has the {noun} {float(samples[tuple(place)]):g} in {where}; "
+            f"give each {noun} as a whole number {allowed}, with no gain or offset"
+        )

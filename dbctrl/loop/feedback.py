@@ -13,6 +13,8 @@ from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import largest_entry
 from dbctrl.solvers.base import Solver
 
+_TAPE = 320  # about the count of numbers that a controller keeps a period, unless it says
+
 
 def low_pass(values: Tensor, last: Tensor | None, retention: float) -> tuple[Tensor, Tensor | None]:
     """z_k = a z_(k−1) + (1 − a) x_k along axis 1 of [batch, period, n], and the last z."""
@@ -36,13 +38,18 @@ class Feedback:
     def __init__(self, controller: ControllerLike, plant: Plant, real: torch.dtype) -> None:
         system = plant.system
         self.controller = controller = checked_controller(controller, plant)
-        self.block, self.records, self.real = plant.delay_periods + 1, len(system.monitored), real
+        self.block, self.records, self.real = plant.delay_periods + 1, system.record_width, real
         self.limits = plant.limits.to(system.device, real)
         self.bounds: tuple[Tensor, Tensor] | tuple[float, float] = (-self.limits, self.limits)
-        if len(self.limits.unique()) == 1:  # clamping to numbers is much the faster
+        self.centred = not plant.centres.any()
+        if not self.centred:
+            ends = (plant.centres - plant.limits, plant.centres + plant.limits)
+            self.bounds = (ends[0].to(self.limits), ends[1].to(self.limits))
+        elif len(self.limits.unique()) == 1:  # clamping to numbers is much the faster
             self.bounds = (-float(self.limits[0]), float(self.limits[0]))
         self.detector = plant.retention(plant.detector_bandwidth)
         self.actuator = plant.retention(plant.actuator_bandwidth)
+        self.tape_per_period = getattr(controller, "tape_per_period", _TAPE)
         like = first_real_tensor(controller) if isinstance(controller, nn.Module) else None
         self.precision = real if like is None else like.dtype
 
@@ -70,7 +77,7 @@ class Feedback:
 
     def compiled_loop(self, solver: Solver) -> CompiledLoop | None:
         """The controller's offer. None has a low pass, or a drive that varies."""
-        if self.detector or self.actuator or len(solver.model.system.drives):
+        if self.detector or self.actuator or not self.centred or len(solver.model.system.drives):
             return None
         offers = isinstance(self.controller, Controller)
         return self.controller.compiled_loop(solver, self.limits) if offers else None
@@ -110,12 +117,12 @@ def checked_controller(controller: Any, plant: Plant) -> Any:
             "initial_state(batch) and forward(samples, memory) → (amplitudes, memory)"
         )
     _require_same_controls(getattr(controller, "controls", None), plant.system.controls)
-    records = len(plant.system.monitored)
+    records = plant.system.record_width
     expected = getattr(controller, "channels", records)
     if isinstance(expected, int) and expected != records:
         raise InputError(
             f"the controller reads {expected} records but the system has {records} channels "
-            "with efficiency above 0; use a controller made for this system"
+            "with efficiency above 0 and measurements; use a controller made for this system"
         )
     return controller
 

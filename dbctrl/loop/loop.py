@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 from tqdm.auto import tqdm
 
+from dbctrl.detection.homodyne import log_density
 from dbctrl.errors import warn
 from dbctrl.loop.feedback import Feedback
+from dbctrl.loop.gradients import with_likelihood_ratios
 from dbctrl.loop.observables import Observables
 from dbctrl.loop.path import choose_path
 from dbctrl.loop.run import Bookmark, Carry, Run
@@ -18,8 +20,7 @@ from dbctrl.solvers import memory
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.choice import plain_only
 from dbctrl.solvers.noise import Noise
-
-_CONTROLLER_TAPE = 320  # about the count of numbers that a controller keeps a period
+from dbctrl.solvers.schedule import Schedule
 
 
 class _Outputs(NamedTuple):
@@ -29,6 +30,7 @@ class _Outputs(NamedTuple):
     amplitudes: list[Tensor]
     expect: list[Tensor]
     states: list[Tensor]
+    draws: list[Tensor]
 
 
 def _joined(pieces: list[Tensor]) -> Tensor:
@@ -59,16 +61,16 @@ class Loop:
     progress: bool | None = None
 
     def run(self, carry: Carry) -> Run:
-        """With `records` given, the result's records are their predicted means."""
         model, batch = self.model, len(carry.state)
         self._need_state = self.save_states or self.observables.need_state
         self._path = choose_path(self.solver, model, batch, self.feedback, self._need_state)
         length, recompute = self._plan(carry)
         model.warn_if_coarse()
         self._saved = [*range(0, self.periods, self.save_every), self.periods]
+        earlier = carry.state.real.new_zeros(batch) if carry.drawn is None else carry.drawn
         carry = carry._replace(state=model.enter(carry.state))
         carry = self.feedback.begin(carry) if self.feedback else Carry(carry.state)
-        outputs = _Outputs([], [], [], [])
+        outputs = _Outputs([], [], [], [], [])
         self._save(carry.state, outputs)
 
         hidden = None if self.progress is None else not self.progress  # None: on a terminal only
@@ -91,22 +93,43 @@ class Loop:
                 "some trajectories turned NaN; check that the controller's output is finite, "
                 "and raise substeps"
             )
-        idle = carry.state.real.new_zeros(()).expand(
-            batch, self.periods, len(model.system.controls)
-        )
+        idle = model.idle.expand(batch, self.periods, -1)
         counts = torch.tensor(self._saved, dtype=torch.float64, device=model.device)
         ended = carry._replace(state=model.leave(carry.state))
         done = self.first + self.periods
-        return Run(
+        amplitudes = _joined(outputs.amplitudes) if outputs.amplitudes else idle
+        signal, draws = _joined(outputs.signal), _joined(outputs.draws) if outputs.draws else None
+        predicted = likelihood = None
+        if self.records is not None:
+            signal, predicted = self.records, signal
+            likelihood, draws = self._likelihood(signal - predicted, amplitudes, draws), None
+        elif draws is not None:
+            draws = torch.cat([earlier.to(draws)[:, None], draws], 1)
+            ended = ended._replace(drawn=draws.sum(1))
+        run = Run(
             times=(self.first + counts) * model.period,
             expect=self.observables.combine(_joined(outputs.expect)),
-            records=_joined(outputs.signal),
-            amplitudes=_joined(outputs.amplitudes) if outputs.amplitudes else idle,
+            records=signal,
+            amplitudes=amplitudes,
+            log_likelihood=likelihood,
+            predicted=predicted,
+            _draws=draws,
             final_state=model.leave(self._path.solver.reported(carry.state)),
             states=torch.cat(outputs.states, 1) if self.save_states else None,
             path=self._path.name,
             _bookmark=Bookmark(ended, done, model.period, model.substeps, self.noise),
         )
+        return with_likelihood_ratios(run, self._saved)
+
+    def _likelihood(self, innovations: Tensor, amplitudes: Tensor, draws: Tensor | None) -> Tensor:
+        """Of each record: the homodyne columns' density, and the probability of the others."""
+        model = self.model
+        rates = model.rates[:, None]
+        if model.varies:
+            rates = Schedule(model).mean_rates(self.first, amplitudes)
+        columns = [k for k in range(model.records) if k not in model.counted]
+        each = log_density(innovations[..., columns], rates[..., columns] * model.period)
+        return (each if draws is None else each + draws).sum(1)
 
     def _plan(self, carry: Carry) -> tuple[int, bool]:
         model, batch, size = self.model, len(carry.state), self.model.real.itemsize
@@ -117,12 +140,16 @@ class Loop:
             or (self.feedback is not None and self.feedback.learns)
         )
         tape = model.state_size * self._path.solver.tape_per_step * model.substeps
-        tape = (tape + (_CONTROLLER_TAPE * size if self.feedback else 0)) * batch * differentiable
+        tape = (
+            (tape + (self.feedback.tape_per_period * size if self.feedback else 0))
+            * batch
+            * differentiable
+        )
         block = self.feedback.block if self.feedback else 1
-        widest = max(model.records * model.substeps, len(model.generators), 1)
+        widest = max(model.width * model.substeps, len(model.generators), 1)
         length, recompute = memory.segment_length(self.periods, block, batch * widest, tape)
         saves = self.periods // self.save_every + 2
-        columns = self.periods * (model.records + len(model.generators))
+        columns = self.periods * (model.width + len(model.generators))
         columns += saves * len(self.observables.parts)
         kept: float = tape * min(length if recompute else self.periods, self.periods)
         kept += recompute * batch * model.state_size * self.periods / length
@@ -142,11 +169,11 @@ class Loop:
         need_state = self._need_state
         inputs, drives = self._inputs(start, stop), self._drives(start, stop).expand(batch, -1, -1)
         slots = drives.shape[1] // (stop - start)
-        outputs, expects, now = _Outputs([], [], [], []), [], start
+        outputs, expects, now = _Outputs([], [], [], [], []), [], start
         if self._path.loop:
             carry, advance, applied = self._path.loop(carry, inputs)
             outputs, expects, now = (
-                _Outputs([advance.signal], [applied], [], []),
+                _Outputs([advance.signal], [applied], [], [], []),
                 [advance.expect],
                 stop,
             )
@@ -164,11 +191,14 @@ class Loop:
             steps = inputs[:, (now - start) * model.substeps : (end - start) * model.substeps]
             wanted = None if self.save_every == 1 else self._rows(now, end)
             advance = self._path.solver.advance(
-                carry.state, coefficients, steps, self.noise is None, wanted
+                carry.state, coefficients, steps, self.noise is None, wanted, self.first + now
             )
             carry = carry._replace(state=advance.state)
             if feedback:
-                carry = feedback.receive(carry, advance.signal)
+                samples = advance.signal if self.records is None else self.records[:, now:end]
+                carry = feedback.receive(carry, samples)
+            if advance.log_probability is not None:
+                outputs.draws.append(advance.log_probability)
             outputs.signal.append(advance.signal)
             expects.append(advance.expect)
             if need_state and end == next_save:
@@ -198,7 +228,7 @@ class Loop:
             assert self.records is not None
             return self.records[:, start:stop].repeat_interleave(substeps, 1) / substeps
         first, count = (self.first + start) * substeps, (stop - start) * substeps
-        normals = self.noise.draw(first, count, model.records, compiled=self.solver != "plain")
+        normals = self.noise.draw(first, count, model.width, compiled=self.solver != "plain")
         return normals.to(model.device, model.real)
 
     def _drives(self, start: int, stop: int) -> Tensor:
@@ -206,7 +236,7 @@ class Loop:
         model = self.model
         slots = model.substeps if model.system.time_dependent else 1
         counts = range((self.first + start) * slots, (self.first + stop) * slots)
-        times = [(count + 0.5) * model.period / slots for count in counts]
+        times = [model.start_time + (count + 0.5) * model.period / slots for count in counts]
         return model.system.drive_coefficients(times).to(model.real)
 
 

@@ -1,10 +1,12 @@
 """Sorting users' observables into those that a solver evaluates and those that need the state."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
+from dbctrl.errors import InputError
 from dbctrl.model.convert import (
     as_ket,
     as_list,
@@ -16,10 +18,11 @@ from dbctrl.model.convert import (
 from dbctrl.model.operators import projector
 from dbctrl.model.states import expect, join
 from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.model.types import ArrayLike
 
 
 class Observables:
-    """Operators, or kets that stand for their projectors.
+    """Operators, kets that stand for their projectors, or functions of density matrices.
 
     Solvers evaluate `operators` in every period. Large kets, whose projectors would not fit, and
     operators that need gradients are evaluated by `of_state` at the saved times.
@@ -27,12 +30,17 @@ class Observables:
 
     def __init__(self, given: Any, system: System) -> None:
         d = system.dimension
-        parts = [_checked(value, f"observables[{i}]", d) for i, value in enumerate(as_list(given))]
+        given = [given] if is_function(given) else as_list(given)
+        self.functions = {i: value for i, value in enumerate(given) if is_function(value)}
+        blank = torch.sparse_coo_tensor([[], []], [], (d, d), check_invariants=False)
+        given = [blank if i in self.functions else value for i, value in enumerate(given)]
+        parts = [_checked(value, f"observables[{i}]", d) for i, value in enumerate(given)]
         self.complex = any(part.ndim == 2 and not is_hermitian(part) for part in parts)
         if self.complex:  # Im⟨O⟩ = Re⟨−iO⟩
             parts += [part * (-1j if part.ndim == 2 else 0) for part in parts]
         parts = [(hermitian_part(p) if p.ndim == 2 else p).to(system.device) for p in parts]
         self.need_state = any(part.ndim == 1 or part.requires_grad for part in parts)
+        self.need_state |= bool(self.functions)
         self.parts = parts
         none = torch.zeros(0, d, d, dtype=torch.complex128, device=system.device)
         self.operators = join(none, *(part[None] for part in parts if not self.need_state))
@@ -40,8 +48,10 @@ class Observables:
     def of_state(self, states: Tensor) -> Tensor:
         """[batch, part], for states in the user's basis."""
         columns = [states.real.new_zeros(len(states), 0)]
-        for part in (part.to(states.dtype) for part in self.parts):
-            if part.ndim == 2:
+        for index, part in enumerate(part.to(states.dtype) for part in self.parts):
+            if index in self.functions:
+                columns.append(_evaluated(self.functions[index], states, f"observables[{index}]"))
+            elif part.ndim == 2:
                 stack = join(part[None]) if states.ndim == 2 else part[None].to_dense()
                 columns.append(expect(stack, states))
             elif states.ndim == 2:
@@ -52,6 +62,23 @@ class Observables:
 
     def combine(self, values: Tensor) -> Tensor:
         return torch.complex(*values.chunk(2, -1)) if self.complex else values
+
+
+StateFunction = Callable[[Tensor], Tensor]  # density matrices [batch, d, d] → [batch]
+
+
+def is_function(value: ArrayLike | StateFunction) -> TypeGuard[StateFunction]:
+    return callable(value) and not hasattr(value, "shape")  # a Qobj can be called too
+
+
+def _evaluated(function: StateFunction, states: Tensor, name: str) -> Tensor:
+    values = function(projector(states) if states.ndim == 2 else states)
+    if not isinstance(values, Tensor) or values.shape != (len(states),):
+        raise InputError(
+            f"{name} returned {list(getattr(values, 'shape', ())) or type(values).__name__} for "
+            f"density matrices of shape [{len(states)}, d, d]; return a real tensor [{len(states)}]"
+        )
+    return values.real.to(states.real.dtype)[:, None]
 
 
 def _checked(value: Any, name: str, d: int) -> Tensor:

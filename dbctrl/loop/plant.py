@@ -50,6 +50,11 @@ class Plant:
                 self._set(name, as_number(getattr(self, name), name))
         count_periods(self.delay, self.period, "delay", "period")
         as_limits(self.limit, len(self.system.controls))
+        if self.detector_bandwidth and self.system.record_width > len(self.system.monitored):
+            raise InputError(
+                f"detector_bandwidth={self.detector_bandwidth:g} would smooth the indices of a "
+                "measurement's outcomes; leave it out, and model errors by a confusion matrix"
+            )
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -60,8 +65,23 @@ class Plant:
 
     @property
     def limits(self) -> Tensor:
-        """The largest |u_j| of each control, infinite where there is none."""
-        return as_limits(self.limit, len(self.system.controls))
+        """The largest distance of each control from its centre, infinite where there is none."""
+        limits = as_limits(self.limit, len(self.system.named_controls))
+        for j, control in enumerate(self.system.named_controls):
+            if control and control.range:
+                limits[j] = (control.range[1] - control.range[0]) / 2
+        return limits
+
+    @property
+    def centres(self) -> Tensor:
+        """The middle of each control's range, which is 0 unless its `Control` has one."""
+        ranges = [c.range if c and c.range else (0, 0) for c in self.system.named_controls]
+        return torch.tensor([sum(ends) / 2 for ends in ranges], dtype=torch.float64)
+
+    @property
+    def deadline(self) -> int | None:
+        """The periods until the end, if only the end is scored. A controller may count them."""
+        return None
 
     def retention(self, bandwidth: float | None) -> float:
         """The share of its last output that a first-order low pass keeps each period."""

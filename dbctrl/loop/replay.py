@@ -1,12 +1,11 @@
 """Filtering: the states that given records imply, and how likely those records are."""
 
-import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dbctrl.detection.homodyne import log_density
+from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables
@@ -35,10 +34,11 @@ def replay(
     """The trajectories that produced `records`, with each record's log-likelihood.
 
     To first order in Δ, a sample is Gaussian with mean 2√η γ⟨A⟩Δ and variance γΔ;
-    `log_likelihood` sums the logarithms of these densities. The other arguments are `simulate`'s.
+    `log_likelihood` sums the logarithms of these densities, and of the probabilities of counts
+    and outcomes. The other arguments are `simulate`'s.
 
     Args:
-        records: the increments y_k of the channels with η > 0, [trajectory, period, channel].
+        records: as in `Run`, [trajectory, period, column].
         amplitudes: those applied, [trajectory, period, control]; one trajectory's serve for all.
         substeps: integration steps in a period, among which a sample is shared evenly.
 
@@ -48,7 +48,10 @@ def replay(
     """
     require_system(system)
     dt, substeps = as_number(dt, "dt"), as_count(substeps, "substeps")
-    records = _series(records, "records", len(system.monitored), "channels with efficiency above 0")
+    columns = "channels with efficiency above 0" + " and measurements" * bool(system.operations)
+    records = _series(records, "records", system.record_width, columns)
+    for place, column in enumerate(detections(system, dt)):
+        column.check(records[..., place].detach(), f"column {place} of the records")
     batch, periods, _ = records.shape
     mark = bookmark_of(state, system, dt, substeps)
     states = starting_states(system, mark, batch)
@@ -64,7 +67,7 @@ def replay(
                 f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
             )
         amplitudes = amplitudes.to(records).expand(batch, -1, -1)
-    run = Loop(
+    return Loop(
         model=model,
         solver=solver,
         observables=watched,
@@ -76,10 +79,6 @@ def replay(
         save_states=save_states,
         progress=progress,
     ).run(mark.carry._replace(state=states))
-
-    variances = model.rates[:, None, : model.records] * dt
-    likelihood = log_density(records - run.records, variances).sum(1)
-    return dataclasses.replace(run, records=records, log_likelihood=likelihood)
 
 
 def _series(values: Any, name: str, width: int, columns: str) -> Tensor:

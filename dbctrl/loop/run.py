@@ -16,6 +16,7 @@ class Carry(NamedTuple):
     pending: Tensor | None = None  # the delay line, oldest first: [batch, delay + 1, record]
     detected: Tensor | None = None  # the last outputs of the two low passes
     applied: Tensor | None = None
+    drawn: Tensor | None = None  # the log-probability of the clicks and outcomes of earlier runs
 
 
 class Bookmark(NamedTuple):
@@ -32,14 +33,19 @@ class Bookmark(NamedTuple):
 class Run:
     """A batch of trajectories. Every tensor is differentiable.
 
+    With clicks or outcomes, the gradient of a mean over trajectories is unbiased if it is linear in
+    these tensors (in |ψ⟩⟨ψ|, for kets). Pass any other function of the state as an observable.
+
     Attributes:
         times: the saved times, the start and the end included, [time].
         expect: [trajectory, time, observable]; complex if an observable is not Hermitian.
-        records: the increments y_k of the channels with η > 0, [trajectory, period, channel].
+        records: [trajectory, period, column]: the increment y_k or the count of each channel with
+            η > 0, and then the outcome of each `Measurement`.
         amplitudes: as applied, [trajectory, period, control].
         final_state: [trajectory, d] or [trajectory, d, d].
         states: with `save_states=True`, [trajectory, time, d] or [trajectory, time, d, d].
         log_likelihood: from `replay`, that of each trajectory's record, [trajectory].
+        predicted: from `replay`, the mean of each sample given the earlier ones, like `records`.
         path: what computed it: "compiled loop", "compiled step", "plain" or "torchsde".
     """
 
@@ -51,4 +57,8 @@ class Run:
     states: Tensor | None = None
     log_likelihood: Tensor | None = None
     path: str | None = None
+    predicted: Tensor | None = None
+    # The log-probability of earlier runs' draws, then of each period's, [trajectory, 1 + period].
+    _draws: Tensor | None = field(default=None, repr=False)
+    _pathwise: "Run | None" = field(default=None, repr=False)  # without the likelihood ratios
     _bookmark: Bookmark | None = field(default=None, repr=False)

@@ -54,7 +54,8 @@ def simulate(
         dt: the period Δ of the samples and of the controller.
         trajectories: how many; by default 1, or as many as `state` or `system` has.
         seed: fixes the noise; by default 0, or that of the continued run.
-        observables: operators, or kets that stand for their projectors.
+        observables: operators, kets that stand for their projectors, or functions from density
+            matrices [trajectory, d, d] to real numbers [trajectory].
         controller: a `Controller`, a policy or a `LinearLaw`.
         delay: a whole number of periods, as a time.
         limit: the largest |u_j|: one number, or one for each control.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.observables import is_function
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian, largest_entry
 from dbctrl.model.operators import dagger, projector
@@ -31,7 +32,11 @@ class Subspace:
         numbers = (start, *system.parameters(), *system.buffers())
         if not allowed or any(n.requires_grad for n in numbers):
             return
-        parts = [system.hamiltonian[None], system.drives, system.operators, system.controls]
+        parts = [system.hamiltonian[None], system.drives, system.channel_terms, system.controls]
+        for operation in system.operations:
+            if (spanning := operation.spanning) is None:
+                return
+            parts.append(torch.stack(spanning))
         basis = None
         if system.dimension > _FEW_LEVELS:
             basis = _small_subspace([part[k] for part in parts for k in range(len(part))], start)
@@ -51,6 +56,8 @@ class Subspace:
     def restrict_observable(self, observable: Any) -> Any:
         if self.basis is None:
             return observable
+        if is_function(observable):
+            return lambda rho: observable(self.lift(rho))
         tensor = as_tensor(observable, "observable")
         is_ket = tensor.numel() == len(self.basis)
         if is_ket:
@@ -104,6 +111,8 @@ class _AmplitudesOnly(Controller):
     def __init__(self, controller: Any) -> None:
         super().__init__()
         self.inner = controller
+        if hasattr(controller, "tape_per_period"):
+            self.tape_per_period = controller.tape_per_period
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         offers = isinstance(self.inner, Controller)

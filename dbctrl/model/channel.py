@@ -10,13 +10,15 @@ from torch import Tensor, nn
 
 from dbctrl.errors import InputError
 from dbctrl.model.coefficients import Coefficient, Constant, as_coefficient
+from dbctrl.model.control import Control
 from dbctrl.model.dims import Dims
 from dbctrl.model.eager import eager
-from dbctrl.model.held import held_numbers
+from dbctrl.model.held import Held, as_numbers, held_numbers
 from dbctrl.model.terms import Terms, shallow_copy
 from dbctrl.model.types import Args, ArrayLike, CoefficientLike, OperatorLike
 
 _RATE, _ANGLE = "a rate of at least 0", "an angle in radians"
+Part = Control | ArrayLike
 _UNDERSHOOT = 1e-3  # of the peak: a spline of the user's may take a rate this far below 0
 
 
@@ -24,7 +26,8 @@ class Channel(nn.Module):
     """A jump operator C, of whose output a share η is measured.
 
     It adds γ 𝓓[C]ρ to the master equation, and for η > 0 emits the record
-    dy = 2√η γ⟨A⟩ dt + dW, with A = (C + C†)/2 and dW² = γ dt.
+    dy = 2√η γ⟨A⟩ dt + dW, with A = (C + C†)/2 and dW² = γ dt. A counted channel
+    instead emits clicks, at the rate ηγ⟨C†C⟩ + r, and its sample is their number in the period.
 
     Args:
         operator: C, [d, d], or C(t) in any form that `System` takes for its Hamiltonian.
@@ -33,8 +36,14 @@ class Channel(nn.Module):
         efficiency: η in [0, 1], constant in time. 0 is an unmonitored channel, such as T₁ decay.
         phase: the homodyne phase φ or φ(t); the channel's operator becomes exp(−iφ) C.
         heterodyne: measure both quadratures: two records, at φ and φ + π/2, each at rate γ/2.
+        counting: count photons, in place of homodyne detection.
+        dark_rate: r, the rate of false clicks, given like η.
+        displacement: a local oscillator u, which makes the operator exp(−iφ) C + u and leaves the
+            mean evolution as it was: a number, or its real part, or both parts as a pair.
         args: the values that this channel's strings and functions name, as in QuTiP.
         tlist: the times of this channel's arrays, which makes them pulses, as in QuTiP.
+
+    The rate, the phase and each part of the displacement may be a `Control`.
 
     Example:
         >>> decay = dbctrl.Channel(dbctrl.annihilation(2), rate="k * t", args={"k": 2.0})
@@ -46,11 +55,14 @@ class Channel(nn.Module):
     def __init__(
         self,
         operator: OperatorLike,
-        rate: CoefficientLike = 1.0,
+        rate: CoefficientLike | Control = 1.0,
         efficiency: ArrayLike = 1.0,
-        phase: CoefficientLike = 0.0,
+        phase: CoefficientLike | Control = 0.0,
         heterodyne: bool = False,
         *,
+        counting: bool = False,
+        dark_rate: ArrayLike = 0.0,
+        displacement: Part | tuple[Part, Part] | None = None,
         args: Args = None,
         tlist: ArrayLike | None = None,
     ) -> None:
@@ -61,12 +73,59 @@ class Channel(nn.Module):
                 "the channel's operator has an array as a coefficient; pass its times as tlist=, "
                 "or give one value for each trajectory as the rate"
             )
+        self.rate_control = rate if isinstance(rate, Control) else None
+        self.phase_control = phase if isinstance(phase, Control) else None
+        if isinstance(rate, Control):
+            if rate.range is None or rate.range[0] <= 0:
+                raise InputError(
+                    f"the control {rate.name!r} sets a rate, but has range={rate.range}; give it "
+                    f"one above 0, as in Control({rate.name!r}, range=(0.1, 2))"
+                )
+            rate = rate.idle
+        phase = 0.0 if isinstance(phase, Control) else phase
         self._rate = _real_coefficient(rate, "rate", 0, _RATE, args, tlist)
         self._efficiency = held_numbers(efficiency, "efficiency", 0, 1, "a value from 0 to 1")
         self._phase = _real_coefficient(phase, "phase", -math.inf, _ANGLE, args, tlist)
         if self._phase.ensemble:
             raise InputError("phase has one value a trajectory; pass a single angle")
-        self.heterodyne = bool(heterodyne)
+        self.heterodyne, self.counting = bool(heterodyne), bool(counting)
+        self._dark_rate = held_numbers(dark_rate, "dark_rate", 0, math.inf, _RATE)
+        if self.counting and self.heterodyne:
+            raise InputError("the channel is both counting and heterodyne; choose one")
+        if not self.counting and self.dark_rate.any():
+            raise InputError(
+                f"dark_rate={dark_rate} needs clicks; pass counting=True, or no dark_rate"
+            )
+        self._displacement = _displacement(displacement)
+        self._offsets = nn.ModuleList(u for u in self._displacement if isinstance(u, Held))
+
+    @property
+    def dark_rate(self) -> Float[Tensor, "*batch"]:
+        return self._dark_rate.forward()
+
+    @property
+    def displacement(self) -> tuple[Control | Tensor | None, ...]:
+        """Its real and its imaginary part."""
+        return tuple(u() if isinstance(u, Held) else u for u in self._displacement)
+
+    @property
+    def displaced(self) -> bool:
+        return any(part is not None for part in self._displacement)
+
+    @property
+    def controls(self) -> list[tuple[str, Control]]:
+        """The controls that it reads, each with the place where it acts."""
+        places = ("rate", "phase", "displacement", "displacement")
+        parts = zip(
+            places, (self.rate_control, self.phase_control, *self._displacement), strict=True
+        )
+        return [(place, part) for place, part in parts if isinstance(part, Control)]
+
+    def typical_rate(self) -> float:
+        """γ, or the middle of its control's range."""
+        if self.rate_control and self.rate_control.range:
+            return sum(self.rate_control.range) / 2
+        return float(self.rate.detach().mean())
 
     @property
     def dims(self) -> Dims | None:
@@ -134,6 +193,25 @@ class Channel(nn.Module):
         if efficiency is not None:
             other._efficiency = held_numbers(efficiency, "efficiency", 0, 1, "a value from 0 to 1")
         return other
+
+
+def _displacement(given: Part | tuple[Part, Part] | None) -> list[Control | Held | None]:
+    remedy = "a number, a Control, or a pair of them for the real and imaginary parts"
+    parts: list[Part | None] = list(given) if isinstance(given, tuple | list) else [given, None]
+    if len(parts) != 2:
+        raise InputError(f"displacement has {len(parts)} parts; use {remedy}")
+    if parts[1] is None and not isinstance(given, Control | None):
+        value = as_numbers(parts[0], "displacement", remedy)
+        parts = [value.real, value.imag] if value.is_complex() else parts
+    held = [
+        u
+        if u is None or isinstance(u, Control)
+        else held_numbers(u, "displacement", -math.inf, math.inf, remedy)
+        for u in parts
+    ]
+    if any(isinstance(u, Held) and u().ndim for u in held):
+        raise InputError(f"displacement has one value a trajectory; use {remedy}")
+    return held
 
 
 def _initial(values_at: Callable[[Sequence[float]], Tensor], stand_in: Tensor) -> Tensor:

@@ -10,12 +10,14 @@ from torch import Tensor, nn
 from dbctrl.errors import InputError
 from dbctrl.model.channel import Channel as Channel
 from dbctrl.model.coefficients import Constant
+from dbctrl.model.control import Control
 from dbctrl.model.convert import as_list, as_operator, hermitian_part
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
 from dbctrl.model.hamiltonian import Hamiltonian
 from dbctrl.model.held import DENSE_LIMIT as DENSE_LIMIT
 from dbctrl.model.held import held_operator, stack_operators
+from dbctrl.model.measurement import Measurement, Operation
 from dbctrl.model.terms import Terms, shallow_copy
 from dbctrl.model.types import Args, ArrayLike, OperatorLike, Operators
 
@@ -34,7 +36,8 @@ class System(nn.Module):
             f(t, args) or f(t, **args), a string, a number, or an array: one number for each
             trajectory, or with `tlist` a pulse. It may be complex if the sum is Hermitian.
         channels: the `Channel`s.
-        controls: the Hermitian operators G_j.
+        controls: the Hermitian operators G_j, or `Control`s, which can also act on the measurement.
+        measurements: the `Measurement`s and `Gate`s that end each period, in their order.
         args: the values that the Hamiltonian's strings and functions name, as in QuTiP.
         tlist: the times of the Hamiltonian's arrays, which are then joined by cubic splines.
 
@@ -50,7 +53,8 @@ class System(nn.Module):
         self,
         hamiltonian: OperatorLike,
         channels: Sequence[Channel] | Channel = (),
-        controls: Operators | None = (),
+        controls: Operators | Control | Sequence[Control | ArrayLike] | None = (),
+        measurements: Sequence[Operation] | Operation = (),
         *,
         args: Args = None,
         tlist: ArrayLike | None = None,
@@ -68,10 +72,97 @@ class System(nn.Module):
                 )
             as_operator(channel.terms.constant, f"channels[{index}]", d, keep_sparse=True)
         self.channels = nn.ModuleList(channels)
-        controls = as_list(controls)
-        self._hold_controls(controls)
-        self.dims = agreed_dims(hamiltonian=terms, channels=channels, controls=controls)
+        self._operations = nn.ModuleList(_checked_operations(measurements, d))
+        listed = [controls] if isinstance(controls, Control) else as_list(controls)
+        self.named_controls = [u if isinstance(u, Control) else None for u in listed]
+        operators = [u.operator if isinstance(u, Control) else u for u in listed]
+        self.control_places = self._place_controls([u is not None for u in operators])
+        self._hold_controls([terms.constant.detach() * 0 if u is None else u for u in operators])
+        self.dims = agreed_dims(
+            hamiltonian=terms, channels=channels, controls=operators, measurements=self.operations
+        )
         self.ensemble = self._ensemble_size()
+
+    def _place_controls(self, in_hamiltonian: Sequence[bool]) -> list[set[str]]:
+        """Where each control acts: hamiltonian, rate, phase, displacement, gate or measurement."""
+        names = [name for name in self.control_names if name]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two controls are called {twice[0]!r}; give each a name of its own")
+        places = [{"hamiltonian"} if acts else set() for acts in in_hamiltonian]
+        uses = [use for channel in self._channels for use in channel.controls]
+        for step in self.operations:
+            place = "measurement" if isinstance(step, Measurement) else "gate"
+            uses += [(place, control) for control in step.controls]
+        for place, control in uses:
+            listed = (
+                self.named_controls[self.control_index(control)] if control.name in names else None
+            )
+            if listed is None or listed.range != control.range:
+                raise InputError(
+                    f"a {place} uses the control {control.name!r}, which is not among the "
+                    "system's; list that same Control in System(..., controls=[...])"
+                )
+            places[self.control_index(control)].add(place)
+        if idle := [
+            name for name, acts in zip(self.control_names, places, strict=True) if not acts
+        ]:
+            raise InputError(
+                f"the control {idle[0]!r} acts nowhere; give it an operator, or use it in a "
+                "Channel, a Gate or a Measurement"
+            )
+        return places
+
+    @property
+    def control_names(self) -> list[str | None]:
+        """None for a bare operator."""
+        return [control.name if control else None for control in self.named_controls]
+
+    def control_index(self, control: Control) -> int:
+        return self.control_names.index(control.name)
+
+    @property
+    def operations(self) -> list[Operation]:
+        """The gates and measurements of a period, in order."""
+        return [step for step in self._operations if isinstance(step, Operation)]
+
+    @property
+    def rows(self) -> list[Channel]:
+        """The channel behind each of `operators`."""
+        return [channel for channel in self._channels for _ in channel.phasors]
+
+    @property
+    def phasors(self) -> list[complex]:
+        return [phasor for channel in self._channels for phasor in channel.phasors]
+
+    @property
+    def record_width(self) -> int:
+        """The columns of a record: the monitored channels, then the discrete measurements."""
+        return len(self.monitored) + sum(isinstance(m, Measurement) for m in self.operations)
+
+    @property
+    def counted(self) -> list[int]:
+        """Those of the `monitored` channels that count photons."""
+        rows = self.rows
+        return [index for index in self.monitored if rows[index].counting]
+
+    @property
+    def channels_steered(self) -> bool:
+        """Whether a channel is displaced, or a control sets its rate or its phase."""
+        return any(channel.controls or channel.displaced for channel in self._channels)
+
+    @property
+    def diffusive(self) -> bool:
+        """Whether all is homodyne detection and Hamiltonian control, as in the paper."""
+        return not (self.operations or self.counted or self.channels_steered)
+
+    def require_diffusive(self, user: str) -> None:
+        """Refuse, in the name of `user`, all that `diffusive` rules out."""
+        if not self.diffusive:
+            raise InputError(
+                f"{user} takes only homodyne channels and controls in the Hamiltonian, but this "
+                "system counts photons, has gates or discrete measurements, or steers a channel; "
+                "use simulate or replay, with the solver 'kraus'"
+            )
 
     def _hold_controls(self, controls: Sequence[ArrayLike]) -> None:
         self._controls = nn.ModuleList(
@@ -85,8 +176,9 @@ class System(nn.Module):
 
     def _ensemble_size(self) -> int | None:
         """How many trajectories have numbers of their own, if any do."""
-        values = [value for c in self._channels for value in (c.rate, c.efficiency)]
+        values = [value for c in self._channels for value in (c.rate, c.efficiency, c.dark_rate)]
         counts = [coefficient.ensemble for coefficient in self._hamiltonian.terms.coefficients]
+        counts += [size for step in self.operations for size in step.ensemble_sizes]
         sizes = sorted({*filter(None, counts), *(len(value) for value in values if value.ndim)})
         if len(sizes) > 1:
             raise InputError(
@@ -168,6 +260,10 @@ class System(nn.Module):
         return self._per_channel(lambda channel: channel.efficiency)
 
     @property
+    def dark_rates(self) -> Float[Tensor, "*batch channel"]:
+        return self._per_channel(lambda channel: channel.dark_rate)
+
+    @property
     def channels_vary(self) -> bool:
         """Whether a channel's operator, phase or rate depends on time."""
         return any(channel.varies for channel in self._channels)
@@ -220,9 +316,11 @@ class System(nn.Module):
 
     @property
     def keeps_purity(self) -> bool:
-        """Whether a ket stays a ket: every η is 1, and none needs a gradient."""
-        efficiencies = self.efficiencies
-        return bool((efficiencies == 1).all()) and not efficiencies.requires_grad
+        """Whether a ket stays a ket: every η is 1, and no click or outcome can be false."""
+        efficiencies, dark = self.efficiencies, self.dark_rates
+        confused = any(getattr(step, "confusion", None) is not None for step in self.operations)
+        exact = bool((efficiencies == 1).all() and (dark == 0).all()) and not confused
+        return exact and not (efficiencies.requires_grad or dark.requires_grad)
 
     def transformed(
         self,
@@ -237,9 +335,27 @@ class System(nn.Module):
         other._hamiltonian, other.dimension = Hamiltonian(terms), terms.dimension
         other.dims = self.dims if other.dimension == self.dimension else None
         other.channels = nn.ModuleList(c.transformed(change, efficiency) for c in self._channels)
+        unread = efficiency == 0
+        other._operations = nn.ModuleList(s.transformed(change, unread) for s in self.operations)
         other._hold_controls([change(held()) for held in self._controls])
         other.ensemble = other._ensemble_size()
         return other
+
+
+def _checked_operations(given: Sequence[Operation] | Operation, dimension: int) -> list[Operation]:
+    operations = [given] if isinstance(given, Operation) else list(given)
+    for index, operation in enumerate(operations):
+        if not isinstance(operation, Operation):
+            raise InputError(
+                f"measurements[{index}] is a {type(operation).__name__}; "
+                "wrap it as dbctrl.Measurement([M0, M1]) or dbctrl.Gate(unitary)"
+            )
+        if operation.dimension != dimension:
+            raise InputError(
+                f"measurements[{index}] has dimension {operation.dimension}, but the system has "
+                f"dimension {dimension}; pass {dimension}×{dimension} matrices"
+            )
+    return operations
 
 
 def require_system(system: System) -> None:

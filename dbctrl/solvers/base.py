@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -11,10 +11,10 @@ from torch import Tensor
 
 from dbctrl.detection.channels import Channels, have_diagonal_decay
 from dbctrl.errors import InputError, warn
-from dbctrl.model.convert import is_hermitian
+from dbctrl.model.convert import is_hermitian, largest_entry
 from dbctrl.model.operators import dagger, multiply, norm_bound
 from dbctrl.model.span import is_diagonal, shared_eigenbasis, without_rounding
-from dbctrl.model.states import States, act, join
+from dbctrl.model.states import States, act, join, weighted
 from dbctrl.model.system import System
 
 _COARSE, _FINE = 0.5, 0.05  # Σ γ‖C‖²h that draws a warning, and the value that it recommends
@@ -49,19 +49,31 @@ class Model:
         monitored, operators = system.monitored, system.operators
         order = monitored + [k for k in range(len(operators)) if k not in monitored]
         index = torch.tensor(order, dtype=torch.long, device=self.device)
-        self.records = len(monitored)
+        self.order, self.start_time = order, 0.0
+        self.records, self.width = len(monitored), system.record_width  # channels, and all columns
+        self.counted = [monitored.index(k) for k in system.counted]
+        self.dark_rates = torch.atleast_2d(system.dark_rates)[:, index].to(self.real)
+        self.varies = system.channels_vary or system.channels_steered
         self.rates = torch.atleast_2d(system.rates)[:, index].to(self.real)
         self.efficiencies = torch.atleast_2d(system.efficiencies)[:, index].to(self.real)
 
         self.basis: Tensor | None = None
         operators = join(operators.index_select(0, index)) if ket else operators.to_dense()[index]
-        counts = dict.fromkeys((len(operators), self.records))
+        steered = any(channel.displaced or channel.phase_control for channel in system.rows)
+        fixed = not (steered or system.operators_vary or self.counted)
+        counts = dict.fromkeys((len(operators), self.records) if fixed else ())
         self.exact = next((n for n in counts if n and self._choose_basis(operators, n)), 0)
-        self.operators = self._prepare(operators)
-        self.hamiltonian = self._prepare(system.hamiltonian[None])
+        self.operators = self.prepare(operators)
+        self.hamiltonian = self.prepare(system.hamiltonian[None])
         drives = system.drives
-        self.generators = self._prepare(join(drives, system.controls) if controlled else drives)
-        self.observables = self._prepare(observables)
+        self.generators = self.prepare(join(drives, system.controls) if controlled else drives)
+        self.controlled, self.drives = controlled, len(drives)
+        idle = [control.idle if control else 0.0 for control in system.named_controls]
+        self.idle = self.rates.new_tensor([idle])
+        if any(idle) and not controlled:  # a range that leaves out 0
+            held = weighted(self.idle, self.prepare(system.controls).to_dense())
+            self.hamiltonian = self.hamiltonian.to_dense() + held
+        self.observables = self.prepare(observables)
         self.eigenvalues: Tensor | None = None
         if self.exact and not operators.requires_grad:
             ones = torch.ones(1, self.dimension, dtype=dtype, device=self.device)
@@ -72,10 +84,11 @@ class Model:
         operators = join(operators.index_select(0, torch.arange(count, device=self.device)))
         if is_diagonal(operators):
             return is_hermitian(operators, 1e-10)
-        self.basis = None if operators.is_sparse else shared_eigenbasis(operators)
+        stays = operators.is_sparse or self.system.operations  # which act in the user's basis
+        self.basis = None if stays else shared_eigenbasis(operators)
         return self.basis is not None
 
-    def _prepare(self, operators: Tensor) -> Tensor:
+    def prepare(self, operators: Tensor) -> Tensor:
         if self.basis is not None:
             operators = without_rounding(dagger(self.basis) @ operators.to_dense() @ self.basis)
         operators = operators.to(self.device, self.dtype)
@@ -92,10 +105,28 @@ class Model:
         lose = (self.efficiencies < 1).any(0) | self.efficiencies.requires_grad
         return [k for k in lose.nonzero()[:, 0].tolist() if k >= self.exact]
 
+    @property
+    def still(self) -> bool:
+        """Whether the Hamiltonian is 0, whatever the controls."""
+        terms = (self.hamiltonian, self.generators)
+        return not any(term.requires_grad or largest_entry(term) for term in terms)
+
+    def amplitudes(self, coefficients: Tensor) -> Tensor:
+        """The controls' share [..., control] of the generators' coefficients."""
+        if self.controlled:
+            return coefficients[..., self.drives :]
+        return self.idle[0].expand(*coefficients.shape[:-1], -1)
+
+    def step_times(self, first_period: int, periods: int) -> list[float]:
+        """The middle of each step."""
+        steps = range(first_period * self.substeps, (first_period + periods) * self.substeps)
+        return [self.start_time + (step + 0.5) * self.step for step in steps]
+
     def unmonitored(self) -> "Model":
         """The same model with every η at 0, whose one trajectory is the average of all."""
         model = copy.copy(self)
         model.records, model.efficiencies = 0, torch.zeros_like(self.efficiencies)
+        model.counted, model.width = [], self.width - self.records
         return model
 
     def enter(self, states: Tensor) -> Tensor:
@@ -158,12 +189,13 @@ class Advance(NamedTuple):
     state: Tensor  # [batch, d] or [batch, d, d]
     signal: Tensor  # [batch, period, record]: the samples, or when replaying their predicted means
     expect: Tensor  # [batch, period, observable], at the end of each period
+    log_probability: Tensor | None = None  # [batch, period], of the clicks and outcomes
 
 
 class Solver:
     """Advances a batch of states through whole periods."""
 
-    name: ClassVar[str]  # of its path
+    name: str  # of its path
     compiled = False
     tape_per_step = 1  # about how many states' worth of memory a step keeps for the backward pass
 
@@ -177,12 +209,15 @@ class Solver:
         inputs: Float[Tensor, "batch step record"],
         replaying: bool = False,
         wanted: Sequence[int] | None = None,
+        first_period: int = 0,
     ) -> Advance:
         """
         Args:
             coefficients: of the model's generators, [batch, period or step, generator].
-            inputs: [batch, step, record]: unit normals, or when replaying the increments dy.
+            inputs: [batch, step, record]: unit normals, or when replaying each period's sample,
+                shared evenly among its steps.
             wanted: the periods whose observables are read, if not all; others may be left unset.
+            first_period: its number in the run, for all that depends on time.
         """
         raise NotImplementedError
 

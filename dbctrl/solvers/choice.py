@@ -30,7 +30,18 @@ def plain_only(wanted: bool = True) -> Iterator[None]:
 
 
 def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
+    solver = _continuous_solver(name, model, trajectories)
+    if not model.system.operations:
+        return solver
+    from dbctrl.solvers.operations import SequenceSolver  # SciPy is slow to import
+
+    return SequenceSolver(model, solver)
+
+
+def _continuous_solver(name: str, model: Model, trajectories: int) -> Solver:
     if name == "torchsde":
+        model.system.require_diffusive("solver='torchsde'")
+        model.system.require_constant_channels("solver='torchsde'")
         from dbctrl.solvers.midpoint import MidpointSolver  # torchsde is slow to import
 
         return MidpointSolver(model)
@@ -42,7 +53,7 @@ def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
 
 
 def _suits_kernel(model: Model, trajectories: int) -> bool:
-    if model.device.type != "cpu":
+    if model.device.type != "cpu" or model.varies or model.counted:
         return False
     learning = model.rates.requires_grad or model.efficiencies.requires_grad
     by_series = model.operators.is_sparse and not model.exact and learning

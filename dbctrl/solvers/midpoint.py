@@ -73,6 +73,7 @@ class MidpointSolver(Solver):
         inputs: Tensor,
         replaying: bool = False,
         wanted: Sequence[int] | None = None,
+        first_period: int = 0,
     ) -> Advance:
         model, equation = self.model, self.equation
         block = _Block(self, coefficients, inputs, replaying)

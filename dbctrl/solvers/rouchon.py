@@ -2,19 +2,21 @@
 
 A step h of the stochastic master equation is, with U = exp(−iHh/2):
 
-    U,   the monitored channels' map,   the unmonitored map,   U,   normalise
+    U,   the homodyne map,   the clicks,   the unmonitored map,   U,   normalise
 
 It descends from the method of Rouchon and Ralph (arXiv:1410.5345), and keeps ρ positive at any h.
 Weak order 1. Strong order 1 if the monitored channels commute, else ½. It runs on any device.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.detection.base import Reading
+from dbctrl.detection.counting import spread_counts
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.states import (
     States,
@@ -26,6 +28,7 @@ from dbctrl.model.states import (
     weighted,
 )
 from dbctrl.solvers.base import Advance, Model, Solver
+from dbctrl.solvers.schedule import Schedule
 from dbctrl.solvers.splitting import Splitting
 
 _LARGEST_EXPONENTIAL = 32  # above this dimension, U acts on kets through its series
@@ -37,7 +40,9 @@ class RouchonSolver(Solver):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.terms = join(model.hamiltonian, model.generators)
-        self.splitting = Splitting(model, model.channels)
+        self.still, self.lossy = model.still, model.lossy
+        self.schedule = Schedule(model) if model.varies else None
+        self.splitting = None if model.varies else Splitting(model, model.channels)
 
     def advance(
         self,
@@ -46,42 +51,93 @@ class RouchonSolver(Solver):
         inputs: Float[Tensor, "batch step record"],
         replaying: bool = False,
         wanted: Sequence[int] | None = None,
+        first_period: int = 0,
     ) -> Advance:
-        model, maps = self.model, self.splitting
-        steps_per_slot = inputs.shape[1] // coefficients.shape[1]
-        slots = coefficients.unbind(1)
+        model, substeps, counted = self.model, self.model.substeps, self.model.counted
+        logarithms, placements = [], None
+        if replaying and counted:
+            counts = inputs[..., counted].unflatten(1, (-1, substeps)).sum(2).round()
+            inputs = inputs.clone()
+            inputs[..., counted], placements = spread_counts(counts, substeps)
+        steps = self._steps(coefficients, inputs.shape[1], first_period)
         signals, expects = [], []
-        for step, given in enumerate(inputs.unbind(1)):
-            if step == 0 or (step % steps_per_slot == 0 and coefficients.shape[2]):
-                propagate = self._propagator(slots[step // steps_per_slot])
-            state, signal = propagate(state), given
-            if maps.homodyne:
-                state, signal, _ = maps.homodyne(state, given, replaying)
+        for step, (given, (propagate, maps)) in enumerate(
+            zip(inputs.unbind(1), steps, strict=True)
+        ):
+            state, signal, logarithm = self._measure(maps, propagate(state), given, replaying)
             if maps.unmonitored:
                 state = maps.unmonitored(state)
             state = normalise(propagate(state))
 
-            if step % model.substeps == 0:  # later substeps' ⟨A⟩ has seen the sample in a replay
-                signals.append(signal * model.substeps if replaying else signal)
+            if step % substeps == 0:  # later substeps' prediction has seen the sample in a replay
+                signals.append(signal * substeps if replaying else signal)
             elif not replaying:
                 signals[-1] = signals[-1] + signal
-            if (step + 1) % model.substeps == 0:
+            if logarithm is not None:
+                logarithms.append(logarithm)
+            if (step + 1) % substeps == 0:
                 expects.append(expect(model.observables, state))
-        return Advance(state, torch.stack(signals, 1), torch.stack(expects, 1))
+        drawn = torch.stack(logarithms, 1).unflatten(1, (-1, substeps)).sum(2) if counted else None
+        if drawn is not None and placements is not None:
+            drawn = drawn + placements
+        return Advance(
+            state, torch.stack(signals, 1), torch.stack(expects, 1), log_probability=drawn
+        )
+
+    def _steps(
+        self, coefficients: Tensor, steps: int, first_period: int
+    ) -> Iterator[tuple[Callable[[Tensor], Tensor], Splitting]]:
+        """U and the middle maps of each step, made anew only where something has changed."""
+        model, schedule, maps, extra = self.model, self.schedule, self.splitting, None
+        slots, per_slot = coefficients.unbind(1), steps // coefficients.shape[1]
+        timeline = schedule.in_time(first_period, steps // model.substeps) if schedule else None
+        for step in range(steps):
+            slot = slots[step // per_slot]
+            changed = step == 0 or (step % per_slot == 0 and len(slot.T) > 0)
+            if schedule and timeline:
+                operators, rates = next(timeline)
+                if changed or model.system.channels_vary:
+                    channels, extra = schedule.at(operators, rates, model.amplitudes(slot))
+                    maps = Splitting(model, channels, self.lossy)
+                    changed = changed or extra is not None
+            if changed:
+                propagate = self._propagator(slot, extra)
+            assert maps is not None
+            yield propagate, maps
+
+    def _measure(self, maps: Splitting, state: States, given: Tensor, replaying: bool) -> Reading:
+        """Every monitored channel's map."""
+        if not maps.counting:
+            return (
+                maps.homodyne(state, given, replaying) if maps.homodyne else Reading(state, given)
+            )
+        columns, logarithms = {}, []
+        if maps.homodyne:
+            state, signal, _ = maps.homodyne(state, given[:, maps.diffusive], replaying)
+            columns = dict(zip(maps.diffusive, signal.split(1, 1), strict=True))
+        for k, count in zip(self.model.counted, maps.counting, strict=True):
+            state = normalise(state) if columns else state
+            state, columns[k], logarithm = count(state, given[:, k], replaying)
+            logarithms += [] if logarithm is None else [logarithm]
+        signal = torch.cat([columns[k] for k in sorted(columns)], 1)
+        return Reading(state, signal, sum(logarithms[1:], logarithms[0]))
 
     @functools.cached_property
     def _norms(self) -> Tensor:
         return self.model.rates.new_tensor([norm_bound(term) for term in self.terms])
 
-    def _propagator(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
-        """The map of U = exp(−iHh/2)."""
+    def _propagator(self, coefficients: Tensor, extra: Tensor | None) -> Callable[[Tensor], Tensor]:
+        """The map of U = exp(−iHh/2), with `extra` [batch, d, d] added to H."""
         model = self.model
+        if self.still and extra is None:
+            return lambda state: state
         coefficients = coefficients if coefficients.shape[1] else coefficients[:1]
         angles = torch.nn.functional.pad(coefficients, (1, 0), value=1.0) * (model.step / 2)
         large = model.dimension > _LARGEST_EXPONENTIAL and len(angles) > 1
-        if model.ket and (large or self.terms.is_sparse):
+        if model.ket and (large or self.terms.is_sparse) and extra is None:
             bound = float((angles.detach().abs() @ self._norms).nan_to_num(0, 0, 0).max())
             return lambda kets: exponential_action(-1j * angles, self.terms, kets, bound)
-        return functools.partial(
-            transform, torch.linalg.matrix_exp(-1j * weighted(angles, self.terms))
-        )
+        exponent = weighted(angles, self.terms.to_dense())
+        if extra is not None:
+            exponent = exponent + extra * (model.step / 2)
+        return functools.partial(transform, torch.linalg.matrix_exp(-1j * exponent))

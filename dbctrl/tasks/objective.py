@@ -9,10 +9,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.loop.controller import ControllerLike
+from dbctrl.loop.gradients import control_variate
+from dbctrl.loop.histories import count_histories
 from dbctrl.model.operators import norm_bound
 from dbctrl.tasks.task import Task
 
 _RESOLUTION = 1e-8  # of a cost in float32, relative to its operator
+_SMALL_TREE = 256  # histories that are summed over, even if fewer trajectories are asked for
 
 
 def figures_of(
@@ -39,9 +42,18 @@ class Objective:
     @classmethod
     def of(cls, task: Task, settings: Mapping[str, Any] | None = None) -> Self:
         """With the weights among these training settings, by default the task's own."""
+        if task.goal == "final":
+            return cls(task, hold_weight=0.0, mean_weight=0.0, final_weight=1.0)
         settings = task.training if settings is None else settings
         names = ("hold_weight", "mean_weight", "final_weight")
         return cls(task, **{name: settings[name] for name in names if name in settings})
+
+    def is_exact(self, trajectories: int = 1, duration: float | None = None) -> bool:
+        """Whether `curve` sums over all outcomes, and so has no noise."""
+        task = self.task
+        periods = round((duration or task.duration) / task.period)
+        small = count_histories(task.system, periods) <= max(trajectories, _SMALL_TREE)
+        return small and bool(task.system.record_width) and task.vary is None and not task.detector
 
     def curve(
         self,
@@ -55,6 +67,11 @@ class Objective:
         solver: str = "kraus",
     ) -> Float[Tensor, " period"]:
         """An unbiased estimate of the mean cost at the end of each period, and of its gradient."""
+        if self.is_exact(trajectories, duration):
+            run, probabilities = self.task.histories(
+                controller, duration=duration, substeps=substeps, solver=solver
+            )
+            return probabilities @ self.task.costs(run)
         run = self.task.rollout(
             controller,
             trajectories=trajectories,
@@ -64,7 +81,10 @@ class Objective:
             substeps=substeps,
             solver=solver,
         )
-        return self.task.costs(run).mean(0)
+        costs = self.task.costs(run)
+        if run._pathwise is None or run._draws is None:
+            return costs.mean(0)
+        return costs.mean(0) + control_variate(costs, run._draws[:, 1:])
 
     def figures(
         self, curve: Float[Tensor, "*leading period"], hold_from: float = 0.5

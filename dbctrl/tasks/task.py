@@ -6,12 +6,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.detection.kinds import detections
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
+from dbctrl.loop.gradients import likelihood_ratios, reweighted
+from dbctrl.loop.histories import run_histories
+from dbctrl.loop.observables import Observables, StateFunction, is_function
 from dbctrl.loop.plant import Plant, count_periods
 from dbctrl.loop.run import Run
 from dbctrl.loop.simulate import simulate
@@ -20,14 +24,16 @@ from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import as_ket, as_list, as_number, as_operator
 from dbctrl.model.operators import norm_bound, projector
 from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.model.types import ArrayLike
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task(Plant):
     """What to control, through which loop, and to what end.
 
-    The cost at the end of a period is 1 − ⟨q|ρ|q⟩ for a `target` q, or ⟨observable⟩, plus
-    power_cost Σ u² + slew_cost Σ (du/dt)².
+    The cost at the end of a period is 1 − ⟨q|ρ|q⟩ for a `target` q, ⟨observable⟩ or cost(ρ),
+    plus power_cost Σ u² + slew_cost Σ (du/dt)². For the goal "final" these two are averaged over
+    the periods so far.
 
     Attributes:
         system: the system, with its controls.
@@ -42,6 +48,10 @@ class Task(Plant):
             A policy trained for the task takes those stored samples.
         target: a pure state.
         observable: a Hermitian operator, whose expectation replaces the infidelity as the cost.
+        cost: in place of both, a function from density matrices [batch, d, d] to costs [batch].
+            It is taken never to fall below 0, or below its attribute `floor`.
+        goal: "hold" scores the whole run. "final" scores its end alone, and lets a controller
+            count the periods.
         name: shown in tables and logs.
         control_names: likewise.
         truncations: the projector on each top level that should stay empty, by name.
@@ -54,6 +64,8 @@ class Task(Plant):
     detector: Detector | None = None
     target: Tensor | None = None
     observable: Tensor | None = None
+    cost: StateFunction | None = None
+    goal: str = "hold"
     power_cost: float = 0.0
     slew_cost: float = 0.0
     name: str = "task"
@@ -70,14 +82,25 @@ class Task(Plant):
         count_periods(self.duration, self.period, "duration", "period")
         for name in ("power_cost", "slew_cost"):
             self._set(name, as_number(getattr(self, name), name, allow_zero=True))
-        if self.target is None and self.observable is None:
-            raise InputError("the task has no objective; give a target state or an observable")
+        if self.target is None and self.observable is None and self.cost is None:
+            raise InputError(
+                "the task has no objective; give a target state or an observable, or a cost"
+            )
+        if self.cost is not None and (self.observable is not None or not is_function(self.cost)):
+            raise InputError(
+                "cost takes a function of density matrices, in place of an observable; give an "
+                "operator as observable=, and only one of the two"
+            )
+        if self.goal not in ("hold", "final"):
+            raise InputError(f"goal={self.goal!r} is unknown; use 'hold' or 'final'")
         if self.target is not None:
             self._set("target", as_ket(self.target, "target", d))
         if self.observable is not None:
             operator = as_operator(self.observable, "observable", d, True, d > DENSE_LIMIT)
             self._set("observable", operator)
-        names = tuple(self.control_names) or tuple(f"u{j + 1}" for j in range(controls))
+        names = tuple(self.control_names) or tuple(
+            name or f"u{j + 1}" for j, name in enumerate(self.system.control_names)
+        )
         if len(names) != controls:
             raise InputError(
                 f"control_names has {len(names)} names for {controls} controls; give one for each"
@@ -105,15 +128,24 @@ class Task(Plant):
         return round(self.duration / self.period)
 
     @property
+    def deadline(self) -> int | None:
+        return self.periods if self.goal == "final" else None
+
+    @property
     def cost_name(self) -> str:
-        plain = self.observable is None and not self.power_cost and not self.slew_cost
+        plain = (
+            self.observable is None
+            and self.cost is None
+            and not self.power_cost
+            and not self.slew_cost
+        )
         return "infidelity" if plain else "cost"
 
     @functools.cached_property
     def floor(self) -> float:
         """A value that the cost cannot go below."""
         if self.observable is None:
-            return 0.0
+            return float(getattr(self.cost, "floor", 0.0))
         if self.observable.is_sparse:
             return -norm_bound(self.observable)
         return float(torch.linalg.eigvalsh(self.observable.detach())[0])
@@ -123,11 +155,14 @@ class Task(Plant):
         """The observable, or 1 − |q⟩⟨q|."""
         if self.observable is not None:
             return self.observable
-        assert self.target is not None
+        if self.cost is not None or self.target is None:
+            raise InputError(
+                "the task's cost is not linear in ρ, so it has no operator; use task.cost"
+            )
         return torch.eye(len(self.target)).to(self.target) - projector(self.target)
 
     @functools.cached_property
-    def _subspace(self) -> Subspace:
+    def subspace(self) -> Subspace:
         return Subspace(self.system, self.start, allowed=self.vary is None)
 
     def rollout(
@@ -141,16 +176,14 @@ class Task(Plant):
         substeps: int = 1,
         dtype: torch.dtype = torch.complex64,
         solver: str = "kraus",
-        observables: Any = (),
+        observables: ArrayLike = (),
     ) -> Run:
         """`simulate` in this task's loop.
 
         Observable 0 of the result is the infidelity or the task's observable; yours follow it.
         """
-        space = self._subspace
+        space = self.subspace
         system = self.vary(seed, first_trajectory, trajectories) if self.vary else space.system
-        by_overlap = self.observable is None and self.system.dimension > DENSE_LIMIT
-        watched = [self.target if by_overlap else self.cost_operator, *as_list(observables)]
         run = simulate(
             system,
             space.start,
@@ -158,7 +191,7 @@ class Task(Plant):
             self.period,
             trajectories,
             seed,
-            [space.restrict_observable(observable) for observable in watched],
+            self._watched(observables),
             controller=space.restrict_controller(on_increments(controller, self.detector), self),
             delay=self.delay,
             limit=self.limit,
@@ -170,17 +203,68 @@ class Task(Plant):
             solver=solver,
             progress=False,
         )
-        expect = run.expect
-        if by_overlap:
-            expect = torch.cat([1 - expect[..., :1], expect[..., 1:]], -1)
-        return replace(run, expect=expect, final_state=space.lift(run.final_state), _bookmark=None)
+        return self._as_rollout(run)
 
-    def costs(self, run: Run) -> Tensor:
-        """The cost at the end of each period of a rollout, [trajectory, period]."""
+    def histories(
+        self,
+        controller: ControllerLike | None = None,
+        *,
+        duration: float | None = None,
+        substeps: int = 1,
+        dtype: torch.dtype = torch.complex64,
+        solver: str = "kraus",
+    ) -> tuple[Run, Float[Tensor, " history"]]:
+        """A rollout for each record that discrete measurements can give, and its probability."""
+        space = self.subspace
+        periods = (
+            self.periods if duration is None else count_periods(duration, self.period, "duration")
+        )
+        loop = {
+            name: getattr(self, name) for name in ("period", "delay", "limit", "actuator_bandwidth")
+        }
+        run, probabilities = run_histories(
+            Plant(system=space.system, start=space.start, **loop),
+            space.restrict_controller(controller, self),
+            periods,
+            Observables(self._watched(()), space.system),
+            substeps,
+            dtype,
+            solver,
+        )
+        return self._as_rollout(run), probabilities
+
+    @property
+    def _by_overlap(self) -> bool:
+        """Whether the fidelity is watched, because the cost's operator would be too large."""
+        return self.observable is None and self.cost is None and self.system.dimension > DENSE_LIMIT
+
+    def _watched(self, observables: ArrayLike) -> list[Tensor | StateFunction]:
+        first = self.target if self._by_overlap else self.cost or self.cost_operator
+        return [self.subspace.restrict_observable(o) for o in (first, *as_list(observables))]
+
+    def _as_rollout(self, run: Run) -> Run:
+        expect = run.expect
+        if self._by_overlap:
+            expect = torch.cat([1 - expect[..., :1], expect[..., 1:]], -1)
+        return replace(
+            run,
+            expect=expect,
+            final_state=self.subspace.lift(run.final_state),
+            _pathwise=run._pathwise and self._as_rollout(run._pathwise),
+            _bookmark=None,
+        )
+
+    def costs(self, run: Run) -> Float[Tensor, "trajectory period"]:
+        """The cost at the end of each period of a rollout. Its mean has an unbiased gradient."""
+        if run._pathwise is not None and run._draws is not None:
+            return reweighted(self.costs(run._pathwise), likelihood_ratios(run._draws)[:, 1:])
         costs, amplitudes = run.expect[:, 1:, 0].real, run.amplitudes
-        if self.power_cost:
-            costs = costs + (amplitudes * self.power_cost**0.5).square().sum(2)
+        if not (self.power_cost or self.slew_cost):
+            return costs
+        effort = (amplitudes * self.power_cost**0.5).square().sum(2)
         if self.slew_cost:
             changes = amplitudes.diff(dim=1, prepend=torch.zeros_like(amplitudes[:, :1]))
-            costs = costs + (changes * (self.slew_cost**0.5 / self.period)).square().sum(2)
-        return costs
+            effort = effort + (changes * (self.slew_cost**0.5 / self.period)).square().sum(2)
+        if self.goal == "final":
+            effort = effort.cumsum(1) / torch.arange(1, effort.shape[1] + 1).to(effort)
+        return costs + effort

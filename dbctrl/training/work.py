@@ -9,7 +9,7 @@ from dbctrl.tasks.task import Task
 
 class Work:
     def __init__(self, task: Task) -> None:
-        self.task, self.system = task, task._subspace.system
+        self.task, self.system = task, task.subspace.system
         self.levels = self.system.dimension
         self.is_pure = task.start.ndim == 1 and bool((self.system.efficiencies == 1).all())
 

@@ -15,7 +15,8 @@ PLUS = torch.tensor([1, 1], dtype=torch.complex128) / 2**0.5
 
 
 def assert_close(found, expected, atol):
-    found, expected = (torch.as_tensor(x).detach().numpy() for x in (found, np.asarray(expected)))
+    expected = expected if isinstance(expected, torch.Tensor) else np.asarray(expected)
+    found, expected = (torch.as_tensor(x).detach().numpy() for x in (found, expected))
     np.testing.assert_allclose(found, np.broadcast_to(expected, found.shape), rtol=0, atol=atol)
 
 

@@ -146,6 +146,7 @@ class CompiledSolver(Solver):
         inputs: Float[Tensor, "batch step record"],
         replaying: bool = False,
         wanted: Sequence[int] | None = None,
+        first_period: int = 0,
     ) -> Advance:
         batch = state.shape[0]
         assert len(coefficients) == len(inputs) == batch  # kernels check no bounds
