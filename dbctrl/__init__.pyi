@@ -33,6 +33,7 @@ from .solvers.continuous import FeedbackSDE as FeedbackSDE
 from .solvers.sde import MonitoredSDE as MonitoredSDE
 from .storage.policy_file import load_policy as load_policy
 from .storage.policy_file import save_policy as save_policy
+from .tasks.costs import Cost as Cost
 from .tasks.language.files import load_task as load_task
 from .tasks.task import Task as Task
 from .training.train import train as train

@@ -123,6 +123,8 @@ def require_shared_numbers(system: System, function: str) -> None:
             f"{function} was given a {type(system).__name__} as its system; "
             "pass a dbctrl.System(hamiltonian, channels)"
         )
+    system.require_diffusive(function)
+    system.require_constant_channels(function)
     if system.ensemble is not None:
         raise InputError(
             f"{function} takes one system, but this one has numbers for {system.ensemble} "

@@ -19,14 +19,15 @@ from dbctrl.model.system import System
 from dbctrl.solvers.base import Model
 
 
-def _branches(system: System, periods: int) -> list[int]:
+def branches(system: System, periods: int) -> list[int]:
+    """The number of outcomes of each discrete measurement of each period, in order."""
     measurements = [m for m in system.operations if isinstance(m, Measurement)]
     return [m.reported if m.acts_in(k) else 1 for k in range(periods) for m in measurements]
 
 
 def count_histories(system: System, periods: int) -> float:
     """How many records there can be: infinitely many with a monitored channel."""
-    return math.inf if system.monitored else math.prod(_branches(system, periods))
+    return math.inf if system.monitored else math.prod(branches(system, periods))
 
 
 def run_histories(
@@ -37,13 +38,17 @@ def run_histories(
     substeps: int,
     dtype: torch.dtype,
     solver: str,
+    copies: int = 1,
 ) -> tuple[Run, Float[Tensor, " history"]]:
-    """One trajectory for each record, with the controller in the loop, and its probability."""
+    """One trajectory for each record, with the controller in the loop, and its probability.
+
+    With `copies`, all records come again that often, one whole set after another.
+    """
     system, start = plant.system, plant.start[None]
     start = projector(start) if start.ndim == 2 and not system.keeps_purity else start
     ket, controlled = start.ndim == 2, controller is not None
     model = Model(system, observables.operators, plant.period, substeps, dtype, ket, controlled)
-    every = list(itertools.product(*map(range, _branches(system, periods))))
+    every = list(itertools.product(*map(range, branches(system, periods)))) * copies
     records = model.rates.new_tensor(every).view(len(every), periods, system.record_width)
     run = Loop(
         model=model,

@@ -2,42 +2,55 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbctrl.errors import InputError
+from dbctrl.loop.plant import as_limits
+from dbctrl.model.control import Control
+from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import Channel, System
+from dbctrl.tasks.costs import Cost
 from dbctrl.tasks.language.arrays import to_entries
-from dbctrl.tasks.language.keys import Plain, with_format
+from dbctrl.tasks.language.expressions import is_built_in
+from dbctrl.tasks.language.keys import KEYS, Plain, with_format
 from dbctrl.tasks.language.schema import plain_spec
+from dbctrl.tasks.language.syntax import NAME
+from dbctrl.tasks.language.writing import Writer
+from dbctrl.tasks.systems import Kraus
 from dbctrl.tasks.task import Task
 
 Sampler = Callable[[Sequence[float]], Tensor]  # [trajectory, time, column], or fewer axes
 
 _SETTINGS = ("period", "delay", "duration", "detector_bandwidth", "actuator_bandwidth")
+_OURS = re.compile(r"(H|f|M_|control_)[0-9]+|rho|ρ")  # the names that a description gives out
 _POINTS_A_PERIOD = 8  # holds the middle of every step at 1, 2 and 4 substeps
 _MOST_POINTS = 2**17
 
 
 def describe_task(task: Task) -> dict[str, Any]:
     """Per-trajectory numbers become their means, and a function of time becomes a table."""
-    system, names = task.system, list(task.control_names)
-    names = [f"{n} ({j + 1})" if names.count(n) > 1 else n for j, n in enumerate(names)]
-    limits = [None if limit == math.inf else limit for limit in task.limits.tolist()]
-    tables = _Tables(task)
+    system, tables, writer = task.system, _Tables(task), Writer()
+    limits = [
+        None if limit == math.inf else limit
+        for limit in as_limits(task.limit, len(system.controls)).tolist()
+    ]
     hamiltonian: Tensor | str = system.hamiltonian
     if len(system.drives):
         hamiltonian = tables.sum(system.hamiltonian, system.drives, system.drive_coefficients)
+    controls, symbols = _controls(task)
     spec = {
         "name": task.name,
-        "subsystems": [system.dimension],
+        "subsystems": list(task.cost.levels) if isinstance(task.cost, Cost) else [system.dimension],
         "hamiltonian": hamiltonian,
-        **_channels(system, tables),
-        **tables.parameters,
-        "controls": dict(zip(names, map(to_entries, system.controls), strict=True)),
+        **_channels(system, tables, symbols),
+        **_operations(system, writer, symbols),
+        "controls": controls,
         "limit": limits[0] if len(set(limits)) == 1 else limits or None,
         "start": to_entries(task.start),
         "target": task.target,
@@ -46,16 +59,96 @@ def describe_task(task: Task) -> dict[str, Any]:
         "training": task.training,
     }
     spec |= {key: getattr(task, key) for key in (*_SETTINGS, "power_cost", "slew_cost")}
-    if (detector := getattr(task, "detector", None)) is not None:
-        spec["detector"] = detector.to_plain()
-    return with_format(plain_spec(spec))
+    if task.goal != "hold":
+        spec["goal"] = task.goal
+    if isinstance(task.cost, Cost):
+        spec["cost"] = writer.expression(task.cost.formula, {})
+    elif task.cost is not None:
+        raise _holds_code(
+            "cost is", 'write it as an expression, such as dbctrl.Cost("1 - purity(rho)")'
+        )
+    if task.detector is not None:
+        spec["detector"] = task.detector.to_plain()
+    return with_format(plain_spec(spec | tables.parameters | writer.parameters))
+
+
+def _holds_code(what: str, remedy: str) -> InputError:
+    return InputError(
+        f"the task's {what} a Python function, which no file can hold; {remedy}, or use the task "
+        "without saving it"
+    )
+
+
+def _controls(task: Task) -> tuple[dict[str, Any], dict[str, str]]:
+    """The section, and for each control of the system the name that expressions use."""
+    system, names = task.system, list(task.control_names)
+    names = [f"{n} ({j + 1})" if names.count(n) > 1 else n for j, n in enumerate(names)]
+    section, symbols = {}, {}
+    for j, (name, own) in enumerate(zip(names, system.named_controls, strict=True), 1):
+        operator = to_entries(system.controls[j - 1])
+        places = system.control_places[j - 1]
+        if own is None or (places == {"hamiltonian"} and own.range is None):
+            section[name] = operator
+            continue
+        plain = NAME.fullmatch(name) and not (
+            is_built_in(name) or name in KEYS or _OURS.fullmatch(name)
+        )
+        symbols[own.name] = symbol = name if plain else f"control_{j}"
+        section[symbol] = {
+            "operator": operator if "hamiltonian" in places else None,
+            "range": own.range,
+            "label": None if plain else name,
+        }
+    return section, symbols
+
+
+def _operations(system: System, writer: Writer, symbols: Mapping[str, str]) -> dict[str, Any]:
+    sections: dict[str, Any] = {}
+    for index, step in enumerate(system.operations, 1):
+        if isinstance(step, Gate):
+            section, entry = "gates", _gate(step, writer, symbols)
+        else:
+            section, entry = "measurements", _measurement(step, writer, symbols)
+        sections.setdefault(section, {})[f"step {index}"] = entry | {"periods": step.periods}
+        sections.setdefault("order", []).append(f"step {index}")
+    return sections
+
+
+def _gate(gate: Gate, writer: Writer, symbols: Mapping[str, str]) -> dict[str, Any]:
+    if gate.unitary is not None:
+        return {"unitary": gate.unitary}
+    terms = [f"({_setting(u, symbols)})*{writer.name(to_entries(g))}" for g, u in gate.terms]
+    return {"generator": " + ".join(terms)}
+
+
+def _measurement(step: Measurement, writer: Writer, symbols: Mapping[str, str]) -> dict[str, Any]:
+    confusion = step.confusion
+    if confusion is not None:
+        confusion = confusion.detach().reshape(-1, *confusion.shape[-2:]).mean(0).tolist()
+    if isinstance(function := step.function, Kraus):
+        fitted = function.get_buffer("values").tolist() if function.names else []
+        texts = {name: f"({value!r})" for name, value in zip(function.names, fitted, strict=True)}
+        texts |= {n: symbols[u.name] for n, u in zip(function.controls, step.controls, strict=True)}
+        return {
+            "kraus": [writer.expression(m, texts) for m in function.operators],
+            "confusion": confusion,
+        }
+    if step.controls:
+        remedy = "give load_task the operators as expressions, such as kraus: [cos(g*N), sin(g*N)]"
+        raise _holds_code("Kraus operators are", remedy)
+    kraus = step.kraus()[0]
+    return {"kraus": list(kraus.diag_embed() if kraus.ndim == 2 else kraus), "confusion": confusion}
+
+
+def _setting(value: Control | Tensor, symbols: Mapping[str, str]) -> str | float:
+    return symbols[value.name] if isinstance(value, Control) else _mean(value)
 
 
 def _mean(values: Tensor) -> float:
     return float(values.detach().mean())
 
 
-def _channels(system: System, tables: "_Tables") -> dict[str, Any]:
+def _channels(system: System, tables: "_Tables", symbols: Mapping[str, str]) -> dict[str, Any]:
     """An efficiency that all monitored channels share is the task's, so that it can be swept."""
     channels = [channel for channel in system.channels if isinstance(channel, Channel)]
     shared = {_mean(channel.efficiency) for channel in channels} - {0.0}
@@ -74,6 +167,14 @@ def _channels(system: System, tables: "_Tables") -> dict[str, Any]:
             [entry["phase"]] = tables.columns(channel._phase_at)
         if (terms := channel.terms).varies:
             entry["operator"] = tables.sum(terms.constant, terms.operators, terms.weights)
+        if channel.counting:
+            entry |= {"counting": True, "dark_rate": _mean(channel.dark_rate)}
+        for word, control in (("rate", channel.rate_control), ("phase", channel.phase_control)):
+            entry[word] = symbols[control.name] if control else entry[word]
+        if channel.displaced:
+            entry["displacement"] = [
+                0 if u is None else _setting(u, symbols) for u in channel.displacement
+            ]
         entries.append(entry)
     return {"channels": entries, "efficiency": shared.pop() if len(shared) == 1 else None}
 

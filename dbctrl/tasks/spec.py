@@ -11,16 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dbctrl.controllers.rules import RULES
 from dbctrl.errors import InputError, warn
+from dbctrl.loop.controller import Controller
 from dbctrl.model.system import System
+from dbctrl.tasks.costs import Cost
 from dbctrl.tasks.describe import describe_task
 from dbctrl.tasks.language.device import Device
-from dbctrl.tasks.language.keys import Plain
+from dbctrl.tasks.language.keys import Plain, later_keys
 from dbctrl.tasks.language.schema import override, parameter_values, plain_spec, resolve
 from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
 from dbctrl.tasks.task import Task
 
-__all__ = ["build_system", "build_task", "override", "parameter_values", "task_spec"]
+__all__ = ["build_system", "build_task", "named_rules", "override", "parameter_values", "task_spec"]
 
 # `dataclasses.replace` copies a task's spec along with its other fields; only these match theirs.
 _AS_BUILT: weakref.WeakSet[Task] = weakref.WeakSet()
@@ -33,16 +36,23 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
     if problem.varied is not None:
         vary = Ensemble(problem.varied, problem.spreads)
         vary.warn_if_clipped()
-    if problem.later.keys() & {"goal", "cost", "rules"}:
-        raise InputError("the task needs more than a target or an observable; use those alone")
+    for step in problem.device.steps:
+        periods = round(problem.settings["duration"] / problem.settings["period"])
+        if step.periods and step.periods[-1] >= periods:
+            warn(
+                f"task.{step.key}.periods includes {step.periods[-1]}, which is never reached: "
+                f"periods count from 0 to {periods - 1}"
+            )
+    cost = None if problem.cost is None else Cost.from_formula(problem.cost, problem.levels)
     task = Task(
         system=assemble(problem.device, {}),
         start=torch.from_numpy(problem.start),
         target=None if problem.target is None else torch.from_numpy(problem.target),
-        observable=None if problem.observable is None else to_tensor(problem.observable),
+        observable=None if problem.observable is None or cost else to_tensor(problem.observable),
+        cost=cost,
         limit=problem.limits,
         name="task" if spec.get("name") is None else str(spec["name"]),
-        control_names=[control.name for control in problem.device.controls],
+        control_names=[control.label or control.name for control in problem.device.controls],
         truncations=tuple((name, to_tensor(top)) for name, top in problem.truncations.items()),
         vary=vary,
         training=spec.get("training") or {},
@@ -52,6 +62,15 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
     )
     _AS_BUILT.add(task)
     return task
+
+
+def named_rules(task: Task) -> dict[str, Controller]:
+    """The textbook rules that the task's file names under `rules`, built for this task."""
+    if task.spec is None or "rules" not in later_keys(task.spec):
+        return {}
+    return {
+        name: RULES[name](task, **numbers) for name, numbers in resolve(task.spec).rules.items()
+    }
 
 
 def build_system(spec: Mapping[str, Any], values: Mapping[str, Tensor]) -> System:
@@ -76,6 +95,8 @@ def task_spec(task: Task) -> dict[str, Any]:
     described = describe_task(task)
     if (amended := _amended(task, described)) is not None:
         return amended
+    if task.system.channels_vary:
+        resolve(described)  # their tables can outgrow a task file, which would not open again
     if task.vary is not None or task.system.ensemble is not None:
         warn(
             "the task's per-trajectory numbers come from Python and are not stored, only its "

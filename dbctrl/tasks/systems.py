@@ -1,22 +1,27 @@
 """From a described device to a `System`: at its stated numbers, fitted ones, or drawn ones."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from jaxtyping import Complex, Inexact
 from torch import Tensor, nn
 
-from dbctrl.errors import InputError, warn
+from dbctrl.errors import warn
+from dbctrl.model.control import Control
 from dbctrl.model.convert import as_tensor
+from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import DENSE_LIMIT, Channel, System
 from dbctrl.model.types import OperatorLike
 from dbctrl.solvers.noise import Noise, derive_seed
 from dbctrl.tasks.language.channels import Coupling
 from dbctrl.tasks.language.device import Device
+from dbctrl.tasks.language.discrete import GateStep, MeasurementStep
+from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.problem import Spread
 from dbctrl.tasks.language.scalars import Numeric, Scalar, unknowns, value_of
-from dbctrl.tasks.language.values import Matrix
+from dbctrl.tasks.language.values import Matrix, Value, is_diagonal, names_of
 
 Values = Mapping[str, Tensor]
 
@@ -43,18 +48,52 @@ class Drive(nn.Module):
         return value_of(self.coefficient, {"t": float(time), **dict(values)})
 
 
+class Kraus(nn.Module):
+    """Kraus operators as a function of controls [batch]. Fitted values are buffers."""
+
+    def __init__(self, operators: Sequence[Value], controls: Sequence[str], values: Values) -> None:
+        super().__init__()
+        self.operators, self.controls, self._program = operators, controls, Program("torch")
+        self.is_diagonal = all(map(is_diagonal, operators))
+        self.names = sorted(frozenset().union(*map(names_of, operators)) - set(controls))
+        if self.names:
+            self.register_buffer("values", torch.stack([values[name] for name in self.names]))
+
+    def _stacked(
+        self, compute: Callable[[Value, Values], Numeric], controls: Sequence[Tensor]
+    ) -> Tensor:
+        fitted = zip(self.names, self.get_buffer("values"), strict=True) if self.names else ()
+        values = dict(zip(self.controls, controls, strict=True)) | dict(fitted)
+        parts = [torch.as_tensor(compute(operator, values)) for operator in self.operators]
+        return torch.stack(torch.broadcast_tensors(*parts), 1)
+
+    def diagonal(self, *controls: Tensor) -> Inexact[Tensor, "batch outcome d"]:
+        return self._stacked(self._program.compact, controls)
+
+    def forward(self, *controls: Tensor) -> Complex[Tensor, "batch outcome d d"]:
+        return self._stacked(self._program.matrix, controls)
+
+
 def assemble(device: Device, values: Values) -> System:
-    """`values` gives each unknown but t, as a float64 number or one for each trajectory."""
-
-    plain = [not (c.counting or c.displacement) for c in device.couplings]
-    plain += [c.operator is not None and c.range is None for c in device.controls]
-    plain += [unknowns(x) <= {"t", *values} for c in device.couplings for x in (c.rate, c.phase)]
-    if device.steps or not all(plain):
-        raise InputError("the task needs more than homodyne channels; use those alone")
-
-    channels = [_channel(coupling, values) for coupling in device.couplings]
-    controls = [_total(c.operator.parts.items(), values) for c in device.controls if c.operator]
-    return System(_terms(device.hamiltonian, values), channels, controls)
+    """`values` gives each unknown but t and the controls: a float64, or one for each trajectory."""
+    named = {
+        c.name: Control(c.name, range=c.range) for c in device.controls if c.name in device.named
+    }
+    controls: list[Control | Tensor] = []
+    for c in device.controls:
+        operator = None if c.operator is None else _total(c.operator.parts.items(), values)
+        is_term = operator is not None and c.range is None and c.name not in named
+        controls.append(
+            operator if operator is not None and is_term else Control(c.name, operator, c.range)
+        )
+    channels = [_channel(coupling, values, named) for coupling in device.couplings]
+    steps = [
+        _gate(step, values, named)
+        if isinstance(step, GateStep)
+        else _measurement(step, values, named)
+        for step in device.steps
+    ]
+    return System(_terms(device.hamiltonian, values), channels, controls, measurements=steps)
 
 
 def _total(terms: Iterable[tuple[Scalar, Matrix]], values: Values) -> Tensor:
@@ -89,14 +128,56 @@ def _number(
     return value.clamp(low, high) if drawn else value
 
 
-def _channel(c: Coupling, values: Values) -> Channel:
+def _channel(c: Coupling, values: Values, named: Mapping[str, Control]) -> Channel:
+    def setting(scalar: Scalar, low: float | None = None) -> "Control | Numeric | Drive":
+        controls = [named[name] for name in unknowns(scalar) if name in named]
+        return controls[0] if controls else _number(scalar, values, low)
+
+    parts = tuple(None if u == 0 else setting(u) for u in c.displacement)
     return Channel(
         _terms(list(c.operator.parts.items()), values),
-        _number(c.rate, values, 0),
+        setting(c.rate, 0),
         _number(c.efficiency, values, _LEAST_EFFICIENCY, 1),
-        _number(c.phase, values),
+        setting(c.phase),
         c.heterodyne,
+        counting=c.counting,
+        dark_rate=_number(c.dark_rate, values, 0),
+        displacement=(parts[0] if parts[1] is None else parts) if parts else None,
     )
+
+
+def _matrix(operator: Value, values: Values) -> Tensor:
+    return torch.as_tensor(Program("torch").matrix(operator, values))
+
+
+def _gate(step: GateStep, values: Values, named: Mapping[str, Control]) -> Gate:
+    if step.unitary is not None:
+        return Gate(_matrix(step.unitary, values), step.periods)
+    pairs = [
+        (_matrix(generator, values), named[name] if name else 1.0)
+        for name, generator in step.generators.items()
+        if len(step.generators) == 1
+        or name
+        or any(m.count_nonzero() for m in generator.parts.values())
+    ]
+    return Gate(pairs, step.periods)
+
+
+def _measurement(
+    step: MeasurementStep, values: Values, named: Mapping[str, Control]
+) -> Measurement:
+    confusion = None
+    if step.confusion:
+        entries = [_number(entry, values, 0, 1) for row in step.confusion for entry in row]
+        entries = torch.broadcast_tensors(
+            *(torch.as_tensor(p, dtype=torch.float64) for p in entries)
+        )
+        confusion = torch.stack(entries, -1).unflatten(-1, (len(step.confusion), -1))
+        confusion = confusion / confusion.sum(-1, keepdim=True)  # draws may have been clipped
+    if used := [name for name in named if name in step.names]:
+        function = Kraus(step.kraus, used, values)
+        return Measurement(function, confusion, step.periods, [named[name] for name in used])
+    return Measurement([_matrix(m, values) for m in step.kraus], confusion, step.periods)
 
 
 @dataclass(frozen=True)
@@ -126,11 +207,19 @@ class Ensemble:
             name: spread.centre + spread.width * random.permutation(deviates[spread.kind])
             for name, spread in self.spreads.items()
         }
+        for place, scalar, high in self._bounded():
+            drawn = np.asarray(value_of(scalar, values) if unknowns(scalar) <= set(values) else 0)
+            if (share := np.mean((drawn < 0) | (drawn > high))) > 0.01:
+                warn(
+                    f"task.spread puts {share:.0%} of the draws of the {place} out of range, and "
+                    "they are clipped; narrow the spread"
+                )
+
+    def _bounded(self) -> Iterator[tuple[str, Scalar, float]]:
         for c in self.device.couplings:
-            for word, scalar, high in (("rate", c.rate, np.inf), ("efficiency", c.efficiency, 1)):
-                drawn = value_of(scalar, values) if unknowns(scalar) <= set(values) else 0
-                if (share := np.mean((drawn < 0) | (drawn > high))) > 0.01:
-                    warn(
-                        f"task.spread puts {share:.0%} of the draws of the {word} of task.{c.key} "
-                        "out of range, and they are clipped; narrow the spread"
-                    )
+            yield f"rate of task.{c.key}", c.rate, np.inf
+            yield f"efficiency of task.{c.key}", c.efficiency, 1
+            yield f"dark_rate of task.{c.key}", c.dark_rate, np.inf
+        for step in self.device.steps:
+            for row in step.confusion if isinstance(step, MeasurementStep) else ():
+                yield from ((f"confusion of task.{step.key}", entry, 1) for entry in row)

@@ -213,6 +213,7 @@ class Task(Plant):
         substeps: int = 1,
         dtype: torch.dtype = torch.complex64,
         solver: str = "kraus",
+        copies: int = 1,
     ) -> tuple[Run, Float[Tensor, " history"]]:
         """A rollout for each record that discrete measurements can give, and its probability."""
         space = self.subspace
@@ -230,6 +231,7 @@ class Task(Plant):
             substeps,
             dtype,
             solver,
+            copies,
         )
         return self._as_rollout(run), probabilities
 

@@ -39,6 +39,7 @@ class Control:
     operator: Terms | None
     limit: Plain = None  # as written
     range: tuple[float, float] | None = None
+    label: str | None = None  # shown in place of a name that expressions can use
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Device:
     couplings: list[Coupling]
     controls: list[Control]
     steps: list[Step]
+    named: frozenset[str]  # the controls that the channels and the steps read
 
 
 class DeviceReader(Reader):
@@ -71,7 +73,7 @@ class DeviceReader(Reader):
         entries = []
         for name, given in self.section("controls"):
             key = f"controls.{name}"
-            entry = settings_of(key, given, ("operator", "limit", "range"), "operator")
+            entry = settings_of(key, given, ("operator", "limit", "range", "label"), "operator")
             text = entry.get("operator")
             if isinstance(name, int):
                 if text is None:
@@ -96,7 +98,9 @@ class DeviceReader(Reader):
             if count > MAX_OPERATORS:
                 raise too_many(key, count)
         steps = read_steps(self, {**probes, **self._control_probes(controls)})
-        device = Device(_real_terms(terms[""]), couplings, controls, steps)
+        read = [unknowns(x) for c in couplings for x in (c.rate, c.phase, *c.displacement)]
+        named = frozenset().union(*read, *(step.names for step in steps)) & self.controls
+        device = Device(_real_terms(terms[""]), couplings, controls, steps, named)
         self._check_uses(device)
         return device
 
@@ -110,11 +114,8 @@ class DeviceReader(Reader):
 
     def _check_uses(self, device: Device) -> None:
         rates = {name: c.key for c in device.couplings for name in unknowns(c.rate)}
-        used = set(rates).union(*(step.names for step in device.steps))
-        for c in device.couplings:
-            used = used.union(*map(unknowns, (c.phase, *c.displacement)))
         for control in device.controls:
-            if control.operator is None and control.name not in used:
+            if control.operator is None and control.name not in device.named:
                 raise InputError(
                     f"task.{control.key}.operator is missing; give an operator, or use "
                     f"{control.name} in a channel, a gate, a measurement or task.hamiltonian"
@@ -125,7 +126,7 @@ class DeviceReader(Reader):
                     f"task.{control.key} is the rate of task.{rates[control.name]}; "
                     "give it a range above 0, such as range: [0.1, 4]"
                 )
-        if missing := sorted((used & self.controls) - {c.name for c in device.controls}):
+        if missing := sorted(device.named - {c.name for c in device.controls}):
             raise InputError(f"task.controls.{missing[0]} stands for several controls; name each")
 
     def _controls(self, probes: Probes) -> list[Control]:
@@ -136,7 +137,8 @@ class DeviceReader(Reader):
             return [Control("controls", *pair) for pair in zip(strings, operators, strict=True)]
         controls = []
         for key, name, entry in self._entries:
-            bounds = entry.get("limit"), self._range(key, entry)
+            label = str(entry["label"]) if "label" in entry else None
+            bounds = entry.get("limit"), self._range(key, entry), label
             if "operator" not in entry:
                 with self.blaming(key, entry or None):
                     require_free_name(name)

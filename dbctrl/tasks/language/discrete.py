@@ -12,7 +12,7 @@ from dbctrl.tasks.language.expressions import whole_number
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.reader import MAX_OPERATORS, Probes, Reader, settings_of, too_many
-from dbctrl.tasks.language.scalars import Scalar, value_of
+from dbctrl.tasks.language.scalars import Scalar, unknowns, value_of
 from dbctrl.tasks.language.syntax import Fault
 from dbctrl.tasks.language.values import Deferred, Terms
 
@@ -140,8 +140,8 @@ def _measurement(reader: Reader, key: str, given: Plain, probes: Probes) -> Meas
         kraus = [_timeless(reader, reader.square(value)) for each in members for _, value in each]
         if len(kraus) > MAX_OPERATORS:
             raise too_many(f"{key}.kraus", len(kraus))
-        if len(kraus) < 2:
-            raise Fault("it has fewer than two outcomes; list an operator for each, as [M0, M1]")
+        if not kraus:
+            raise Fault("it has no outcome; list an operator for each, as [M0, M1]")
         if not (gap := _incompleteness(reader, kraus, probes)) <= _TOLERANCE:
             varying = any(operator.names & reader.controls for operator in kraus)
             raise Fault(
@@ -189,7 +189,16 @@ def _confusion(
             raise Fault(f"give {outcomes} rows of one length, one for each Kraus operator")
     confusion = tuple(tuple(reader.real(f"{key}[…]", p, 1) for p in row) for row in table)
     for index, row in enumerate(confusion):
-        if abs((total := sum(float(np.real(value_of(p, probes))) for p in row)) - 1) > _TOLERANCE:
-            reason = f"row {index} sums to {total:.6g}, not 1; row i holds P(reported j | true i)"
-            raise keys.refusal(key, given, reason)
+        names = sorted(frozenset().union(*map(unknowns, row)))
+        for name in [None, *names]:  # the sum must not move when a parameter does
+            moved = {**probes, **({name: probes[name] * 0.99 + 1e-3} if name else {})}
+            if (
+                abs((total := sum(float(np.real(value_of(p, moved))) for p in row)) - 1)
+                > _TOLERANCE
+            ):
+                reason = (
+                    f"row {index} sums to {total:.6g}, not 1; row i holds P(reported j | true i)"
+                )
+                varying = f"the sum of row {index} varies with {name}; write one entry as 1 - …"
+                raise keys.refusal(key, given, varying if name else reason)
     return confusion

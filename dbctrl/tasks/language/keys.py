@@ -32,7 +32,6 @@ RULES = {
     "wiseman": (),
     "heterodyne": (),
     "binary_digits": (),
-    "lyapunov": ("gain", "threshold"),
 }
 _REQUIRED = {
     "start": 'the state at time 0, such as "|0>" or mixed',

@@ -55,7 +55,7 @@ class Problem:
         self.target = None if spec.get("target") is None else self._state("target")
         given = spec.get("observable")
         self.observable = None if given is None else self._hermitian("observable", given)
-        self.later = keys.later_keys(spec)
+        self.levels, self.later = self._reader.space.levels, keys.later_keys(spec)
         self.cost = read_cost(self._reader, self.later["cost"]) if "cost" in self.later else None
         self.rules = self._rules()
         self.truncations = self._truncations()

@@ -1,0 +1,144 @@
+"""Textbook rules for choosing the next measurement, which a task file names as baselines."""
+
+import math
+from typing import ClassVar
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from dbctrl.errors import InputError
+from dbctrl.loop.controller import Controller, Memory, Samples
+from dbctrl.loop.plant import Plant
+
+Column = Float[Tensor, " batch"]
+Rows = Float[Tensor, "batch _"]
+
+
+class Rule(Controller):
+    """A rule with a few numbers of its own, which it updates on each sample.
+
+    Its memory is (the period, the commands whose samples are still under way, those numbers).
+
+    Attributes:
+        sees: what it knows, for the table of scores.
+    """
+
+    sees: ClassVar[str] = "delayed samples, and the period's number"
+    control_count: ClassVar[int] = 1
+    numbers: ClassVar[int] = 0
+    limits: Tensor
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__()
+        require_shape(self, plant, self.control_count)
+        self.controls, self.period = plant.system.controls.detach(), plant.period
+        self.lag = plant.delay_periods + 1
+        self.sizes = [1, self.lag * self.control_count, self.numbers]
+        self.memory_size = sum(self.sizes)
+        self.register_buffer("limits", plant.limits.float())
+
+    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
+        """The numbers after the sample of that period, in which `command` acted."""
+        return numbers
+
+    def command(self, numbers: Rows, period: Column) -> Rows:
+        raise NotImplementedError
+
+    def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Memory]:
+        period, queue, numbers = memory.to(samples.dtype).split(self.sizes, 1)
+        period, pending = period[:, 0], list(queue.split(self.control_count, 1))
+        for index, sample in enumerate(samples[..., 0].unbind(1)):
+            updated = self.observe(numbers, sample, pending[index], period - self.lag)
+            numbers = torch.where((period >= self.lag)[:, None], updated, numbers)
+            limits = self.limits.to(samples.dtype)
+            pending.append(self.command(numbers, period).clamp(-limits, limits))
+            period = period + 1
+        memory = torch.cat([period[:, None], *pending[-self.lag :], numbers], 1)
+        return torch.stack(pending, 1)[:, self.lag :], memory
+
+
+def require_shape(rule: Controller, plant: Plant, controls: int) -> None:
+    found = plant.system.record_width, len(plant.system.controls)
+    if found != (1, controls):
+        raise InputError(
+            f"the rule {type(rule).__name__} needs 1 record and {controls} controls, but the task "
+            f"has {found[0]} and {found[1]}; remove it from task.rules"
+        )
+
+
+def _rate(plant: Plant) -> float:
+    return float(plant.system.rates.detach()[..., plant.system.monitored].sum())
+
+
+class Dolinar(Rule):
+    """Dolinar's receiver for the coherent pulses ±α: the displacement after n clicks.
+
+    β = −(−1)ⁿ α / √(1 − exp(−4α²γt)), with t in the middle of the period.
+    """
+
+    numbers = 1
+
+    def __init__(self, plant: Plant, amplitude: float) -> None:
+        super().__init__(plant)
+        self.amplitude, self.rate = amplitude, _rate(plant)
+
+    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
+        return (numbers + sample[:, None]) % 2
+
+    def command(self, numbers: Rows, period: Column) -> Rows:
+        exponent = 4 * self.amplitude**2 * self.rate * (period[:, None] + 0.5) * self.period
+        return (
+            (2 * numbers - 1) * self.amplitude / (-torch.expm1(-exponent)).clamp(min=1e-30).sqrt()
+        )
+
+
+class Wiseman(Rule):
+    """Wiseman's adaptive phase measurement: φ = π/2 − arg R, R = Σ exp(−iφ_k − γt_k/2) y_k."""
+
+    numbers = 2
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant)
+        self.rate = _rate(plant)
+
+    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
+        weighted = sample * torch.exp(-self.rate * self.period * period / 2)
+        return numbers + weighted[:, None] * torch.cat([command.cos(), -command.sin()], 1)
+
+    def command(self, numbers: Rows, period: Column) -> Rows:
+        real, imaginary = numbers.split(1, 1)
+        return math.pi / 2 - torch.atan2(imaginary, real.where((real != 0) | (imaginary != 0), 1))
+
+
+class Heterodyne(Rule):
+    """A homodyne phase that alternates between 0 and π/2."""
+
+    sees = "the period's number"
+
+    def command(self, numbers: Rows, period: Column) -> Rows:
+        return period[:, None] % 2 * (math.pi / 2)
+
+
+class BinaryDigits(Rule):
+    """Reads a photon number's binary digits, lowest first, with cos and sin of gN + δ/2.
+
+    In period k, g = π/2^(k+1) and δ = −2g × the number read so far.
+    """
+
+    control_count, numbers = 2, 1
+
+    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
+        return numbers + (sample * 2 ** period.clamp(max=30))[:, None]
+
+    def command(self, numbers: Rows, period: Column) -> Rows:
+        angle = math.pi / 2 ** (period[:, None].clamp(max=30) + 1)
+        return torch.cat([angle, -2 * angle * numbers], 1)
+
+
+RULES: dict[str, type[Controller]] = {
+    "dolinar": Dolinar,
+    "wiseman": Wiseman,
+    "heterodyne": Heterodyne,
+    "binary_digits": BinaryDigits,
+}
