@@ -4,7 +4,6 @@ import itertools
 import time
 from pathlib import Path
 
-from dbctrl.cluster import is_first_process as is_first_process
 from dbctrl.errors import InputError
 
 CONFIG_FILE = "config.yaml"
