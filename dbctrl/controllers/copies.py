@@ -2,19 +2,24 @@
 
 import copy
 import functools
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
 from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter_controller import FilterController
 from dbctrl.controllers.policy import Policy
-from dbctrl.controllers.real_filter import RealFilter
+from dbctrl.controllers.real_filter import FrozenLaw, RealFilter
 from dbctrl.loop.plant import Plant
+from dbctrl.loop.whitening import Whitened
+
+Kind = TypeVar("Kind")
+Module = TypeVar("Module", bound=nn.Module)
 
 
-def in_precision(controller: Any, real: torch.dtype = torch.float64) -> Any:
+def in_precision(controller: Kind, real: torch.dtype = torch.float64) -> Kind:
     """A frozen copy of a module, in evaluation mode. Laws and None are returned as they are."""
     if not isinstance(controller, nn.Module):
         return controller
@@ -24,26 +29,30 @@ def in_precision(controller: Any, real: torch.dtype = torch.float64) -> Any:
         for value in (*vars(module).values(), *module.buffers(recurse=False)):
             if isinstance(value, Plant | QuantumFilter | Tensor):
                 memo[id(value)] = _cast(value, real)
-    twin: Any = copy.deepcopy(controller, memo)
-    twin = twin.double() if real == torch.float64 else twin.float()
+    twin = copy.deepcopy(controller, memo)
+    twin.double() if real == torch.float64 else twin.float()
     if hasattr(type(twin), "initial_state"):
-        twin.initial_state = functools.partial(_initial_state, twin, real)
+        vars(twin)["initial_state"] = functools.partial(_initial_state, twin, real)
     return twin.eval().requires_grad_(False)
 
 
-def with_limits(controller: Any, limits: Tensor) -> Any:
+def with_limits(controller: Kind, limits: Tensor) -> Kind:
     """The controller, or a copy of a policy whose own clip differs, set to clip at `limits`."""
+    if isinstance(controller, Whitened):
+        inner = with_limits(controller.inner, limits)
+        same = inner is controller.inner
+        return controller if same else cast(Kind, Whitened(controller.detector, inner))
     if not isinstance(controller, Policy) or controller.limits.shape != limits.shape:
         return controller
     if torch.allclose(controller.limits, limits.to(controller.limits), atol=0):
         return controller
     twin = in_precision(controller, controller.limits.dtype)
     twin.limits.copy_(limits)
-    del twin.initial_state  # a policy's own follows its precision
+    del vars(twin)["initial_state"]  # a policy's own follows its precision
     return twin
 
 
-def traceable(controller: nn.Module, real: torch.dtype, channels: int) -> Any:
+def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
     """A copy that makes the same plain, real torch operations in every period."""
     twin = in_precision(controller, real)
     for module in list(twin.modules()):
@@ -51,6 +60,9 @@ def traceable(controller: nn.Module, real: torch.dtype, channels: int) -> Any:
             module.fused = False
         if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace
             vars(module)["_check"] = lambda samples, memory: None
+        if isinstance(module, FilterController):
+            module.frozen = FrozenLaw(module.law())
+            vars(module)["law"] = module.frozen
         for name, value in list(vars(module).items()):
             if isinstance(value, QuantumFilter):
                 setattr(module, name, RealFilter(value).to(real))
@@ -59,12 +71,15 @@ def traceable(controller: nn.Module, real: torch.dtype, channels: int) -> Any:
     return twin
 
 
-def _initial_state(module: Any, real: torch.dtype, batch: int) -> Any:
+def _initial_state(module: Any, real: torch.dtype, batch: int) -> Tensor | tuple[Tensor, ...]:
     """Users' modules tend to return float32 zeros, whatever their weights are."""
-    return tree_map(lambda part: _cast(part, real), type(module).initial_state(module, batch))
+    memory: Tensor | tuple[Tensor, ...] = tree_map(
+        lambda part: _cast(part, real), type(module).initial_state(module, batch)
+    )
+    return memory
 
 
-def _cast(value: Any, real: torch.dtype) -> Any:
+def _cast(value: Kind, real: torch.dtype) -> Kind | Tensor:
     if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
         return value.detach().to(real.to_complex() if value.is_complex() else real, copy=True)
     return value

@@ -4,112 +4,260 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from jaxtyping import Complex, Float
 from torch import Tensor
 
+from dbctrl.controllers.filter_law import FilterLaw
+from dbctrl.controllers.filter_prediction import Predictor, to_coordinates, to_matrices
 from dbctrl.errors import InputError
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.subspace import Subspace
 from dbctrl.model.convert import to_density
-from dbctrl.model.operators import dagger
+from dbctrl.model.operators import dagger, projector
+from dbctrl.model.span import without_rounding
 from dbctrl.solvers.base import Model, Solver
 from dbctrl.solvers.choice import choose_solver
+from dbctrl.solvers.compiled.filter_calls import fused_steering, pack_window
+from dbctrl.solvers.compiled.filter_law import Span
+from dbctrl.solvers.compiled.filter_prediction import Window
 
-_LARGEST = 32  # reachable levels
+LARGEST = 48  # reachable levels
+# (predicted state, inputs, the number of earlier periods) → clipped amplitudes
+Steer = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Belief(NamedTuple):
-    """Density matrices [batch, r, r] in the filter's basis."""
+    """A filter's memory, taken apart."""
 
-    before: Tensor  # at the start of the period that the newest sample covers
-    after: Tensor  # at its end
-    now: Tensor  # predicted across the delay, to the start of the period to be driven
+    state: Tensor  # a ket or density matrix, at the end of the newest sample's period
+    queue: Tensor  # the amplitudes applied since then, oldest first, [batch, m + 1, control]
+    detected: Tensor  # the newest sample if the detector is slow, [batch, record or 0]
+    count: int  # of the periods so far; it stops at m + 1 unless the filter `counts`
 
 
 class QuantumFilter:
-    """Tracks the state up to the newest sample, then averages it forward across the delay.
+    """Tracks the state up to the newest sample, then predicts its mean across the delay.
 
-    It works within the reachable subspace, knows the nominal system, and takes the detector to be
-    fast. Its memory is (ρ − ρ₀, the amplitudes applied since the newest sample, how many of those
-    there are), so that it starts as zeros. The count stops once samples begin to arrive.
+    Tracking is the solver's own step on the given samples. The filter knows the nominal system,
+    works within the reachable subspace, and undoes the detector's low pass, which is exact. Its
+    memory is a `Belief` less the starting state, so that it begins as zeros.
+
+    Args:
+        plant: what the filter knows.
+        substeps: in a period; by default as many as accuracy needs.
+        original: the model of the first policy files: a fast detector, and dissipation in every
+            period of the delay.
     """
 
-    def __init__(self, plant: Plant) -> None:
-        if reason := self.obstacle(plant):
-            raise InputError(f"the quantum filter cannot be built: {reason}")
-        self.plant, self.space = plant, Subspace(plant.system, plant.start)
-        self.levels, self.queue = self.space.system.dimension, plant.delay_periods + 1
-        self.sizes = [2 * self.levels**2, self.queue * len(plant.system.controls), 1]
-        self.retention = plant.retention(plant.actuator_bandwidth)
-        self._solvers: dict[tuple[torch.dtype, bool], tuple[Solver, Solver, Tensor]] = {}
-        self._frame = self._prepare(torch.complex128, fused=False)[0].model.basis
+    def __init__(self, plant: Plant, substeps: int | None = None, original: bool = False) -> None:
+        self.plant, self.space = plant, _subspace(plant)
+        if reason := _too_large(self.space):
+            raise InputError(f"the quantum filter cannot be built: {reason}; use another policy")
+        with torch.no_grad():
+            self._restrict()
+        system, self.queue = self.system, plant.delay_periods + 1
+        self.substeps = needed_substeps(self) if substeps is None else substeps
+        self.slots = self.substeps if system.time_dependent else 1
+        scheduled = any(step.periods is not None for step in system.operations)
+        self.counts = system.time_dependent or scheduled or plant.deadline is not None
+        self.actuator = plant.retention(plant.actuator_bandwidth)
+        self.detector = 0.0 if original else plant.retention(plant.detector_bandwidth)
+        with torch.no_grad():
+            self.predictor = Predictor(system, plant.period, self.queue - 1, self.slots, original)
+        self.sizes = [
+            2 * self.levels if self.ket else self.levels**2,
+            self.queue * len(system.controls),
+            system.record_width if self.detector else 0,
+            1,
+        ]
+        # What the loop should plan for: this step's tape, the predictor's and the network's.
+        self.tape_per_period = (4 * self.substeps + 4 * self.slots + 3) * self.levels**2 + 400
+        self._solvers: dict[tuple[torch.dtype, bool], Solver] = {}
+        self._windows: dict[torch.dtype, Window] = {}
+
+    def _restrict(self) -> None:
+        """To the reachable subspace, in the basis in which the solver steps it."""
+        system, start = self.space.system, self.space.start.detach()
+        self.levels, self.ket = system.dimension, start.ndim == 1 and system.keeps_purity
+        model = Model(system, system.controls[:0], 1.0, 1, torch.complex128, False, True)
+        frame = torch.eye(self.levels).to(start) if model.basis is None else model.basis
+        self.basis = frame if self.space.basis is None else self.space.basis @ frame
+        self.system = system
+        if model.basis is not None:
+            self.system = system.transformed(lambda o: without_rounding(dagger(frame) @ o @ frame))
+        self.start = model.enter((start if self.ket else to_density(start))[None])
 
     @staticmethod
     def obstacle(plant: Plant) -> str | None:
-        if plant.system.time_dependent:
-            return "H₀ depends on time, which a controller may not know; use another policy"
-        levels = Subspace(plant.system, plant.start).system.dimension
-        if levels > _LARGEST:
-            return f"the state reaches {levels} levels, above {_LARGEST}; use another policy"
-        return None
+        """Why no filter can be built, if none can."""
+        return _too_large(_subspace(plant))
 
-    def _prepare(self, dtype: torch.dtype, fused: bool) -> tuple[Solver, Solver, Tensor]:
-        if (dtype, fused) not in self._solvers:
-            system, name = self.space.system, "kraus" if fused else "plain"
-            none = system.controls[:0]
-            seeing = Model(system, none, self.plant.period, 1, dtype, ket=False, controlled=True)
-            solvers = [choose_solver(name, model, 256) for model in (seeing, seeing.unmonitored())]
-            start = seeing.enter(to_density(self.space.start)[None])
-            self._solvers[dtype, fused] = (solvers[0], solvers[1], start)
-        return self._solvers[dtype, fused]
+    def inside(self, operator: Complex[Tensor, "full full"]) -> Complex[Tensor, "d d"]:
+        """An operator of the whole system, in the filter's basis."""
+        return dagger(self.basis) @ (operator.detach() @ self.basis)
 
-    def inside(self, operators: Tensor) -> Tensor:
-        """Operators [..., d, d] of the whole system, in the filter's basis."""
-        for basis in (self.space.basis, self._frame):
-            operators = operators if basis is None else dagger(basis) @ operators @ basis
-        return operators
+    def solver(self, real: torch.dtype, fused: bool) -> Solver:
+        """A compiled one hands out each period's state as the expectations of its coordinates."""
+
+        def watching(entries: int) -> Solver:
+            watched = to_matrices(torch.eye(entries, self.levels**2, dtype=torch.float64))
+            step = (self.plant.period, self.substeps, real.to_complex(), self.ket)
+            model = Model(self.system, watched, *step, controlled=True)
+            return choose_solver("kraus" if fused else "plain", model, 256)
+
+        if (real, fused) not in self._solvers:
+            with torch.no_grad():
+                solver = watching(0)
+                self._solvers[real, fused] = watching(self.levels**2) if solver.compiled else solver
+        return self._solvers[real, fused]
+
+    def window(self, real: torch.dtype, count: int, periods: int) -> Window:
+        """The predictor's tables, for the periods that follow `count`."""
+        if real not in self._windows:
+            own = self.predictor
+            tables = (own.terms, own.dissipation, own.edges, own.spans, own.slots, own.period)
+            self._windows[real] = pack_window(*tables, real)
+        drives = self.drives(count - self.queue, self.queue + periods - 1).to(real).contiguous()
+        return self._windows[real]._replace(drives=drives.numpy(), first_row=self.queue - count)
+
+    def drives(self, first: int, periods: int) -> Float[Tensor, "slot drive"]:
+        """Their coefficients from period `first` on. Those before time 0 are never used."""
+        slots = range(first * self.slots, (first + periods) * self.slots)
+        times = [(max(slot, 0) + 0.5) * self.plant.period / self.slots for slot in slots]
+        return self.system.drive_coefficients(times or [0.0])[0, : len(times)].detach()
+
+    def unpack(self, memory: Float[Tensor, "batch memory"]) -> Belief:
+        offset, queue, detected, count = memory.split(self.sizes, 1)
+        offset = torch.complex(*offset.chunk(2, 1)) if self.ket else to_matrices(offset)
+        queue = queue.unflatten(1, (self.queue, -1))
+        seen = round(float(count.detach().max())) if len(count) else 0
+        return Belief(self.start.to(offset) + offset, queue, detected, seen)
+
+    def pack(self, belief: Belief) -> Float[Tensor, "batch memory"]:
+        offset = belief.state - self.start.to(belief.state)
+        parts = [offset.real, offset.imag] if self.ket else [to_coordinates(offset)]
+        count = belief.count if self.counts else min(belief.count, self.queue)
+        counts = torch.full_like(parts[0][:, :1], count)
+        return torch.cat([*parts, belief.queue.flatten(1), belief.detected, counts], 1)
+
+    def coordinates(self, state: Complex[Tensor, "batch ..."]) -> Float[Tensor, "batch entry"]:
+        return to_coordinates(projector(state) if self.ket else state)
 
     def run(
         self,
-        samples: Tensor,
-        memory: Tensor,
-        steer: Callable[[Belief, Tensor], Tensor],
+        samples: Float[Tensor, "batch period record"],
+        inputs: Float[Tensor, "batch period input"],
+        memory: Float[Tensor, "batch memory"],
+        law: FilterLaw | Steer,
         fused: bool = True,
+        applied: Float[Tensor, "batch period control"] | None = None,
+    ) -> tuple[Float[Tensor, "batch period control"], Float[Tensor, "batch memory"]]:
+        """A controller's `forward`. The law gets `inputs`, and the filter `samples`.
+
+        With `applied`, those amplitudes join the queue in place of the law's own.
+        """
+        belief, periods = self.unpack(memory.to(samples.dtype)), samples.shape[1]
+        fused = fused and samples.is_cpu and samples.dtype in (torch.float32, torch.float64)
+        length = self.queue if applied is None else max(self.queue, 2**14 // self.levels**2)
+        commands = [belief.queue[:, :0]]
+        if not len(samples):
+            return samples.new_zeros(0, periods, belief.queue.shape[2]), memory
+        for start in range(0, periods, length):
+            block, queue = slice(start, start + length), belief.queue
+            if applied is not None:
+                queue = torch.cat([queue, applied[:, block]], 1)
+            increments, detected = self._deconvolved(samples[:, block], belief.detected)
+            states, state = self._tracked(belief, queue, increments, fused)
+            given, count = (states, inputs[:, block], queue), increments.shape[1]
+            if fused and isinstance(law, FilterLaw):
+                span = Span(0, count, belief.count, self.actuator, applied is None)
+                window = self.window(samples.dtype, belief.count, count)
+                amplitudes, queue = fused_steering(law, window, span, *given)
+            else:
+                amplitudes, queue = self._steered(law, belief.count, *given)
+            commands.append(amplitudes)
+            belief = Belief(state, queue[:, -self.queue :], detected, belief.count + count)
+        return commands[1] if len(commands) == 2 else torch.cat(commands, 1), self.pack(belief)
+
+    def _deconvolved(self, samples: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        """y_k = (z_k − a z_(k−1))/(1 − a), and the newest z."""
+        if not self.detector:
+            return samples, last
+        earlier = torch.cat([last[:, None], samples[:, :-1]], 1)
+        return (samples - self.detector * earlier) / (1 - self.detector), samples[:, -1]
+
+    def _coefficients(self, amplitudes: Tensor, first: int) -> Tensor:
+        if not len(self.system.drives):
+            return amplitudes
+        drives = self.drives(first, amplitudes.shape[1]).to(amplitudes)
+        held = amplitudes.repeat_interleave(self.slots, 1)
+        return torch.cat([drives.expand(len(held), -1, -1), held], 2)
+
+    def _tracked(
+        self, belief: Belief, queue: Tensor, samples: Tensor, fused: bool
     ) -> tuple[Tensor, Tensor]:
-        """A controller's `forward`, given steer(belief, sample) → clipped amplitudes."""
-        update, predict, start = self._prepare(samples.dtype.to_complex(), fused)
-        batch, levels = len(samples), self.levels
-        offset, queue, count = memory.to(samples.dtype).split(self.sizes, 1)
-        state = start + torch.view_as_complex(offset.reshape(batch, levels, levels, 2).contiguous())
-        queue, filled = queue.reshape(batch, self.queue, -1), int(count.detach().max())
-        drives = self.space.system.drive_coefficients([0.0]).to(samples)
+        """The state's coordinates after each sample, and the last state.
 
-        def driven(amplitudes: Tensor) -> Tensor:
-            if not drives.shape[2]:
-                return amplitudes
-            return torch.cat([drives.expand(*amplitudes.shape[:2], -1), amplitudes], 2)
+        The first m + 1 inputs are no samples, and are skipped.
+        """
+        solver, state, periods = self.solver(samples.dtype, fused), belief.state, samples.shape[1]
+        skipped = min(max(self.queue - belief.count, 0), periods)
+        states = [self.coordinates(state)[:, None].expand(-1, skipped, -1)] if skipped else []
+        length = periods if solver.compiled else 1
+        for start in range(skipped, periods, length):
+            block = slice(start, min(start + length, periods))
+            first, steps = belief.count - self.queue + start, samples[:, block]
+            coefficients = self._coefficients(queue[:, block], first)
+            if self.substeps > 1:
+                steps = steps.repeat_interleave(self.substeps, 1) / self.substeps
+            advance = solver.advance(state, coefficients, steps, True, None, first)
+            state = advance.state
+            states.append(advance.expect if solver.compiled else self.coordinates(state)[:, None])
+        return states[0] if len(states) == 1 else torch.cat(states, 1), state
 
+    def _steered(
+        self, law: FilterLaw | Steer, count: int, states: Tensor, inputs: Tensor, queue: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The twin of `fused_steering`."""
         commands = []
-        for sample in samples.unbind(1):
-            before = now = state
-            if filled == self.queue:
-                now = state = update.advance(state, driven(queue[:, :1]), sample[:, None], True)[0]
-            if unseen := min(filled, self.queue - 1):
-                silence = samples.new_zeros(batch, unseen, 0)
-                now = predict.advance(state, driven(queue[:, -unseen:]), silence).state
-            commands.append(steer(Belief(before, state, now), sample))
-            applied = commands[-1][:, None]
-            if self.retention:
-                applied = torch.lerp(applied, queue[:, -1:], self.retention)
-            queue = torch.cat([queue[:, 1:], applied], 1) if self.queue > 1 else applied
-            filled = min(filled + 1, self.queue)
-        parts = [torch.view_as_real(state - start).flatten(1), queue.flatten(1)]
-        return torch.stack(commands, 1), torch.cat([*parts, torch.full_like(count, filled)], 1)
+        for period, state in enumerate(states.unbind(1)):
+            elapsed, pending = count + period, queue[:, period + 1 : period + self.queue]
+            now = self.predictor(
+                state, self._coefficients(pending, elapsed + 1 - self.queue), elapsed
+            )
+            commands.append(
+                steered(law, now, inputs[:, period], torch.full_like(now[:, 0], elapsed))
+            )
+            if queue.shape[1] == period + self.queue:
+                applied = torch.lerp(commands[-1], queue[:, -1], self.actuator)
+                queue = torch.cat([queue, applied[:, None]], 1)
+        return torch.stack(commands, 1), queue
 
 
-def probe_matrix(operators: Tensor) -> Tensor:
-    """W such that `probe(ρ, W)` is ⟨O⟩ for each of the Hermitian operators [n, r, r]."""
-    return torch.view_as_real(operators.resolve_conj()).flatten(1).T.contiguous()
+def steered(
+    law: FilterLaw | Steer,
+    state: Float[Tensor, "batch entry"],
+    inputs: Float[Tensor, "batch input"],
+    count: Float[Tensor, " batch"],
+) -> Float[Tensor, "batch control"]:
+    if not isinstance(law, FilterLaw):
+        return law(state, inputs, count)
+    last = law.biases.shape[0] - 1
+    return law(state, inputs, law.biases[count.clamp(max=last).long()] if last else law.biases)
 
 
-def probe(rho: Tensor, matrix: Tensor) -> Tensor:
-    return torch.view_as_real(rho).flatten(1) @ matrix
+def needed_substeps(tracker: QuantumFilter) -> int:
+    return 1
+
+
+def _subspace(plant: Plant) -> Subspace:
+    """A task has found its own already, unless its numbers vary."""
+    known: Subspace | None = (
+        None if getattr(plant, "vary", None) else getattr(plant, "subspace", None)
+    )
+    return known or Subspace(plant.system, plant.start)
+
+
+def _too_large(space: Subspace) -> str | None:
+    levels = space.system.dimension
+    return f"the state reaches {levels} levels, above {LARGEST}" if levels > LARGEST else None

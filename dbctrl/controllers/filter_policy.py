@@ -1,67 +1,235 @@
 """A network on top of the differentiable quantum filter."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from dbctrl.controllers.filter import Belief, QuantumFilter, probe, probe_matrix
-from dbctrl.controllers.laws import LinearLaw
+from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter_controller import FilterController
+from dbctrl.controllers.filter_features import MOST_FEATURES, relevant_operators
+from dbctrl.controllers.filter_law import NO_RULE, FilterLaw
+from dbctrl.controllers.filter_prediction import (
+    jump_operators,
+    liouvillian,
+    steady_hamiltonian,
+    to_coordinates,
+    to_matrices,
+)
+from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.policy import Policy
+from dbctrl.controllers.steering import Steering, lowest_projector
+from dbctrl.errors import InputError
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_count
 from dbctrl.model.operators import dagger
 
+_LARGEST_FEATURE = 8.0
+_KNOTS = 16
 
-class FilterPolicy(Policy):
-    """A two-layer perceptron, and a linear map beside it, on the filter's predicted state."""
+
+class FilterPolicy(Policy, FilterController):
+    """A steering rule on the filter's prediction, and a perceptron that corrects it (`FilterLaw`).
+
+    It has no rule until it starts from one. Where the goal is one state that stays put with no
+    control, the correction is zero in that state, so that learning cannot spoil the fixed point.
+
+    Args:
+        plant: the task.
+        hidden: the units in each of the perceptron's two layers.
+        features: the expectations that it reads; by default all that matter, up to 128.
+        substeps: the filter's steps in a period; by default as many as accuracy needs.
+        version: 1 for the model of format-1 files, which has no rule and reads every entry of ρ.
+    """
 
     kind = "filter"
-    basis: Tensor
+    basis: Tensor  # [full dimension, d, (Re, Im)]; `features`, `rule` and `rest` are written in it
+    features: Tensor  # [feature, d²]
+    rule: Tensor  # [1 + 2 × control, d²], `rule_scales` and `tuning`: those of a `Steering`
+    rule_scales: Tensor
+    tuning: Tensor
+    rest: Tensor  # [feature]: their values in the goal
+    anchored: Tensor  # 1 if the correction vanishes there, else 0
 
-    def __init__(self, plant: Plant, hidden: int = 32) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        hidden: int = 32,
+        features: int | None = None,
+        substeps: int | None = None,
+        version: int = 2,
+    ) -> None:
         hidden = as_count(hidden, "policy.hidden")
         super().__init__(plant, hidden=hidden)
-        self.filter = QuantumFilter(plant)
-        self.memory_size, levels = sum(self.filter.sizes), self.filter.levels
-        # Another machine may pick another basis of the subspace, so the weights carry their own.
-        basis = self.filter.space.basis
-        basis = torch.eye(levels, dtype=torch.complex128) if basis is None else basis
-        self.register_buffer("basis", torch.view_as_real(basis.resolve_conj()).float().contiguous())
+        if version not in (1, 2):
+            raise InputError(f"policy.version={version!r} is unknown; use 1 or 2")
+        self.version, first = version, version == 1
+        substeps = (
+            1 if first else None if substeps is None else as_count(substeps, "policy.substeps")
+        )
+        self.filter = QuantumFilter(plant, substeps, original=first)
+        self.memory_size, controls = sum(self.filter.sizes), len(self.controls)
+        parts = self._first_features() if first else self._features(features)
+        parts["rule"] = torch.zeros(1 + 2 * controls, self.filter.levels**2)
+        parts |= {"rule_scales": torch.zeros(2, controls), "tuning": torch.tensor([NO_RULE])}
+        for name, value in parts.items():
+            self.register_buffer(name, value.float().contiguous(), name == "basis" or not first)
+        count = len(self.features)
+        self.settings |= (
+            {"version": 1} if first else {"features": count, "substeps": self.filter.substeps}
+        )
         self._probes: Tensor | None = None
         self.register_load_state_dict_post_hook(_forget_probes)
         self.body = nn.Sequential(
-            nn.Linear(levels**2, hidden), nn.Tanh(), nn.Linear(hidden, hidden), nn.Tanh()
+            nn.Linear(count, hidden), nn.Tanh(), nn.Linear(hidden, hidden), nn.Tanh()
         )
         self.head = self._make_head(hidden)
-        self.direct = nn.Linear(levels**2, len(self.controls), bias=False)
-        nn.init.zeros_(self.direct.weight)
+        self.direct = nn.Linear(count, controls, bias=False)
+        self.gate = None if first else nn.Linear(hidden, controls)  # scales the rule
+        self.schedule = None
+        if plant.deadline is not None and not first:
+            self.schedule = nn.Parameter(0.5 * torch.randn(_KNOTS, hidden + controls))
+        self._silence()
 
-    def _probe_matrix(self) -> Tensor:
-        """Reads out Re ρ_ij + Im ρ_ij in the stored basis, scaled to order 1."""
+    def _first_features(self) -> dict[str, Tensor]:
+        """Re ρ_ij + Im ρ_ij in the subspace's own basis, scaled to order 1."""
+        basis, d = self.filter.space.basis, self.filter.levels
+        basis = torch.eye(d, dtype=torch.complex128) if basis is None else basis
+        return {
+            "basis": torch.view_as_real(basis.resolve_conj()),
+            "features": d * torch.eye(d * d),
+            "rest": torch.zeros(d * d),
+            "anchored": torch.zeros(()),
+        }
+
+    def _features(self, count: int | None) -> dict[str, Tensor]:
+        tracker, linear = self.filter, getattr(self.plant, "cost", None) is None
+        cost = getattr(self.plant, "cost_operator", None) if linear else None
+        costs = tracker.system.controls[:0] if cost is None else tracker.inside(cost)[None]
+        most = MOST_FEATURES if count is None else as_count(count, "policy.features")
+        features = relevant_operators(tracker.system, costs, most)
+        features = features * min(len(features) ** 0.5, _LARGEST_FEATURE)
+        features = pad(features, (0, 0, 0, (count or max(len(features), 1)) - len(features)))
+        goal = self._resting_goal(costs)
+        return {
+            # Another machine may pick another basis, so the weights carry their own.
+            "basis": torch.view_as_real(tracker.basis.resolve_conj()),
+            "features": features,
+            "rest": torch.zeros(len(features)) if goal is None else features @ goal,
+            "anchored": torch.tensor(goal is not None),
+        }
+
+    def _resting_goal(self, costs: Tensor) -> Tensor | None:
+        """The coordinates of the one state of least cost, if it stays put with no control."""
+        system = self.filter.system
+        if not len(costs) or system.time_dependent or getattr(self.plant, "vary", None):
+            return None
+        if self.plant.deadline is not None or not (self.centred and system.diffusive):
+            return None
+        goal = to_coordinates(lowest_projector(costs[0]))
+        motion = liouvillian(steady_hamiltonian(system), jump_operators(system))
+        rests = (motion @ goal).abs().max() <= 1e-10 * motion.abs().max()
+        return goal if rests and goal.square().sum() < 1.5 else None
+
+    @torch.no_grad()
+    def _silence(self) -> None:
+        self.direct.weight.zero_()
+        if self.schedule is not None:
+            self.schedule[:, -len(self.limits) :] = 0
+        for weight in self.gate.parameters() if self.gate else ():
+            weight.zero_()
+
+    def _overlap(self) -> Tensor:
+        """Takes kets from the stored basis to the filter's."""
+        return dagger(self.filter.basis) @ torch.view_as_complex(self.basis.double().cpu())
+
+    def _probe_rows(self) -> Tensor:
+        """The rows that read the features, and then the rule's numbers, off a prediction."""
         if self._probes is None or self._probes.dtype != self.basis.dtype:
-            basis, levels = torch.view_as_complex(self.basis.double()), self.filter.levels
-            units = torch.eye(levels**2, dtype=basis.dtype).view(-1, levels, levels) * (1 + 1j)
-            operators = basis @ (units + dagger(units)) @ dagger(basis) * levels / 2
-            self._probes = probe_matrix(self.filter.inside(operators)).to(self.basis)
-        return self._probes
+            overlap, stored = self._overlap(), torch.cat([self.features, self.rule]).double().cpu()
+            operators = overlap @ to_matrices(stored) @ dagger(overlap)
+            self._probes = self.filter.predictor.probes(operators).to(self.basis.dtype)
+        return self._probes.to(self.basis.device)
+
+    def law(self) -> FilterLaw:
+        probes, count, controls = self._probe_rows(), len(self.features), len(self.limits)
+        first, second, head, direct = self.body[0], self.body[2], self.head, self.direct
+        readout = torch.cat(
+            [torch.cat([first.weight, direct.weight]) @ probes[:count], probes[count:]]
+        )
+        biases, outputs = pad(first.bias, (0, 1 + 3 * controls)), head.bias
+        if self.anchored:
+            outputs = 0 * outputs - head.weight @ self.body(
+                self.rest
+            )  # DDP wants every weight used
+            biases = biases - pad(direct(self.rest), (len(first.bias), 1 + 2 * controls))
+        if not self.centred:
+            outputs = outputs + self._centring()
+        if self.gate is None:
+            weight, outputs = pad(head.weight, (0, 0, 0, controls)), pad(outputs, (0, controls))
+        else:
+            weight = torch.cat([head.weight, self.gate.weight])
+            outputs = torch.cat([outputs, self.gate.bias])
+        ends = (self.centres - self.limits, self.centres + self.limits)
+        scales = [self.steady_scale, self.kick_scale, *self.rule_scales, *ends]
+        network = (self._by_period(biases), second.weight, second.bias, weight, outputs)
+        return FilterLaw(
+            readout,
+            *network,
+            self.limits.new_ones(self.inputs) if self._encodes else self.sample_scale,
+            torch.stack(scales),
+            self.tuning,
+        )
+
+    def _centring(self) -> Tensor:
+        """The outputs that take each control from its idle value, the rule's, to its centre."""
+        idle = torch.zeros_like(self.limits).clamp(
+            self.centres - self.limits, self.centres + self.limits
+        )
+        return pad((self.centres - idle) / self.steady_scale, (0, self.inputs * len(idle)))
+
+    def _by_period(self, biases: Tensor) -> Tensor:
+        """Before a deadline, the first layer's biases are interpolated between learned knots."""
+        if self.schedule is None:
+            return biases[None]
+        places = torch.linspace(0, _KNOTS - 1, self.plant.deadline or 1).to(biases)
+        shares = (1 - (places[:, None] - torch.arange(_KNOTS).to(biases)).abs()).clamp(min=0)
+        return biases + pad(shares @ self.schedule, (0, 1 + 2 * len(self.limits)))
+
+    @property
+    def _encodes(self) -> bool:
+        return self.inputs != self.channels
+
+    def encode(self, samples: Tensor) -> Tensor:
+        """The law scales its inputs itself, so that a compiled loop can hand it raw samples."""
+        return super().encode(samples) if self._encodes else samples
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
-        probes = self._probe_matrix()
-
-        def steer(belief: Belief, sample: Tensor) -> Tensor:
-            features = probe(belief.now, probes)
-            amplitudes = self._unclipped(self.body(features), sample / self.sample_scale)
-            return self._clip(amplitudes + self.kick_scale * self.direct(features))
-
-        return self.filter.run(self._scaled(samples) * self.sample_scale, memory, steer, self.fused)
+        return super().forward(samples, memory)
 
     @torch.no_grad()
-    def start_from(self, law: LinearLaw) -> None:
-        super().start_from(law)
-        self.direct.weight.zero_()
+    def start_from(self, law: LinearLaw | AffineController | Steering) -> None:
+        """Set the weights so that the policy acts exactly as `law`, with no correction yet."""
+        self._silence()
+        self._probes = None
+        if not isinstance(law, Steering):
+            super().start_from(law)
+            self.tuning.copy_(torch.tensor([NO_RULE]))
+            self.anchored.zero_()
+            return
+        if self.version == 1:
+            raise InputError("a filter policy of version 1 has no rule; leave policy.version out")
+        self.head.weight.zero_()
+        self.head.bias.copy_(-self._centring())
+        overlap = dagger(torch.view_as_complex(self.basis.double().cpu())) @ law.filter.basis
+        self.rule.copy_(
+            to_coordinates(overlap @ to_matrices(law.coordinates.double()) @ dagger(overlap))
+        )
+        self.rule_scales.copy_(law.scales[2:4])
+        self.tuning.copy_(law.tuning)
+        self.tuning[:, -1] *= self.sample_scale[:1].sum()  # the policy's inputs are scaled
+        self.anchored.fill_(bool(self.rest.any()))
 
 
-def _forget_probes(policy: FilterPolicy, keys: Any) -> None:
+def _forget_probes(policy: FilterPolicy, keys: tuple[list[str], list[str]]) -> None:
     policy._probes = None

@@ -1,93 +1,152 @@
-"""Hand-derived controllers that steer by the quantum filter's estimate."""
+"""Hand-derived controllers that steer by the quantum filter's prediction."""
+
+import math
 
 import torch
+from jaxtyping import Complex, Float
 from torch import Tensor
 
-from dbctrl.controllers.filter import Belief, QuantumFilter, probe, probe_matrix
+from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter_controller import FilterController
+from dbctrl.controllers.filter_law import FilterLaw
+from dbctrl.controllers.filter_prediction import (
+    control_generators,
+    jump_operators,
+    liouvillian,
+    steady_hamiltonian,
+    superoperator,
+    to_coordinates,
+    to_matrices,
+    typical_kraus,
+)
 from dbctrl.controllers.policy import half_ranges
-from dbctrl.loop.controller import Controller
-from dbctrl.loop.plant import Plant
-from dbctrl.model.operators import commutator
+from dbctrl.model.operators import commutator, dagger
+
+_DEGENERATE = 1e-9
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class _Steering(Controller):
-    """`tuning` holds the law's free numbers: one row, or while searching one a trajectory."""
+class Steering(FilterController):
+    """The rule of `FilterLaw`, with no correction.
 
-    limits: Tensor
+    Args:
+        tracker: the filter.
+        operators: whose expectations are the fidelity, the slopes and the curvatures.
+        reach: each control's amplitude for a unit step.
+        tuning: the numbers of `TUNING`: one row, or while searching one for each trajectory.
+    """
+
+    readout: Tensor
+    scales: Tensor
     tuning: Tensor
 
-    def __init__(self, plant: Plant, tuning: Tensor) -> None:
+    def __init__(
+        self,
+        tracker: QuantumFilter,
+        operators: Complex[Tensor, "reading d d"],
+        reach: Float[Tensor, " control"],
+        tuning: Float[Tensor, "*trajectory number"],
+    ) -> None:
         super().__init__()
-        self.filter, self.period = QuantumFilter(plant), plant.period
-        self.controls, self.memory_size = plant.system.controls.detach(), sum(self.filter.sizes)
-        self.register_buffer("limits", plant.limits)
+        self.filter, self.memory_size = tracker, sum(tracker.sizes)
+        self.controls, limits = tracker.plant.system.controls.detach(), tracker.plant.limits
+        self.channels = tracker.system.record_width
+        # Unequal strides, so that no symmetry between two controls survives a push.
+        stride = torch.minimum(reach, limits) * (1 - torch.arange(len(reach)) * _GOLDEN % 1 / 2)
+        ends = (tracker.plant.centres - limits, tracker.plant.centres + limits)
+        probes = tracker.predictor.probes(operators)
+        self.register_buffer("coordinates", to_coordinates(operators))
+        self.register_buffer("readout", torch.nn.functional.pad(probes, (0, 0, len(reach), 0)))
+        self.register_buffer("scales", torch.stack([0 * reach, 0 * reach, reach, stride, *ends]))
+        self.register_buffer("limits", limits)
         self.register_buffer("tuning", torch.atleast_2d(tuning).double())
 
-    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        def steer(belief: Belief, sample: Tensor) -> Tensor:
-            return self.wish(belief, sample).clamp(-self.limits, self.limits)
-
-        return self.filter.run(samples.to(self.limits.dtype), memory, steer)
-
-    def wish(self, belief: Belief, sample: Tensor) -> Tensor:
-        raise NotImplementedError
-
-
-class GreedySteering(_Steering):
-    """Turns the predicted state toward the least cost ⟨O⟩, about each control's axis.
-
-    Along exp(−iGθ) the cost has slope s = ⟨i[G, O]⟩ and curvature c = −⟨[G, [G, O]]⟩. If it is a
-    sinusoid of frequency ω, the range of G, its minimum is at θ = −atan2(ωs, c)/ω. The amplitude
-    is gain × θ/Δ, with c raised by caution × ω² × the half range of O; tuning = (gain, caution).
-    """
-
-    probes: Tensor
-    ranges: Tensor
-
-    def __init__(self, plant: Plant, cost: Tensor, tuning: Tensor) -> None:
-        super().__init__(plant, tuning)
-        controls, cost = self.filter.inside(self.controls), self.filter.inside(cost.detach())
-        slopes = 1j * commutator(controls, cost)
-        curvatures = 1j * commutator(controls, slopes)
-        self.register_buffer("probes", probe_matrix(torch.cat([slopes, curvatures])))
-        self.register_buffer("ranges", (2 * half_ranges(controls)).clamp(min=1e-15))
-        self.depth = float(half_ranges(cost[None])[0])
-
-    def wish(self, belief: Belief, sample: Tensor) -> Tensor:
-        slope, curvature = probe(belief.now, self.probes).chunk(2, 1)
-        gain, caution = self.tuning.chunk(2, 1)
-        curvature = curvature + caution * self.depth * self.ranges.square()
-        return -gain / self.period * torch.atan2(self.ranges * slope, curvature) / self.ranges
-
-
-class GroundStateSteering(_Steering):
-    """The paper's ground-state feedback −i[H₀, ρ] y/Δ, on the filter's mid-step state.
-
-    The amplitudes are those whose effect on the predicted state is nearest to that Hamiltonian's,
-    by ridge regression; tuning = (gain, ridge).
-    """
-
-    operators: Tensor
-
-    def __init__(self, plant: Plant, tuning: Tensor) -> None:
-        super().__init__(plant, tuning)
-        operators = torch.cat([plant.system.operators.detach()[:1], self.controls])
-        self.register_buffer("operators", torch.view_as_real(self.filter.inside(operators)))
-        self.size = float(half_ranges(self.filter.inside(self.controls)).square().mean())
-
-    def wish(self, belief: Belief, sample: Tensor) -> Tensor:
-        operators = torch.view_as_complex(self.operators)
-        wanted = -1j * commutator(operators[0], (belief.before + belief.after) / 2)
-        moves = torch.cat(
-            [
-                commutator(wanted, belief.now)[:, None],
-                commutator(operators[1:], belief.now[:, None]),
-            ],
-            1,
+    def law(self) -> FilterLaw:
+        zeros, outputs = self.limits.new_zeros, (2 + self.channels) * len(self.limits)
+        network = (zeros(1, len(self.readout)), zeros(0, 0), zeros(0), zeros(outputs, 0))
+        return FilterLaw(
+            self.readout,
+            *network,
+            zeros(outputs),
+            zeros(self.channels) + 1,
+            self.scales,
+            self.tuning,
         )
-        moves = torch.view_as_real(moves).flatten(2)
-        overlaps = moves[:, 1:] @ moves.mT
-        gain, ridge = self.tuning.chunk(2, 1)
-        penalty = (ridge * self.size).expand(-1, len(self.controls)).diag_embed()
-        shares: Tensor = torch.linalg.solve(overlaps[..., 1:] + penalty, overlaps[..., :1])
-        return gain * shares[..., 0] * sample / self.period
+
+
+def lowest_projector(operator: Complex[Tensor, "d d"]) -> Complex[Tensor, "d d"]:
+    """Onto the eigenspace of the least eigenvalue."""
+    values, vectors = torch.linalg.eigh(operator)
+    lowest: Tensor = vectors[:, values <= values[0] + _DEGENERATE * (values[-1] - values[0])]
+    return lowest @ dagger(lowest)
+
+
+def cost_to_go(
+    tracker: QuantumFilter, cost: Complex[Tensor, "d d"], foresight: float, absorbing: bool
+) -> Complex[Tensor, "d d"]:
+    """V = (1 − T𝓛†)⁻¹ O: the cost O over a time T to come, if the controls were driven by noise.
+
+    𝓛 is the system's Liouvillian plus Γ 𝓓[G/‖G‖] for each control, with Γ = Σ γ‖C‖², and
+    T = foresight/Γ. V falls toward the goal even where O is flat, as on a far Fock state or after
+    two bit flips. If the goal is `absorbing`, the cost ends there, and V is a strict Lyapunov
+    function like that of Amini et al., Automatica 49, 2683 (2013).
+    """
+    if not foresight:
+        return cost
+    system, d = tracker.system, tracker.levels
+    controls, period = control_generators(system, tracker.plant.period), tracker.plant.period
+    # Once a period, a mean map Φ acts about as the Liouvillian (Φ − 1)/Δ of its Kraus operators.
+    repeated = (typical_kraus(o) / period**0.5 for o in system.operations if o.periods is None)
+    jumps, sizes = torch.cat([jump_operators(system), *repeated]), half_ranges(controls)
+    rate = float(half_ranges(jumps).square().sum()) or 1 / period
+    noise = controls * (rate**0.5 / torch.where(sizes > 0, sizes, 1))[:, None, None]
+    generator = liouvillian(steady_hamiltonian(system), torch.cat([jumps, noise])).T
+    cost = cost - torch.linalg.eigvalsh(cost)[0] * torch.eye(d)
+    if absorbing:
+        others = (torch.eye(d) - lowest_projector(cost))[None]
+        generator = superoperator(others, others) @ generator
+    value = torch.linalg.solve(
+        torch.eye(d * d) - foresight / rate * generator, to_coordinates(cost)
+    )
+    return to_matrices(value)
+
+
+def greedy_rule(
+    tracker: QuantumFilter, cost: Complex[Tensor, "d d"], lyapunov: Complex[Tensor, "d d"]
+) -> tuple[Complex[Tensor, "reading d d"], Float[Tensor, " control"]]:
+    """`operators` and `reach` that turn the state down ⟨V⟩, about each control's axis.
+
+    Along exp(−iGθ) its slope is ⟨i[G, V]⟩ and its curvature −⟨[G, [G, V]]⟩. They are scaled by
+    their typical frequency ω, so that a unit step is θ = 1/ω. The fidelity is that of the states of
+    least `cost`.
+    """
+    controls = control_generators(tracker.system, tracker.plant.period)
+    slopes = 1j * commutator(controls, lyapunov)
+    curvatures = 1j * commutator(controls, slopes)
+    ranges, depth = 2 * half_ranges(controls), float(half_ranges(lyapunov[None])[0])
+    sizes = torch.linalg.matrix_norm(slopes)
+    acts = (sizes > _DEGENERATE * ranges * depth) & (ranges > 0)
+    frequencies = torch.where(acts, torch.linalg.matrix_norm(curvatures) / sizes, ranges)
+    inverse = torch.where(frequencies > 0, 1 / frequencies, 0)
+    per_step = (inverse * acts)[:, None, None]
+    height = float(half_ranges(slopes * per_step).max()) or 1.0
+    readings = torch.cat([slopes * per_step, curvatures * per_step.square()]) / height
+    return torch.cat([lowest_projector(cost)[None], readings]), inverse / tracker.plant.period
+
+
+def ground_state_rule(
+    tracker: QuantumFilter, ridge: float
+) -> tuple[Complex[Tensor, "reading d d"], Float[Tensor, " control"]]:
+    """`operators` and `reach` for the paper's ground-state feedback −i[H₀, ρ] y/Δ.
+
+    The amplitudes are those whose effect on a pure state is nearest to that Hamiltonian's, by ridge
+    regression: (2 Cov G + ridge)⁻¹ ⟨i[H₀, G]⟩ y/Δ, with the covariance of the ground state.
+    """
+    controls, energy = tracker.system.controls, tracker.system.operators[0]
+    ground = lowest_projector(energy)
+    moves = torch.view_as_real(commutator(controls, ground)).flatten(1)
+    penalty = ridge * (float(half_ranges(controls).square().mean()) or 1.0)
+    gram = moves @ moves.T / ground.diagonal().real.sum() + penalty * torch.eye(len(controls))
+    pulls = to_coordinates(1j * commutator(energy, controls))
+    slopes = to_matrices(torch.linalg.solve(gram, pulls)) / tracker.plant.period
+    return torch.cat([ground[None], slopes, 0 * slopes]), torch.zeros(len(controls)).double()

@@ -2,19 +2,24 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dbctrl import progress
+from dbctrl.controllers.copies import in_precision
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.laws import AffineController, LinearLaw, state_agnostic
-from dbctrl.controllers.steering import GreedySteering, GroundStateSteering
+from dbctrl.controllers.steering import Steering
 from dbctrl.errors import InputError
 from dbctrl.evaluation import tuning
+from dbctrl.evaluation.rule_search import best_greedy, best_ground_state
 from dbctrl.loop.controller import Controller
 from dbctrl.model.convert import largest_entry, to_density
 from dbctrl.model.operators import dagger
+from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
 
 _SAMPLE, _HISTORY = "the newest delayed sample", "all delayed samples, and the model"
@@ -27,6 +32,7 @@ SEES = {
     "filter": _HISTORY,
     "ground_filter": _HISTORY,
 }
+_STARTS = ("constant", "published", "causal", "linear", "filter", "ground_filter")
 
 
 class Baseline(NamedTuple):
@@ -44,12 +50,21 @@ class Reference(NamedTuple):
     drives: str
 
 
-def _law(task: Task, causal: bool) -> LinearLaw | None:
+def _law_obstacle(task: Task, causal: bool) -> str | None:
     system = task.system
-    if task.target is None or system.time_dependent or not system.monitored:
-        return None
-    law = state_agnostic(system, task.target, causal)
-    return law if law.fits(system) else None
+    if task.target is None or task.cost is not None:
+        return "the paper's law needs a target state"
+    if system.time_dependent:
+        return "the paper's law is constant, and the system depends on time"
+    if not (system.monitored and system.diffusive):
+        return "the paper's law is for homodyne records and controls in the Hamiltonian"
+    if not state_agnostic(system, task.target, causal).fits(system):
+        return "the controls cannot express the paper's law"
+    return None
+
+
+def _law(task: Task, causal: bool) -> LinearLaw | None:
+    return None if _law_obstacle(task, causal) else state_agnostic(task.system, task.target, causal)
 
 
 def starting_law(task: Task) -> LinearLaw | None:
@@ -61,6 +76,8 @@ def _measures_energy(task: Task) -> bool:
     """Whether the one channel is H₀ itself, with no negative energy: the paper's setting."""
     system = task.system
     if len(system.drives) or len(system.operators) != 1 or not system.monitored:
+        return False
+    if not system.diffusive or system.time_dependent or task.cost is not None:
         return False
     energy = system.hamiltonian.to_dense()
     if largest_entry(system.operators.to_dense()[0] - energy) > 1e-9 * largest_entry(energy):
@@ -76,59 +93,112 @@ class Baselines:
 
     def __init__(self, task: Task, seed: int = 0, effort: float = 1.0) -> None:
         self.task, self.seed, self.effort = task, seed, effort
+        self._losses: dict[str, float] = {}
+
+    def obstacle(self, name: str) -> str | None:
+        """Why this baseline does not apply to the task, if it does not."""
+        task, system = self.task, self.task.system
+        if name == "none":
+            return None
+        if not len(system.controls):
+            return "the task has no controls"
+        if name == "constant":
+            return None
+        if not system.record_width:
+            return "the task has no record to feed back"
+        if name in ("published", "causal"):
+            return _law_obstacle(task, name == "causal")
+        if name == "ground_filter" and not _measures_energy(task):
+            return "the task does not measure its own Hamiltonian, with no negative energy"
+        if name == "filter" and task.cost is not None:
+            return "the cost is not linear in ρ, so it has no slope to follow"
+        if name == "filter" and not any({"hamiltonian", "gate"} & p for p in system.control_places):
+            return "no control turns the state"
+        return None if name == "linear" else self._filter_obstacle
+
+    @functools.cached_property
+    def _filter_obstacle(self) -> str | None:
+        return QuantumFilter.obstacle(self.task)
+
+    @functools.cached_property
+    def _tracker(self) -> QuantumFilter:
+        return QuantumFilter(self.task)
 
     @functools.cached_property
     def constant(self) -> AffineController:
-        return tuning.best_constant(self.task, self.seed, self.effort)
+        with _tuning("constant"):
+            return tuning.best_constant(self.task, self.seed, self.effort)
 
-    def _sampled(self, causal: bool) -> AffineController | None:
-        law = _law(self.task, causal)
+    def _sampled(self, name: str) -> AffineController | None:
+        law = _law(self.task, name == "causal")
         return None if law is None else law.sampled(self.task)
 
     @property
     def published(self) -> AffineController | None:
-        return self._sampled(causal=False)
+        return self._sampled("published")
 
     @property
     def causal(self) -> AffineController | None:
-        return self._sampled(causal=True)
+        return self._sampled("causal")
 
     @functools.cached_property
     def linear(self) -> AffineController | None:
-        if not self.task.system.monitored:
+        if self.obstacle("linear"):
             return None
         starts = [start for start in (self.constant, self.causal) if start is not None]
-        return tuning.best_linear(self.task, starts, self.seed, self.effort)
+        with _tuning("linear"):
+            return tuning.best_linear(self.task, starts, self.seed, self.effort)
 
-    @property
-    def filter(self) -> Controller | None:
-        task = self.task
-        if not task.system.monitored or QuantumFilter.obstacle(task):
+    @functools.cached_property
+    def filter(self) -> Steering | None:
+        if self.obstacle("filter"):
             return None
-        build = functools.partial(GreedySteering, task, task.cost_operator)
-        axes = ([0.01, 0.04, 0.15, 0.5, 1.5, 6.0], [0.0, 0.1, 1.0])
-        return tuning.grid_search(task, build, axes, self.seed, self.effort)
+        with _tuning("filter"):
+            return best_greedy(self.task, self._tracker, self.seed, self.effort)
 
-    @property
-    def ground_filter(self) -> Controller | None:
-        if not _measures_energy(self.task) or QuantumFilter.obstacle(self.task):
+    @functools.cached_property
+    def ground_filter(self) -> Steering | None:
+        if self.obstacle("ground_filter"):
             return None
-        build = functools.partial(GroundStateSteering, self.task)
-        axes = ([0.3, 0.6, 1.0, 2.0], [1e-4, 1e-2, 0.3])
-        return tuning.grid_search(self.task, build, axes, self.seed, self.effort)
+        with _tuning("ground_filter"):
+            return best_ground_state(self.task, self._tracker, self.seed, self.effort)
 
     def named(self, names: Sequence[str] | None = None) -> list[Baseline]:
         """Those of the named baselines, by default all, that apply to the task."""
-        names = list(SEES) if names is None else names
-        if unknown := [name for name in names if name not in SEES]:
-            raise InputError(f"the baseline {unknown[0]!r} is unknown; use {', '.join(SEES)}")
         found = []
-        for name in names:
+        for name in _known(names):
             if name == "none":
                 found.append(Baseline(name, None, SEES[name], "nothing"))
-            elif len(self.task.system.controls) and (controller := getattr(self, name)) is not None:
-                found.append(Baseline(name, controller, SEES[name], drives(self.task)))
+            elif not self.obstacle(name):
+                found.append(Baseline(name, getattr(self, name), SEES[name], drives(self.task)))
         return found
+
+    def left_out(self, names: Sequence[str] | None = None) -> dict[str, str]:
+        """The others, each with its reason."""
+        return {name: reason for name in _known(names) if (reason := self.obstacle(name))}
+
+    def loss(self, name: str) -> float:
+        """On tuning noise that all baselines share, and that tuned none of them."""
+        if name not in self._losses:
+            (baseline,), seed = self.named([name]), derive_seed(self.seed, "tuning", "final")
+            count = tuning.blocks(512 * self.effort * tuning.thrift(self.task) ** 0.5)
+            controller = in_precision(baseline.controller, torch.float32)
+            self._losses[name] = float(tuning.losses_of(self.task, [controller], count, seed))
+        return self._losses[name]
+
+    def best(self, names: Sequence[str] | None = None) -> Baseline:
+        """The one with the least `loss`, among those that a filter policy can start as."""
+        return min(self.named(_STARTS if names is None else names), key=lambda b: self.loss(b.name))
+
+
+def _known(names: Sequence[str] | None) -> Sequence[str]:
+    if unknown := [name for name in names or () if name not in SEES]:
+        raise InputError(f"the baseline {unknown[0]!r} is unknown; use {', '.join(SEES)}")
+    return list(SEES) if names is None else names
+
+
+def _tuning(name: str) -> AbstractContextManager[progress.Stage]:
+    return progress.stage(f"tuning the baseline {name}", announce=False)
 
 
 def drives(task: Task) -> str:

@@ -1,26 +1,62 @@
-"""Finding the free numbers of the baselines, on noise of their own."""
+"""Finding the best constant drive and linear law, on noise of their own."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
+from dbctrl import progress
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.policy import natural_scales
-from dbctrl.loop.controller import Controller
+from dbctrl.loop.controller import Controller, ControllerLike
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side
+_BLOCK = 16  # the trajectories that the kernels run for the price of one
+_PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in the same unit
+_AFFORDABLE = 8e4  # periods × d³ up to which tuning takes its full effort
+
+
+def thrift(task: Task, affordable: float = _AFFORDABLE) -> float:
+    """The share of its full work that a search takes, so that its time hardly grows with d."""
+    space = task.subspace
+    d, ket = space.system.dimension, space.start.ndim == 1 and space.system.keeps_purity
+    work = task.periods * d**2 * (min(d, 4 + len(task.system.controls) / 4) if ket else d)
+    if not task.system.diffusive or task.system.channels_vary:
+        work = max(work, task.periods * _PLAIN_PERIOD)
+    return min(max(affordable / work, 1 / 16), 1.0)
+
+
+def blocks(trajectories: float) -> int:
+    """About so many trajectories, in whole blocks."""
+    return _BLOCK * max(1, round(trajectories / _BLOCK))
+
+
+def tuning_loss(
+    task: Task, controller: ControllerLike | None, trajectories: int, seed: int
+) -> Tensor:
+    objective = Objective.of(task)
+    return objective(objective.curve(controller, trajectories=trajectories, seed=seed))
+
+
+@torch.no_grad()
+def losses_of(
+    task: Task, rivals: Sequence[ControllerLike | None], trajectories: int, seed: int
+) -> Float[Tensor, " rival"]:
+    """On shared noise. One that is not finite counts as infinite."""
+    losses = [tuning_loss(task, rival, trajectories, seed) for rival in rivals]
+    return torch.stack(losses).nan_to_num(torch.inf, torch.inf)
 
 
 def _descend(weights: list[Tensor], loss: Callable[[int], Tensor], steps: int, rate: float) -> None:
     optimizer = torch.optim.Adam(weights, rate, betas=(0.8, 0.95))
-    with torch.enable_grad():
+    with torch.enable_grad(), progress.stage("descending", announce=False) as stage:
         for step in range(steps):
+            stage.detail = f"step {step + 1} of {steps}"
             optimizer.param_groups[0]["lr"] = rate * (1 - step / steps) ** 2
             optimizer.zero_grad()
             loss(step).backward()
@@ -41,44 +77,64 @@ class _Drives(Controller):
 
 
 def _affine(task: Task, bias: Tensor, gains: Tensor | None = None) -> AffineController:
-    silent = bias.new_zeros(len(task.system.monitored), len(bias))
+    silent = bias.new_zeros(task.system.record_width, len(bias))
     return AffineController(bias, silent if gains is None else gains, task.system.controls)
 
 
 def best_constant(task: Task, seed: int, effort: float) -> AffineController:
-    """With no feedback the average obeys the Lindblad equation, so the search needs no noise."""
-    averaged = dataclasses.replace(
-        task, system=task.system.transformed(efficiency=0.0), vary=None, delay=task.duration
+    """Descend from many drives side by side on the mean state, which needs no noise.
+
+    A cost that is not linear in ρ, or a spread, needs trajectories: they pick among those drives
+    and improve the best.
+    """
+    scale, limits, centres = (
+        natural_scales(task)[1].float(),
+        task.limits.float(),
+        task.centres.float(),
     )
-    scale, limits = natural_scales(task)[1].float(), task.limits.float()
     generator = torch.Generator().manual_seed(derive_seed(seed, "tuning"))
     drives = torch.randn(_STARTS, len(scale), generator=generator)
-    drives = (drives * torch.logspace(-2, 0, _STARTS)[:, None]).requires_grad_()
+    drives = drives * torch.logspace(-2, 0, _STARTS)[:, None]
+
+    def constant(scaled: Tensor) -> AffineController:
+        return _affine(task, (centres + (scaled.detach() * scale).clamp(-limits, limits)).double())
+
+    if task.cost is not None:
+        widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:]])
+        best = _best_of(task, [constant(scaled) for scaled in widest], seed, 256)
+        return _refined(task, best, seed, effort / 2, feedback=False)
+    averaged = dataclasses.replace(
+        task,
+        system=task.system.transformed(efficiency=0.0),
+        vary=None,
+        delay=task.duration,
+        detector=None,
+    )
 
     def losses(scaled: Tensor) -> Tensor:
-        run = averaged.rollout(_Drives(scaled * scale), trajectories=len(scaled), seed=0)
+        run = averaged.rollout(_Drives(centres + scaled * scale), trajectories=len(scaled), seed=0)
         return Objective.of(task)(averaged.costs(run))
 
     def loss(step: int) -> Tensor:
         drives.data.clamp_(-limits / scale, limits / scale)
         return losses(drives).sum()
 
-    _descend([drives], loss, max(5, round(150 * effort)), 0.2)
-    found = torch.cat([drives.detach(), torch.zeros(1, len(scale))])
-    bias = found[losses(found).nan_to_num(torch.inf).argmin()] * scale
-    best = _affine(task, bias.clamp(-limits, limits).double())
+    steps = max(5, round(150 * effort * thrift(averaged) ** 0.7))
+    _descend([drives.requires_grad_()], loss, steps, 0.2)
+    found = torch.cat([drives.detach(), 0 * drives[:1].detach()])
+    best = constant(found[losses(found).nan_to_num(torch.inf).argmin()])
     return best if task.vary is None else _refined(task, best, seed, effort, feedback=False)
 
 
-def _tuning_loss(task: Task, controller: Controller, trajectories: int, seed: int) -> Tensor:
-    objective = Objective.of(task)
-    return objective(objective.curve(controller, trajectories=trajectories, seed=seed))
-
-
-def _best_of(task: Task, rivals: Sequence[AffineController], seed: int) -> AffineController:
-    with torch.no_grad():
-        losses = [_tuning_loss(task, rival, 1024, derive_seed(seed, "tuning")) for rival in rivals]
-    return rivals[int(torch.stack(losses).nan_to_num(torch.inf).argmin())]
+def _best_of(
+    task: Task, rivals: Sequence[AffineController], seed: int, trajectories: int = 1024
+) -> AffineController:
+    if len(rivals) == 1:
+        return rivals[0]
+    losses = losses_of(
+        task, rivals, blocks(trajectories * thrift(task)), derive_seed(seed, "tuning")
+    )
+    return rivals[int(losses.argmin())]
 
 
 def best_linear(
@@ -99,8 +155,8 @@ def _refined(
     rate: float = 0.15,
 ) -> AffineController:
     """Descend from a linear law by backpropagating through the task's own loop."""
-    noise, steady, kick = (scale.float() for scale in natural_scales(task))
-    gain_scale = kick / noise[:, None]
+    noise, steady, proportional = (scale.float() for scale in natural_scales(task))
+    gain_scale, share = proportional / noise[:, None], thrift(task) ** 0.5
     generator = torch.Generator().manual_seed(derive_seed(seed, "tuning"))
     nudge = 0.01 * feedback * torch.randn(gain_scale.shape, generator=generator)  # off any saddle
     bias = (start.bias.detach().float() / steady).requires_grad_()
@@ -110,33 +166,8 @@ def _refined(
         return _affine(task, bias * steady, gains * gain_scale * feedback)
 
     def loss(step: int) -> Tensor:
-        return _tuning_loss(task, current(), 64, derive_seed(seed, "tuning", step))
+        return tuning_loss(task, current(), blocks(64 * share), derive_seed(seed, "tuning", step))
 
-    _descend([bias, gains], loss, max(2, round(80 * effort)), rate)
+    _descend([bias, gains], loss, max(2, round(80 * effort * share)), rate)
     with torch.no_grad():
         return _best_of(task, [current().double(), start], seed)
-
-
-def grid_search(
-    task: Task,
-    build: Callable[[Tensor], Controller],
-    axes: Sequence[Sequence[float]],
-    seed: int,
-    effort: float,
-) -> Controller:
-    """Try every point of a grid, then a finer range of the first number around the best."""
-    each = 16 * max(1, round(3 * effort))
-
-    def best(grid: Tensor, trajectories: int) -> Tensor:
-        controller = build(grid.repeat_interleave(trajectories, 0)).float()
-        with torch.no_grad():
-            run = task.rollout(
-                controller, trajectories=len(grid) * trajectories, seed=derive_seed(seed, "tuning")
-            )
-        losses = Objective.of(task)(task.costs(run).unflatten(0, (len(grid), -1)).mean(1))
-        return grid[losses.nan_to_num(torch.inf).argmin()]
-
-    point = best(torch.tensor(list(itertools.product(*axes))), each)
-    around = point.repeat(5, 1)
-    around[:, 0] *= torch.tensor([0.45, 0.67, 1.0, 1.5, 2.2])
-    return build(best(around, 4 * each))

@@ -11,10 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.atomic import write_atomically
+from dbctrl.controllers.filter_policy import FilterPolicy
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.errors import InputError
+from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.resources import checkpoints_folder
 from dbctrl.storage.policy_kinds import build_policy, kind_of
+from dbctrl.storage.results import Json
 from dbctrl.tasks.language.keys import VERBATIM, is_file
 from dbctrl.tasks.language.schema import plain_spec
 from dbctrl.tasks.spec import build_task, task_spec
@@ -23,7 +26,7 @@ from dbctrl.text import checked_file
 
 FILE_NAME = "policy.safetensors"
 FORMAT = "dbctrl-policy"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; a file has the oldest that can hold it
 MAX_BYTES = 2**30
 _SECTIONS = ("settings", "task", "provenance")
 
@@ -46,16 +49,17 @@ def save_policy(
         )
     path = Path(path).expanduser()
     notes = getattr(policy, "provenance", {}) if provenance is None else provenance
-    data = policy_bytes(policy.state_dict(), policy_metadata(policy, task), notes)
+    data = policy_bytes(on_increments(policy).state_dict(), policy_metadata(policy, task), notes)
     return write_atomically(path / FILE_NAME if path.is_dir() else path, data)
 
 
 def policy_metadata(policy: nn.Module, task: Task) -> dict[str, str]:
     """The part of a policy file that training leaves unchanged."""
-    kind, settings = kind_of(policy)
+    kind, settings = kind_of(on_increments(policy))
+    version = settings.pop("version", 2) if kind == FilterPolicy.kind else 1
     return {
         "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(version),
         "kind": kind,
         "settings": _json(settings, "the policy's settings"),
         "task": _json(task_spec(task), "the task"),
@@ -102,7 +106,7 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
         raise InputError(f"{path} cannot be loaded: {error}") from error
     _fill(policy, weights, path)
     policy.task, policy.provenance = task, metadata["provenance"]
-    return policy.eval()
+    return with_detector(policy.eval(), task.detector)
 
 
 def stored_kind(source: str | Path) -> str:
@@ -126,9 +130,10 @@ def policy_path(source: str | Path) -> Path:
     )
 
 
-def _names_a_file(value: Any) -> bool:
-    items = value.values() if isinstance(value, dict) else value
-    return any(map(_names_a_file, items)) if isinstance(value, dict | list) else is_file(value)
+def _names_a_file(value: Json) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_names_a_file, value.values() if isinstance(value, dict) else value))
+    return is_file(value)
 
 
 def _json(value: Mapping[str, Any], name: str) -> str:
@@ -180,6 +185,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise _damaged(path, f"{type(error).__name__}: {error}") from None
     if "kind" not in metadata or not all(isinstance(part, dict) for part in sections.values()):
         raise _damaged(path, "its metadata is incomplete")
+    if version == 1 and metadata["kind"] == FilterPolicy.kind:
+        sections["settings"]["version"] = 1
     return {"kind": metadata["kind"], **sections}, weights
 
 

@@ -6,6 +6,7 @@ import inspect
 import os
 import sys
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 from torch import nn
@@ -17,7 +18,7 @@ from dbctrl.tasks.task import Task
 MAX_SIZE = 2048  # of a built-in policy's settings, such as its hidden units
 
 
-def policy_class(kind: Any) -> type[nn.Module]:
+def policy_class(kind: str | type) -> type[nn.Module]:
     """The class for a built-in kind, a class or the import path of one."""
     cls = (POLICIES.get(kind) or _imported(kind)) if isinstance(kind, str) else kind
     if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
@@ -33,7 +34,7 @@ def kind_name(cls: type[nn.Module]) -> str:
     return names[0] if names else f"{cls.__module__}:{cls.__qualname__}"
 
 
-def build_policy(kind: Any, task: Task, settings: Mapping[str, Any]) -> nn.Module:
+def build_policy(kind: str | type, task: Task, settings: Mapping[str, Any]) -> nn.Module:
     """`cls(task, **settings)`, with the settings checked."""
     cls = policy_class(kind)
     built_in = cls in POLICIES.values()
@@ -49,9 +50,9 @@ def build_policy(kind: Any, task: Task, settings: Mapping[str, Any]) -> nn.Modul
     for name, value in settings.items():
         if built_in and isinstance(value, int | float) and value > MAX_SIZE:
             raise InputError(f"policy.{name}={value} is too large; use at most {MAX_SIZE}")
-    policy: Any = cls(task, **settings)
+    policy = cls(task, **settings)
     if not hasattr(policy, "settings"):
-        policy.settings = dict(settings)
+        vars(policy)["settings"] = dict(settings)
     if not hasattr(policy, "controls"):
         policy.controls = task.system.controls.detach()
     return policy
@@ -62,7 +63,7 @@ def kind_of(policy: nn.Module) -> tuple[str, dict[str, Any]]:
     return kind_name(type(policy)), dict(getattr(policy, "settings", {}))
 
 
-def _imported(path: str) -> Any:
+def _imported(path: str) -> ModuleType | type | None:
     module, _, name = path.rpartition(":" if ":" in path else ".")
     if not module or module.startswith("."):
         return None

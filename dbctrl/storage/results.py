@@ -4,26 +4,29 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
+from dbctrl.storage.result_types import ERRORS, Results
 from dbctrl.text import checked_file, read_text
 
 FILE_NAME = "results.json"
 FORMAT = "dbctrl-results"
 FORMAT_VERSION = 1
-FIGURES = ("hold", "mean", "last_third", "final")
+FIGURES = tuple(ERRORS)
 LEARNED = "learned"
 _LARGEST_FILE = 50_000_000
+Json: TypeAlias = "dict[str, Json] | list[Json] | tuple[Json, ...] | str | float | None"
 
 # What readers rely on. A dict lists required keys ("?" marks optional ones, "*" stands for every
 # key), a list gives its items' shape, and a float may be null, which stands for NaN.
 _ESTIMATES = {key: float for name in FIGURES for key in (name, f"{name}_error")}
 _ROW = {**_ESTIMATES, "power": float, "clipped": float, "sees": str, "drives": str}
 _ROW_IN_COMPARISON = {**_ROW, "?minus_learned": _ESTIMATES, "?bits": int}
+_HISTORY = [{"step": int, "*": float}]
 _SHAPE = {
-    "task": {"name": str, "cost_name": str, "efficiencies": [float]}
+    "task": {"name": str, "cost_name": str, "efficiencies": [float], "?goal": str}
     | dict.fromkeys(("floor", "duration", "period", "delay"), float),
     "scoring": {"trajectories": int, "substeps": int, "seed": int},
     "policy": {"kind": str, "weights": int},
@@ -33,8 +36,14 @@ _SHAPE = {
         "*": {**dict.fromkeys(FIGURES, float), "sees": str, "drives": str, "curve": [float]}
     },
     "verdict": [str],
+    "?left_out": {"*": str},
+    "?race": {
+        "winner": str,
+        "stopped": str,
+        "entrants": [{"name": str, "steps": int, "outcome": str, "history": _HISTORY}],
+    },
     "?long_run": {"duration": float, "trajectories": int, "hold": float, "hold_error": float},
-    "?history": [{"step": int, "*": float}],
+    "?history": _HISTORY,
     "?sweep": [{"values": {}, "controllers": {"*": _ROW_IN_COMPARISON}, "verdict": [str]}],
 }
 
@@ -45,7 +54,7 @@ def write_results(path: str | Path, results: Mapping[str, Any]) -> Path:
     return write_atomically(path, (text + "\n").encode(errors="replace"))
 
 
-def read_results(path: str | Path) -> dict[str, Any]:
+def read_results(path: str | Path) -> Results:
     """The contents of a results file, or of the one in a run folder. A null score reads as NaN."""
     path = Path(path).expanduser()
     path = path / FILE_NAME if path.is_dir() else path
@@ -74,27 +83,27 @@ def read_results(path: str | Path) -> dict[str, Any]:
             f"(up to {FORMAT_VERSION}); upgrade dbctrl"
         )
     try:
-        results = _checked(results, {"format_version": int, **_SHAPE}, "")
-        _require_consistent(results)
+        checked = cast(Results, _checked(results, {"format_version": int, **_SHAPE}, ""))
+        _require_consistent(checked)
     except _DamageError as error:
         raise InputError(f"{path} is damaged: {error}; {repair}") from None
-    return results
+    return checked
 
 
 class _DamageError(Exception):
     pass
 
 
-def _checked(value: Any, shape: Any, where: str) -> Any:
+def _checked(value: Any, shape: Any, where: str) -> Json:
     if shape is float and (value is None or type(value) is int and abs(value) < 1e300):
         return math.nan if value is None else float(value)
-    kind: Any = shape if isinstance(shape, type) else type(shape)
+    kind = shape if isinstance(shape, type) else type(shape)
     if type(value) is not kind:
         raise _DamageError(f"{where} should be of type {kind.__name__}")
     if isinstance(shape, list):
         return [_checked(item, shape[0], f"{where}[{i}]") for i, item in enumerate(value)]
     if not isinstance(shape, dict):
-        return value
+        return cast(Json, value)
     prefix = f"{where}." if where else ""
     for key in shape:
         if key[0] not in "?*" and key not in value:
@@ -106,21 +115,24 @@ def _checked(value: Any, shape: Any, where: str) -> Any:
     }
 
 
-def _require_consistent(results: dict[str, Any]) -> None:
-    points = results.get("sweep", ())
-    for rows in (part["controllers"] for part in (results, *points)):
+def _require_consistent(results: Results) -> None:
+    points = results.get("sweep", [])
+    for rows in (results["controllers"], *(point["controllers"] for point in points)):
         if [name for name, row in rows.items() if "minus_learned" not in row] != [LEARNED]:
             raise _DamageError(f"controllers needs {LEARNED!r}, and minus_learned in the others")
     if any(not p["values"] or list(p["values"]) != list(points[0]["values"]) for p in points):
         raise _DamageError("the points of the sweep do not name the same parameters")
     if not results["times"]:
         raise _DamageError("times is empty")
-    for name, row in (*results["controllers"].items(), *results["references"].items()):
-        if {len(row[k]) for k in ("curve", "curve_error") if k in row} != {len(results["times"])}:
+    curves = [(name, row["curve"]) for name, row in results["references"].items()]
+    for name, row in results["controllers"].items():
+        curves += [(name, row["curve"]), (name, row["curve_error"])]
+    for name, curve in curves:
+        if len(curve) != len(results["times"]):
             raise _DamageError(f"the curve of {name!r} has not one value for each time")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: "Json | Mapping[str, Any]") -> Json:
     if isinstance(value, Mapping):
         return {str(key): _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -179,7 +179,7 @@ def _device_only(task: Mapping[str, Any]) -> dict[str, Any]:
 def released_policy(saved: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """The kind and settings that build the policy of a checkpoint in format 1."""
     kind, _, settings = saved["identity"]["policy"].partition(" ")
-    return kind, json.loads(settings)
+    return kind, json.loads(settings) | ({"version": 1} if kind == "filter" else {})
 
 
 def stored_settings(saved: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,8 @@
 import pytest
 import torch
 
-import dbctrl
 from dbctrl import InputError
-from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.policies import POLICIES
-from support.solvers import assert_close
 from support.systems import bell_task
 
 every_kind = pytest.mark.parametrize("kind", POLICIES)
@@ -38,31 +35,3 @@ def test_samples_of_the_wrong_shape_are_refused(kind):
     policy = POLICIES[kind](bell_task())
     with pytest.raises(InputError, match=r"\[batch, period, channel\] with 2 channels"):
         policy(torch.zeros(4, 2), policy.initial_state(4))
-
-
-@pytest.mark.parametrize("delay", [0, 3])
-def test_the_filter_finds_the_true_state_and_predicts_its_mean_across_the_delay(delay):
-    task, beliefs = bell_task(duration=0.12, delay=0.01 * delay), []
-    tracker = QuantumFilter(task)
-
-    class Spy(dbctrl.Controller):
-        memory_size = sum(tracker.sizes)
-
-        def forward(self, samples, memory):
-            def steer(belief, sample):
-                beliefs.append(belief)
-                return 20 * sample.repeat(1, 8)[:, :15]
-
-            return tracker.run(samples, memory, steer)
-
-    options = {"controller": Spy(), "delay": task.delay, "save_states": True}
-    run = dbctrl.simulate(task.system, task.start, 0.12, 0.01, 2, **options)
-    assert_close(beliefs[-1].after, tracker.inside(run.states[:, 11 - delay]), 1e-12)
-
-    unseen = run.states[:, 11 - delay]
-    for amplitudes in run.amplitudes[:, 11 - delay : 11].unbind(1):
-        turns = torch.tensordot(amplitudes + 0j, task.system.controls, 1)
-        systems = [dbctrl.System(turn, task.system.channels) for turn in turns]
-        pairs = zip(systems, unseen, strict=True)
-        unseen = torch.stack([dbctrl.average_states(*pair, [0, 0.01])[1] for pair in pairs])
-    assert_close(beliefs[-1].now, tracker.inside(unseen), 2e-3 * delay + 1e-12)

@@ -113,7 +113,7 @@ def test_a_foreign_file_is_called_so(tmp_path, data):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"format_version": "2", "kind": None}, "format 2, which is newer"),
+        ({"format_version": "3", "kind": None}, "format 3, which is newer"),
         ({"format_version": "one"}, "damaged"),
         ({"kind": "transformer"}, "unknown kind 'transformer'"),
         ({"kind": None}, "damaged"),

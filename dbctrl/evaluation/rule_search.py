@@ -1,0 +1,113 @@
+"""Finding the few numbers of a steering rule, with no gradient, on noise of their own."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dbctrl import progress
+from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter_law import NO_RULE
+from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
+from dbctrl.evaluation.tuning import blocks, losses_of, thrift
+from dbctrl.solvers.noise import derive_seed
+from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.task import Task
+
+# The foresight of each Lyapunov function, and whether the goal absorbs.
+_FUNCTIONS = ((0.0, False), (2.0, False), (15.0, False), (15.0, True))
+# In the order of `TUNING`: the first guess, the range that is surveyed, and a move's factor.
+_GUESS = (0.8, 0.03, 0.2, 0.1, 0.05, 0.0)
+_LEAST, _MOST = (0.01, 0.002, 0.01, 0.01, 0.01), (3.0, 1.0, 1.5, 1.5, 0.5)
+_FACTORS = (1.8, 4.0, 4.0, 4.0, 3.0)
+_SURVEYED = 32
+_AFFORDABLE = 2e5
+
+
+class _Candidate(NamedTuple):
+    rule: int
+    tuning: tuple[float, ...]
+
+    def scaled(self, index: int, factor: float) -> "_Candidate":
+        numbers = (x * factor if k == index else x for k, x in enumerate(self.tuning))
+        return self._replace(tuning=tuple(numbers))
+
+
+class _Search:
+    """Rounds in which the candidates share their noise, and each round has its own."""
+
+    def __init__(
+        self,
+        task: Task,
+        tracker: QuantumFilter,
+        rules: Sequence[tuple[Tensor, Tensor]],
+        seed: int,
+        effort: float,
+    ) -> None:
+        self.task, self.tracker, self.rules, self.seed, self.round = task, tracker, rules, seed, 0
+        self.share = effort * thrift(task, _AFFORDABLE) ** 0.6
+
+    def controller(self, candidate: _Candidate) -> Steering:
+        return Steering(self.tracker, *self.rules[candidate.rule], torch.tensor(candidate.tuning))
+
+    def _next_seed(self) -> int:
+        self.round += 1
+        return derive_seed(self.seed, "tuning", "rule", self.round)
+
+    def ranked(self, candidates: Sequence[_Candidate], trajectories: int) -> list[_Candidate]:
+        """The best first; of equals, the earlier."""
+        candidates, count = list(dict.fromkeys(candidates)), blocks(trajectories * self.share)
+        controllers = [self.controller(candidate).float() for candidate in candidates]
+        with progress.stage(f"comparing {len(candidates)} steering rules", announce=False):
+            losses = losses_of(self.task, controllers, count, self._next_seed())
+        return [candidates[index] for index in losses.argsort(stable=True)]
+
+    @torch.no_grad()
+    def survey(self, rule: int) -> list[_Candidate]:
+        """Points spread over the whole range, side by side in one run; the best first."""
+        least, most = (torch.tensor(ends).log() for ends in (_LEAST, _MOST))
+        count, each = max(8, round(_SURVEYED * min(self.share, 1))), blocks(16 * self.share)
+        shares = torch.quasirandom.SobolEngine(len(least), scramble=True, seed=0).draw(count)
+        points = torch.nn.functional.pad(torch.lerp(least, most, shares).exp(), (0, 1))
+        points[::3, 3] = 0  # no push
+        rows = Steering(self.tracker, *self.rules[rule], points.repeat_interleave(each, 0)).float()
+        with progress.stage(f"surveying {count} steering rules", announce=False):
+            run = self.task.rollout(rows, trajectories=count * each, seed=self._next_seed())
+        losses = Objective.of(self.task)(self.task.costs(run).unflatten(0, (count, -1)).mean(1))
+        order = losses.nan_to_num(torch.inf, torch.inf).argsort(stable=True)
+        return [_Candidate(rule, tuple(point)) for point in points[order].tolist()]
+
+
+def best_greedy(task: Task, tracker: QuantumFilter, seed: int, effort: float) -> Steering:
+    """Choose the Lyapunov function, survey the numbers, try a move in each, and hold a final."""
+    cost = tracker.inside(task.cost_operator)
+    rules = [greedy_rule(tracker, cost, cost_to_go(tracker, cost, *kind)) for kind in _FUNCTIONS]
+    search = _Search(task, tracker, rules, seed, effort)
+    guess = search.ranked([_Candidate(rule, _GUESS) for rule in range(len(rules))], 64)[0]
+    best = search.ranked([guess, *search.survey(guess.rule)[:5]], 96)[0]
+    moves = [best.scaled(k, f) for k, factor in enumerate(_FACTORS) for f in (factor, 1 / factor)]
+    moves += [best._replace(rule=rule) for rule in range(len(rules))]
+    ranking = search.ranked([best, *moves], 64)
+    better = ranking[: ranking.index(best)]
+    finalists = [best, _combined(best, better), *better[:2], guess]
+    return search.controller(search.ranked(finalists, 256)[0])
+
+
+def _combined(start: _Candidate, moves: Sequence[_Candidate]) -> _Candidate:
+    """All the moves at once; of two in one number, the earlier."""
+    rule = next((move.rule for move in moves if move.rule != start.rule), start.rule)
+    numbers = (
+        next((move.tuning[k] for move in moves if move.tuning[k] != x), x)
+        for k, x in enumerate(start.tuning)
+    )
+    return _Candidate(rule, tuple(numbers))
+
+
+def best_ground_state(task: Task, tracker: QuantumFilter, seed: int, effort: float) -> Steering:
+    """A grid over the gain and the ridge, and a final between the best of it."""
+    rules = [ground_state_rule(tracker, ridge) for ridge in (1e-3, 3e-2, 0.5)]
+    search = _Search(task, tracker, rules, seed, effort)
+    gains = (0.3, 0.6, 1.0, 2.0)
+    grid = [_Candidate(k, (*NO_RULE[:-1], gain)) for k in range(len(rules)) for gain in gains]
+    return search.controller(search.ranked(search.ranked(grid, 64)[:4], 256)[0])

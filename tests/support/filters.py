@@ -1,0 +1,55 @@
+"""Short tasks that reach each part of the filter, and controllers with every term at work."""
+
+import math
+
+import torch
+
+import dbctrl
+from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule
+from support.small_tasks import LOWER, X, Y, Z, decay_task
+
+Channel, A = dbctrl.Channel, dbctrl.annihilation(5)
+
+
+def _task(hamiltonian, channels, controls=(X, Y), **changes):
+    fields = {"duration": 0.3, "limit": 6, "start": [0.6, 0.8]} | changes
+    return lambda: decay_task(system=dbctrl.System(hamiltonian, channels, controls), **fields)
+
+
+_LOSSY = [Channel(Z, 0.3, 0), Channel(LOWER, 9, 0.6, heterodyne=True)]
+_CAVITY = {"start": torch.eye(5)[0], "target": torch.eye(5)[2], "delay": 0.06}
+TASKS = {
+    "lossy": _task(Z + 0.7 * X, _LOSSY, delay=0.14, duration=0.7),
+    "cavity": _task(
+        0 * A,
+        [Channel(A.mH @ A, 1, 0.7), Channel(A, 0.2, 0)],
+        [A + A.mH, 1j * (A - A.mH)],
+        **_CAVITY,
+    ),
+    "ket": _task(Z + 9 * X @ X, [Channel(X + 3 * X @ X, 2)], delay=0, limit=None),
+    "low passes": _task(Z, [Channel(LOWER)], actuator_bandwidth=30, detector_bandwidth=40),
+    "driven": _task([Z, (Y, 0.7), (X, lambda t: 5 * math.cos(30 * t))], [Channel(Z, 1, 0.5)]),
+    "no record": _task(Z, [Channel(LOWER, efficiency=0)]),
+    "no channel": _task(Z, []),
+}
+
+
+def greedy(task, tuning=(0.2, 0.1, 0.3, 0.2, 0.6, 0.0), substeps=None):
+    tracker = QuantumFilter(task, substeps)
+    cost = tracker.inside(task.cost_operator)
+    rule = greedy_rule(tracker, cost, cost_to_go(tracker, cost, 2.0, False))
+    return Steering(tracker, *rule, torch.tensor(tuning))
+
+
+def any_policy(name):
+    task, substeps = TASKS[name](), 2 if name in ("lossy", "driven") else 1
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        policy = FilterPolicy(task, hidden=5, substeps=substeps)
+        policy.start_from(greedy(task, (0.2, 0.1, 0.3, 0.2, 0.6, 3.0), substeps))
+        with torch.no_grad():
+            for weight in policy.parameters():
+                weight += 0.2 * torch.randn_like(weight)
+    return policy.double()
