@@ -1,0 +1,92 @@
+"""The time of one training step of the filter policy, beside the recurrent policy's.
+
+    python -m benchmarks.filter_step [--repeats N] [NAME ...]
+
+Both have 32 hidden units and run 64 trajectories of the same task, forward and backward. The filter
+policy starts as the greedy rule, so it often drives at the limit, which is the costly case.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+
+import torch
+
+import dbctrl
+from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.controllers.steering import Steering, greedy_rule
+from dbctrl.formatting import aligned
+from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.spec import build_task
+
+BATCH = 64
+
+
+def cavity(levels: int, delay: int, **changes: object) -> dbctrl.Task:
+    probe = {"operator": "N", "rate": 1, "efficiency": 0.8}
+    device = {"subsystems": [levels], "channels": [probe], "T1": 50, "controls": ["x", "p"]}
+    loop = {"limit": 10, "period": 0.02, "delay": 0.02 * delay, "duration": 4}
+    return build_task(device | loop | {"start": "|0>", "target": "|2>"} | changes)
+
+
+TASKS: dict[str, Callable[[], dbctrl.Task]] = {
+    "qubit_prep": lambda: dbctrl.load_task("qubit_prep", duration=2),
+    "bell_steer": lambda: dbctrl.load_task("bell_steer", duration=2),
+    "bell_steer_late": lambda: dbctrl.load_task("bell_steer", duration=2, delay=0.8),
+    "cavity_8": lambda: cavity(8, 2),
+    "cavity_8_late": lambda: cavity(8, 20),
+    "cavity_8_slow": lambda: cavity(8, 2, detector_bandwidth=30, actuator_bandwidth=30),
+    "cavity_8_driven": lambda: cavity(8, 2, hamiltonian="cos(3*t)*N"),
+    "cavity_16": lambda: cavity(16, 5),
+    "chain_8": lambda: dbctrl.load_task("heisenberg_ground", n=8, duration=1),
+}
+
+
+def step_time(task: dbctrl.Task, policy: torch.nn.Module, seed: int) -> float:
+    objective, began = Objective.of(task), time.process_time()
+    policy.zero_grad()
+    objective(objective.curve(policy, trajectories=BATCH, seed=seed, substeps=1)).backward()
+    return time.process_time() - began
+
+
+def row(name: str, repeats: int) -> list[str]:
+    task = TASKS[name]()
+    torch.manual_seed(0)
+    policies = (RecurrentPolicy(task), filtering := FilterPolicy(task))
+    tracker = filtering.filter
+    cost = tracker.inside(task.cost_operator)
+    tuning = torch.tensor([0.8, 0.03, 0.2, 0.1, 0.05, 0.0])
+    filtering.start_from(Steering(tracker, *greedy_rule(tracker, cost, cost), tuning))
+    times = [[step_time(task, policy, seed) for policy in policies] for seed in range(1 + repeats)]
+    recurrent, filtered = torch.tensor(times[1:]).amin(0).tolist()
+    sizes = (tracker.levels, task.delay_periods, task.periods, tracker.substeps)
+    return [
+        name,
+        *map(str, sizes),
+        f"{1e3 * recurrent:.0f}",
+        f"{1e3 * filtered:.0f}",
+        f"{filtered / recurrent:.1f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
+    parser.add_argument("--repeats", type=int, default=3)
+    options, _ = parser.parse_known_args()
+    header = [
+        "task",
+        "levels",
+        "delay",
+        "periods",
+        "filter substeps",
+        "recurrent CPU ms",
+        "filter CPU ms",
+        "ratio",
+    ]
+    print(aligned([header, *(row(name, options.repeats) for name in options.names or TASKS)]))
+
+
+if __name__ == "__main__":
+    main()
