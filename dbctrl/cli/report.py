@@ -44,10 +44,14 @@ def main(argv: list[str]) -> None:
     elif out.exists() and not arguments.force:
         raise InputError(f"{out} exists; choose another --out, or add --force to replace it")
 
-    from dbctrl.evaluation.tables import STANDING_HEADER, standing_row
+    from dbctrl.evaluation.tables import summary_header, summary_row
+    from dbctrl.evaluation.verdict import judged
     from dbctrl.formatting import aligned
     from dbctrl.reports.pages import runs_page
 
-    rows = [[n, r["task"]["name"], *standing_row(r["controllers"])] for n, r in runs.items()]
-    print(aligned([["run", "task", *STANDING_HEADER], *rows]))
+    figures = {name: judged(run["task"])[0] for name, run in runs.items()}
+    rows = [
+        [n, r["task"]["name"], *summary_row(r["controllers"], figures[n])] for n, r in runs.items()
+    ]
+    print(aligned([["run", "task", *summary_header("/".join(sorted({*figures.values()})))], *rows]))
     print(f"\nReport: {write_atomically(out, runs_page(runs))}")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,20 +12,37 @@ from torch import Tensor, nn
 from dbctrl import __version__
 from dbctrl.controllers.copies import with_limits
 from dbctrl.errors import InputError, warn
-from dbctrl.evaluation.baselines import SEES, Baseline, Baselines, continuous_references, drives
+from dbctrl.evaluation.baselines import (
+    SEES,
+    Baseline,
+    Baselines,
+    Reference,
+    continuous_references,
+    drives,
+)
 from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import Score, require_task, score, with_errors
 from dbctrl.evaluation.tables import comparison_table
-from dbctrl.evaluation.verdict import verdict
+from dbctrl.evaluation.verdict import judged, verdict
 from dbctrl.formatting import printable
+from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.model.convert import as_count, as_number
+from dbctrl.storage.result_types import (
+    ControllerRow,
+    Estimates,
+    PolicyFacts,
+    ReferenceRow,
+    Results,
+    TaskFacts,
+)
 from dbctrl.storage.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
 from dbctrl.tasks.objective import figures_of
 from dbctrl.tasks.task import Task
 
 _LONGER = 4
 _CURVE_POINTS = 400
+Rivals = str | Sequence[str | Baseline] | Mapping[str, ControllerLike | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,66 +59,82 @@ class Comparison:
         substeps: integration steps in a period.
         seed: the seed of the noise.
         bits: the word length of each rounded copy of the policy, by name.
+        left_out: why each baseline that does not apply was not scored, by name.
+        race: how training chose among kinds and starts, if it did.
     """
 
     task: Task = field(repr=False)
-    policy: Any = field(repr=False)
+    policy: ControllerLike = field(repr=False)
     scores: dict[str, Score]
     access: dict[str, tuple[str, str]] = field(repr=False)
-    references: Mapping[str, Any] = field(repr=False)
+    references: Mapping[str, Reference] = field(repr=False)
     long_run: Score | None
     substeps: int
     seed: int
     bits: dict[str, int] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    race: dict[str, Any] | None = field(default=None, repr=False)
 
-    def difference(self, name: str) -> dict[str, float]:
+    def difference(self, name: str) -> Estimates:
         """Controller `name` minus the policy, paired by trajectory: "hold", "hold_error", …."""
         if name not in self.scores:
             raise InputError(f"{name!r} was not scored; use one of {', '.join(self.scores)}")
         theirs, ours = (self.scores[key].per_trajectory for key in (name, LEARNED))
-        return with_errors({figure: theirs[figure] - ours[figure] for figure in FIGURES})
+        gaps: dict[str, Tensor] = {figure: theirs[figure] - ours[figure] for figure in FIGURES}
+        return cast(Estimates, with_errors(gaps))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Results:
         """The contents of results.json."""
         task, learned = self.task, self.scores[LEARNED]
-        controllers = {name: self._row(name) for name in self.scores}
-        extra: dict[str, Any] = {}
-        if self.long_run is not None:
-            extra["long_run"] = {
-                "duration": _LONGER * task.duration,
-                "trajectories": self.long_run.trajectories,
-                "hold": self.long_run.hold,
-                "hold_error": self.long_run.hold_error,
-            }
         every = torch.atleast_2d(task.system.efficiencies).mean(0)
-        efficiencies = every[task.system.monitored].tolist()
-        facts = ("name", "cost_name", "floor", "duration", "period", "delay")
-        return {
+        facts: TaskFacts = {
+            "name": task.name,
+            "cost_name": task.cost_name,
+            "floor": task.floor,
+            "duration": task.duration,
+            "period": task.period,
+            "delay": task.delay,
+            "efficiencies": every[task.system.monitored].tolist(),
+            "goal": task.goal,
+        }
+        results: Results = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "dbctrl_version": __version__,
-            "verdict": verdict(controllers, task.floor, extra.get("long_run")),
-            "task": {fact: getattr(task, fact) for fact in facts} | {"efficiencies": efficiencies},
+            "verdict": [],
+            "task": facts,
             "policy": _described(self.policy),
             "scoring": {
                 "trajectories": learned.trajectories,
                 "substeps": self.substeps,
                 "seed": self.seed,
             },
-            **extra,
-            "controllers": controllers,
+            "controllers": {name: self._row(name) for name in self.scores},
+            "left_out": self.left_out,
             "references": {name: _reference_row(ref) for name, ref in self.references.items()},
             "times": _thinned(learned.times),
         }
+        if self.long_run is not None:
+            results["long_run"] = {
+                "duration": _LONGER * task.duration,
+                "trajectories": self.long_run.trajectories,
+                "hold": self.long_run.hold,
+                "hold_error": self.long_run.hold_error,
+            }
+        if self.race is not None:
+            results["race"] = self.race
+        judging = (task.floor, results.get("long_run"), judged(facts))
+        results["verdict"] = verdict(results["controllers"], *judging)
+        return results
 
     def table(self) -> str:
         """The comparison and its verdict as plain text."""
         return comparison_table(self.to_dict())
 
-    def _row(self, name: str) -> dict[str, Any]:
+    def _row(self, name: str) -> ControllerRow:
         result, (sees, drives) = self.scores[name], self.access[name]
         keys = [key for figure in (*FIGURES, "power") for key in (figure, f"{figure}_error")]
-        return {
+        row = {
             **{key: getattr(result, key) for key in (*keys, "clipped")},
             "sees": sees,
             "drives": drives,
@@ -110,12 +143,13 @@ class Comparison:
             "curve": _thinned(result.curve),
             "curve_error": _thinned(result.curve_error),
         }
+        return cast(ControllerRow, row)
 
 
 def evaluate(
-    policy: Any,
+    policy: ControllerLike | str | Path,
     task: Task | None = None,
-    baselines: Sequence[Any] | Mapping[str, Any] | None = None,
+    baselines: Rivals | None = None,
     trajectories: int = 2000,
     substeps: int = 4,
     seed: int = 0,
@@ -153,36 +187,49 @@ def evaluate(
         raise InputError("the policy carries no task; pass task=")
     require_task(task)
     checked_controller(policy, task)
-    notes, policy = getattr(policy, "provenance", None), with_limits(policy, task.limits)
+    notes = getattr(policy, "provenance", None)
+    notes = notes if isinstance(notes, Mapping) else {}
+    policy = with_limits(policy, task.limits)
     trajectories = as_count(trajectories, "trajectories", least=2)
     substeps, seed = as_count(substeps, "substeps"), as_count(seed, "seed", least=0)
     lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
     rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
 
-    entries = {LEARNED: policy}
+    entries: dict[str, ControllerLike | None] = {LEARNED: policy}
     entries |= {name: Rounded(policy, task, n, substeps) for name, n in rounded.items()}
     access = dict.fromkeys(entries, _access(task, policy))
-    for rival in _rivals(_with_loss(task, notes), baselines, seed, as_number(effort, "effort")):
+    known = Baselines(_with_loss(task, notes), seed, as_number(effort, "effort"))
+    rivals, left_out = _rivals(known, baselines)
+    for rival in rivals:
         if rival.name in entries:
             raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
         entries[rival.name], access[rival.name] = rival.controller, (rival.sees, rival.drives)
     scores = {
-        name: score(task, controller, trajectories, substeps, seed, label=printable(name))
+        name: score(
+            task, controller, trajectories, substeps, seed, label=f"scoring {printable(name)}"
+        )
         for name, controller in entries.items()
     }
     longer = None
-    if long_run and _lasts(task):
+    if long_run and task.goal == "hold" and _lasts(task):
         fewer = max(trajectories // _LONGER, 2)
         longer = score(
-            task, policy, fewer, substeps, seed, _LONGER * task.duration, label="long run"
+            task,
+            policy,
+            fewer,
+            substeps,
+            seed,
+            _LONGER * task.duration,
+            label="scoring the long run",
         )
     references = continuous_references(task)
-    return Comparison(task, policy, scores, access, references, longer, substeps, seed, rounded)
+    found = (scores, access, references, longer, substeps, seed, rounded, left_out)
+    return Comparison(task, policy, *found, notes.get("race"))
 
 
-def _with_loss(task: Task, provenance: Any) -> Task:
+def _with_loss(task: Task, provenance: Mapping[str, Any]) -> Task:
     """The task with the weights of the loss that a policy was trained on, for tuning."""
-    used = provenance.get("training") if isinstance(provenance, Mapping) else None
+    used = provenance.get("training")
     if not isinstance(used, Mapping):
         return task
     keys = [f"{figure}_weight" for figure in ("hold", "mean", "final")]
@@ -200,7 +247,7 @@ def _lasts(task: Task) -> bool:
     return True
 
 
-def _access(task: Task, controller: Any) -> tuple[str, str]:
+def _access(task: Task, controller: ControllerLike | None) -> tuple[str, str]:
     """What the loop shows a controller and lets it drive."""
     if controller is None:
         return "nothing", "nothing"
@@ -208,27 +255,27 @@ def _access(task: Task, controller: Any) -> tuple[str, str]:
     return SEES["filter"] if filtering else "all delayed samples", drives(task)
 
 
-def _rivals(task: Task, given: Any, seed: int, effort: float) -> list[Baseline]:
+def _rivals(known: Baselines, given: Rivals | None) -> tuple[list[Baseline], dict[str, str]]:
+    """The baselines to score, and why each of the others that were asked for is left out."""
     if given is None:
-        return Baselines(task, seed, effort).named()
+        return known.named(), known.left_out()
     if isinstance(given, Mapping):
-        given = [Baseline(str(name), own, *_access(task, own)) for name, own in given.items()]
-    given = [given] if isinstance(given, str) else list(given)
-    for item in given:
+        return [Baseline(str(n), own, *_access(known.task, own)) for n, own in given.items()], {}
+    items = [given] if isinstance(given, str) else list(given)
+    for item in items:
         if not isinstance(item, str | Baseline):
             raise InputError(
                 f"baselines holds a {type(item).__name__}; pass names, or a mapping from names "
                 "to controllers"
             )
-    names = list(dict.fromkeys(item for item in given if isinstance(item, str)))
-    rivals = [item for item in given if isinstance(item, Baseline)]
-    found = Baselines(task, seed, effort).named(names)
-    for name in sorted(set(names) - {rival.name for rival in found}):
-        warn(f"the baseline {name} does not apply to this task, and is left out")
-    return found + rivals
+    names = list(dict.fromkeys(item for item in items if isinstance(item, str)))
+    tuned = [item for item in items if isinstance(item, Baseline)]
+    for name, reason in known.left_out(names).items():
+        warn(f"the baseline {name} does not apply to this task, and is left out: {reason}")
+    return known.named(names) + tuned, known.left_out(None if tuned else names)
 
 
-def _described(policy: Any) -> dict[str, Any]:
+def _described(policy: ControllerLike) -> PolicyFacts:
     weights = policy.parameters() if isinstance(policy, nn.Module) else ()
     return {
         "kind": str(getattr(policy, "kind", type(policy).__name__)),
@@ -236,10 +283,11 @@ def _described(policy: Any) -> dict[str, Any]:
     }
 
 
-def _reference_row(reference: Any) -> dict[str, Any]:
+def _reference_row(reference: Reference) -> ReferenceRow:
     curve = reference.curve.detach().double()
     figures = {name: float(value) for name, value in figures_of(curve).items()}
-    return {**figures, "sees": reference.sees, "drives": reference.drives, "curve": _thinned(curve)}
+    access = {"sees": reference.sees, "drives": reference.drives}
+    return cast(ReferenceRow, {**figures, **access, "curve": _thinned(curve)})
 
 
 def _thinned(values: Tensor) -> list[float]:

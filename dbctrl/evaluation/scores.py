@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from dbctrl import progress
 from dbctrl.controllers.copies import in_precision, with_limits
 from dbctrl.errors import InputError, warn
+from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import count_periods
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.solvers.noise import derive_seed
@@ -61,7 +62,7 @@ class Score:
 
 def score(
     task: Task,
-    controller: Any,
+    controller: ControllerLike | None,
     trajectories: int = 2000,
     substeps: int = 4,
     seed: int = 0,
@@ -97,8 +98,9 @@ def score(
     bar = tqdm(
         desc=label, total=trajectories, unit="trajectory", disable=None, delay=2, leave=False
     )
-    with bar, torch.no_grad():
+    with bar, torch.no_grad(), progress.stage(label, announce=False) as stage:
         for first in range(0, trajectories, size):
+            stage.detail = f"{first:,} of {trajectories:,} trajectories"
             count = min(size, trajectories - first)
             run = task.rollout(
                 controller,
@@ -117,7 +119,7 @@ def score(
     return tally.score()
 
 
-def require_task(task: Any) -> None:
+def require_task(task: Task) -> None:
     if not isinstance(task, Task):
         raise InputError(
             f"task is a {type(task).__name__}; pass a dbctrl.Task, such as "
@@ -140,7 +142,7 @@ def with_errors(samples: dict[str, Tensor]) -> dict[str, float]:
 
 def _chunk_size(task: Task, trajectories: int, periods: int) -> int:
     system = task.system
-    columns = len(system.controls) + len(system.monitored) + len(task.truncations) + 2
+    columns = len(system.controls) + system.record_width + len(task.truncations) + 2
     entries = system.dimension ** (1 if task.start.ndim == 1 and system.keeps_purity else 2)
     fitting = int(CHUNK_BYTES / (8 * periods * columns + 64 * entries))
     chunks = math.ceil(trajectories / max(1, min(fitting, _LARGEST_CHUNK)))
@@ -176,7 +178,7 @@ class _Tally:
     def _add_amplitudes(self, amplitudes: Tensor, rows: slice) -> None:
         if not amplitudes.numel():
             return
-        limits = self.task.limits.to(amplitudes)
+        limits, centres = self.task.limits.to(amplitudes), self.task.centres.to(amplitudes)
         # The margin admits a limit that a policy stored in float32.
         edges = torch.where(limits > 0, limits * (1 - 1e-6), math.inf)
         kept = self.task.retention(self.task.actuator_bandwidth)
@@ -186,7 +188,7 @@ class _Tally:
             if kept:  # undo the actuator's low pass, z_k = a z_(k−1) + (1 − a) u_k
                 before, last = torch.cat([last, part[:, :-1]], 1), part[:, -1:]
                 part = (part - kept * before) / (1 - kept)
-            sizes = part.abs()
+            sizes = (part - centres).abs()
             if not sizes.amax() < edges.min():
                 self.clipped += int((sizes >= edges).count_nonzero())
 

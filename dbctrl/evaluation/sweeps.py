@@ -3,22 +3,36 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict, Unpack, cast
 
+from torch import nn
 from tqdm import tqdm
 
+from dbctrl import progress
 from dbctrl.errors import InputError
-from dbctrl.evaluation.comparison import Comparison, evaluate
+from dbctrl.evaluation.comparison import Comparison, Rivals, evaluate
 from dbctrl.loop.feedback import checked_controller
+from dbctrl.storage.result_types import SweepPoint
 from dbctrl.tasks.spec import build_task, override, task_spec
 from dbctrl.tasks.task import Task
 
 MOST_POINTS = 1000
 
 
-def changed_task(policy: Any, changes: Mapping[str, Any]) -> Task:
+class Options(TypedDict, total=False):
+    """Those of `evaluate`."""
+
+    baselines: Rivals | None
+    trajectories: int
+    substeps: int | str
+    seed: int
+    effort: float
+    bits: int | Sequence[int]
+
+
+def changed_task(policy: nn.Module, changes: Mapping[str, Any]) -> Task:
     """The policy's task with other settings, which the policy must still fit."""
-    task: Task = policy.task
+    task = cast(Task, policy.task)
     if not changes:
         return task
     task = build_task(override(task_spec(task), changes))
@@ -34,7 +48,7 @@ def changed_task(policy: Any, changes: Mapping[str, Any]) -> Task:
 
 
 def sweep_points(
-    policy: Any, axes: Mapping[str, Sequence[Any]], fixed: Mapping[str, Any]
+    policy: nn.Module, axes: Mapping[str, Sequence[Any]], fixed: Mapping[str, Any]
 ) -> list[tuple[dict[str, Any], Task]]:
     """Each combination of the swept values with its task, all checked before any work."""
     if (count := math.prod(map(len, axes.values()))) > MOST_POINTS:
@@ -44,20 +58,20 @@ def sweep_points(
 
 
 def sweep(
-    centre: Comparison, points: Sequence[tuple[dict[str, Any], Task]], **options: Any
-) -> list[dict[str, Any]]:
+    centre: Comparison, points: Sequence[tuple[dict[str, Any], Task]], **options: Unpack[Options]
+) -> list[SweepPoint]:
     """The "sweep" of results.json. The baselines are tuned anew at each point; the policy is not.
 
     `options` are those of `evaluate` that made `centre`, which serves for a point that it equals.
     """
-    rows = []
+    rows: list[SweepPoint] = []
     for values, task in tqdm(points, "sweep", unit="point", disable=None if points else True):
         same = task_spec(task) == task_spec(centre.task)
-        found = centre if same else evaluate(centre.policy, task, long_run=False, **options)
+        with progress.stage(f"point {len(rows) + 1} of {len(points)} of the sweep", announce=False):
+            found = centre if same else evaluate(centre.policy, task, long_run=False, **options)
         results = found.to_dict()
-        controllers = {
-            name: {key: value for key, value in row.items() if not key.startswith("curve")}
-            for name, row in results["controllers"].items()
-        }
+        controllers = results["controllers"]
+        for row in controllers.values():
+            del row["curve"], row["curve_error"]
         rows.append({"values": values, "controllers": controllers, "verdict": results["verdict"]})
     return rows

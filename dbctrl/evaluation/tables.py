@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dbctrl.evaluation.verdict import JUDGED, best_baseline, outcome, standing
+from dbctrl.evaluation.verdict import Rows, best_baseline, best_outcome, judged, outcome
 from dbctrl.formatting import aligned, estimate, printable
+from dbctrl.storage.result_types import ControllerRow, Figure, Results, SweepPoint
 from dbctrl.storage.results import LEARNED
 
 OUTSIDE = "outside the sampled loop"
-STANDINGS = {
+RESULT_WORDS = {
     "loses": "learned wins",
     "ties": "a baseline ties",
     "wins": "a baseline wins",
@@ -22,7 +23,7 @@ def figure_text(row: Mapping[str, Any], figure: str, sign: str = "") -> str:
     return estimate(row[figure], row.get(f"{figure}_error", 0.0), sign)
 
 
-def effort_texts(row: Mapping[str, Any]) -> list[str]:
+def effort_texts(row: ControllerRow) -> list[str]:
     """Control power and the share of clipped amplitudes."""
     power, share = row["power"], row["clipped"]
     if not math.isfinite(power):
@@ -33,7 +34,7 @@ def effort_texts(row: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def conditions(results: Mapping[str, Any]) -> str:
+def conditions(results: Results) -> str:
     """How the scores were taken, in one sentence."""
     scoring = results["scoring"]
     return (
@@ -42,7 +43,7 @@ def conditions(results: Mapping[str, Any]) -> str:
     )
 
 
-def long_run_text(results: Mapping[str, Any]) -> str:
+def long_run_text(results: Results) -> str:
     run = results["long_run"]
     return (
         f"Hold over a run of duration {run['duration']:g}, from {run['trajectories']:,} "
@@ -50,53 +51,61 @@ def long_run_text(results: Mapping[str, Any]) -> str:
     )
 
 
-def comparison_table(results: Mapping[str, Any]) -> str:
+def comparison_table(results: Results) -> str:
     """Scores, paired differences, what each controller sees and drives, and the verdict."""
-    scores = [["controller", *JUDGED, "power", "clipped"]]
-    gaps = [["controller", *(text for f in JUDGED for text in (f"{f} - learned", "result"))]]
+    figures = judged(results["task"])
+    scores = [["controller", *figures, "power", "clipped"]]
+    gaps = [["controller", *(text for f in figures for text in (f"{f} - learned", "result"))]]
     access = [["controller", "sees", "drives"]]
     for name, row in results["controllers"].items():
-        scores.append([name, *(figure_text(row, f) for f in JUDGED), *effort_texts(row)])
+        scores.append([name, *(figure_text(row, f) for f in figures), *effort_texts(row)])
         access.append([name, row["sees"], row["drives"]])
         if "minus_learned" in row:
-            pairs = [(figure_text(row["minus_learned"], f, "+"), outcome(row, f)) for f in JUDGED]
+            pairs = [(figure_text(row["minus_learned"], f, "+"), outcome(row, f)) for f in figures]
             gaps.append([name, *(text for pair in pairs for text in pair)])
-    for name, row in results["references"].items():
-        scores.append([f"{name} *", *(figure_text(row, f) for f in JUDGED), "", ""])
-        access.append([f"{name} *", row["sees"], row["drives"]])
-    notes = ["Lower is better. Hold is the second half of the run; ± is one standard error."]
+    for name, reference in results["references"].items():
+        scores.append([f"{name} *", *(figure_text(reference, f) for f in figures), "", ""])
+        access.append([f"{name} *", reference["sees"], reference["drives"]])
+    left_out = [[name, reason] for name, reason in results.get("left_out", {}).items()]
+    meaning = "Hold is the second half" if "hold" in figures else "Final is the cost at the end"
+    notes = [f"Lower is better. {meaning} of the run; ± is one standard error."]
     if results["references"]:
         notes.append(f"* {OUTSIDE.capitalize()}, so not part of the verdict.")
     closing = results["verdict"] + ([long_run_text(results)] if "long_run" in results else [])
     blocks = [
         printable(f"{results['task']['name']}: {conditions(results)}"),
         aligned(access),
+        *([aligned([["left out", "because"], *left_out])] if left_out else []),
         "\n".join([aligned(scores), *notes]),
         *([aligned(gaps)] if len(gaps) > 1 else []),
         "\n".join(map(printable, closing)),
-        *([aligned(sweep_rows(results["sweep"]))] if results.get("sweep") else []),
+        *([aligned(sweep_rows(results["sweep"], figures[0]))] if results.get("sweep") else []),
     ]
     return "\n\n".join(blocks)
 
 
-STANDING_HEADER = ["learned hold", "best baseline", "its hold", "hold - learned", "result"]
+def summary_header(figure: str = "hold") -> list[str]:
+    return [f"learned {figure}", "best baseline", f"its {figure}", f"{figure} - learned", "result"]
 
 
-def standing_row(controllers: Mapping[str, Any]) -> list[str]:
-    """The learned policy beside the best baseline, under `STANDING_HEADER`."""
-    learned, best = figure_text(controllers[LEARNED], "hold"), best_baseline(controllers)
-    result = STANDINGS[standing(controllers)]
+def summary_row(controllers: Rows, figure: Figure = "hold") -> list[str]:
+    """The learned policy beside the best baseline, under `summary_header`."""
+    learned, best = figure_text(controllers[LEARNED], figure), best_baseline(controllers, figure)
+    result = RESULT_WORDS[best_outcome(controllers, figure)]
     if best is None:
         return [learned, "", "", "", result]
     row = controllers[best]
-    gap = figure_text(row["minus_learned"], "hold", "+")
-    return [learned, best, figure_text(row, "hold"), gap, result]
+    gap = figure_text(row["minus_learned"], figure, "+")
+    return [learned, best, figure_text(row, figure), gap, result]
 
 
-def sweep_rows(points: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+def sweep_rows(points: Sequence[SweepPoint], figure: Figure = "hold") -> list[list[str]]:
     """A header, and one row for each point of a sweep."""
     keys = list(points[0]["values"])
-    return [keys + STANDING_HEADER] + [
-        [str(point["values"].get(key)) for key in keys] + standing_row(point["controllers"])
+    return [keys + summary_header(figure)] + [
+        [str(point["values"].get(key)) for key in keys] + summary_row(point["controllers"], figure)
         for point in points
     ]
+
+
+STANDINGS = RESULT_WORDS

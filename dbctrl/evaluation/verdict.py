@@ -2,71 +2,81 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
+from dbctrl.storage.result_types import ERRORS, ControllerRow, Figure, LongRun, TaskFacts
 from dbctrl.storage.results import LEARNED
 
 SIGNIFICANT = 2.0  # standard errors
-JUDGED = ("hold", "mean")
 _DRIFT = 0.15  # the rise in hold, above the floor, that a longer run may show
+_NOUNS: dict[Figure, str] = {"final": "final cost"}
+Rows = Mapping[str, ControllerRow]
 
 
-def outcome(row: Mapping[str, Any], figure: str) -> str:
+def judged(task: TaskFacts) -> tuple[Figure, ...]:
+    """The figures that a task is judged by, the decisive one first."""
+    return ("final",) if task.get("goal") == "final" else ("hold", "mean")
+
+
+def outcome(row: ControllerRow, figure: Figure) -> str:
     """Whether a baseline "wins", "ties" or "loses" against the learned policy, or "failed"."""
     if not math.isfinite(row[figure]):
         return "failed"
-    gap, error = (row["minus_learned"][key] for key in (figure, f"{figure}_error"))
+    gap, error = row["minus_learned"][figure], row["minus_learned"][ERRORS[figure]]
     # Pairing is sharp enough to tell a law from its float32 copy, which should decide nothing.
     if abs(gap) <= max(SIGNIFICANT * error, 1e-6 * abs(row[figure]), 1e-14):
         return "ties"
     return "loses" if gap > 0 else "wins"
 
 
-def baseline_rows(controllers: Mapping[str, Any]) -> dict[str, Any]:
+def baseline_rows(controllers: Rows) -> dict[str, ControllerRow]:
     return {name: row for name, row in controllers.items() if name != LEARNED and "bits" not in row}
 
 
-def best_baseline(controllers: Mapping[str, Any]) -> str | None:
-    """The name of the baseline with the lowest hold."""
-    holds = {name: row["hold"] for name, row in baseline_rows(controllers).items()}
-    finite = [name for name, hold in holds.items() if math.isfinite(hold)]
-    return min(finite, key=holds.__getitem__, default=None)
+def best_baseline(controllers: Rows, figure: Figure = "hold") -> str | None:
+    """The name of the baseline with the lowest cost."""
+    costs = {name: row[figure] for name, row in baseline_rows(controllers).items()}
+    finite = [name for name, cost in costs.items() if math.isfinite(cost)]
+    return min(finite, key=costs.__getitem__, default=None)
 
 
-def standing(controllers: Mapping[str, Any]) -> str:
-    """The strongest outcome of any baseline on hold; "none" or "failed" without a contest."""
-    if not math.isfinite(controllers[LEARNED]["hold"]):
+def best_outcome(controllers: Rows, figure: Figure = "hold") -> str:
+    """The strongest outcome of any baseline; "none" or "failed" without a contest."""
+    if not math.isfinite(controllers[LEARNED][figure]):
         return "failed"
-    outcomes = {outcome(row, "hold") for row in baseline_rows(controllers).values()}
+    outcomes = {outcome(row, figure) for row in baseline_rows(controllers).values()}
     return next((word for word in ("wins", "ties", "loses") if word in outcomes), "none")
 
 
 def verdict(
-    controllers: Mapping[str, Any], floor: float, long_run: Mapping[str, Any] | None = None
+    controllers: Rows,
+    floor: float,
+    long_run: LongRun | None = None,
+    figures: tuple[Figure, ...] = ("hold", "mean"),
 ) -> list[str]:
-    """Sentences on hold, on mean and on the longer run, the most important first."""
-    learned, rivals = controllers[LEARNED], baseline_rows(controllers)
-    if not math.isfinite(learned["hold"]):
+    """Sentences on each judged figure and on the longer run, the most important first."""
+    learned, rivals, main = controllers[LEARNED], baseline_rows(controllers), figures[0]
+    if not math.isfinite(learned[main]):
         return ["The learned policy's score is not finite: some of its trajectories failed."]
     sentences = ["No baseline has a score to compare with."]
-    if (best := best_baseline(controllers)) is not None:
-        sentences = [_contest(rivals, figure) for figure in JUDGED]
-        ours, theirs = learned["hold"] - floor, rivals[best]["hold"] - floor
-        if outcome(rivals[best], "hold") != "ties" and theirs > 1e-15:
-            rival = f"the best baseline, {_listed([best])}"
+    if (best := best_baseline(controllers, main)) is not None:
+        sentences = [_contest(rivals, figure) for figure in figures]
+        ours, theirs = learned[main] - floor, rivals[best][main] - floor
+        if outcome(rivals[best], main) != "ties" and theirs > 1e-15:
+            rival = f"that of the best baseline, {_listed([best])}"
             above = ", measured from the least possible cost" if floor else ""
-            sentences.insert(1, f"Its hold is {_relative(ours / theirs)} that of {rival}{above}.")
-    if failed := [name for name, row in rivals.items() if outcome(row, "hold") == "failed"]:
+            noun = _NOUNS.get(main, main)
+            sentences.insert(1, f"Its {noun} is {_relative(ours / theirs)} {rival}{above}.")
+    if failed := [name for name, row in rivals.items() if outcome(row, main) == "failed"]:
         sentences.append(f"No finite score came from {_listed(failed)}.")
     if long_run is not None:
         sentences.append(_endurance(learned, long_run, floor))
     for row in controllers.values():
         if "bits" in row:
-            sentences.append(_rounding(row, learned, rivals[best] if best else None, floor))
+            sentences.append(_rounding(row, learned, rivals[best] if best else None, floor, main))
     return sentences
 
 
-def _contest(rivals: Mapping[str, Any], figure: str) -> str:
+def _contest(rivals: Rows, figure: Figure) -> str:
     outcomes = {name: outcome(row, figure) for name, row in rivals.items()}
     clauses = [
         f"{verb} {_listed(names)}"
@@ -74,24 +84,30 @@ def _contest(rivals: Mapping[str, Any], figure: str) -> str:
         if (names := [name for name in outcomes if outcomes[name] == word])
     ]
     result = ", and ".join(clauses) or "beats every baseline"
-    return f"Judged by {figure}, the learned policy {result}."
+    return f"Judged by {_NOUNS.get(figure, figure)}, the learned policy {result}."
 
 
-def _endurance(learned: Mapping[str, Any], long_run: Mapping[str, Any], floor: float) -> str:
+def _endurance(learned: ControllerRow, long_run: LongRun, floor: float) -> str:
     rise = long_run["hold"] - learned["hold"]
     error = math.hypot(long_run["hold_error"], learned["hold_error"])
     kept = rise <= max(SIGNIFICANT * error, _DRIFT * (learned["hold"] - floor), 1e-12)
     return f"It {'keeps' if kept else 'does not keep'} its hold on a run four times as long."
 
 
-def _rounding(row: Mapping[str, Any], learned: Mapping[str, Any], best: Any, floor: float) -> str:
-    opening, result = f"Rounded to {row['bits']} bits, its hold is", outcome(row, "hold")
-    if result in ("failed", "ties"):
+def _rounding(
+    row: ControllerRow,
+    learned: ControllerRow,
+    best: ControllerRow | None,
+    floor: float,
+    figure: Figure,
+) -> str:
+    opening = f"Rounded to {row['bits']} bits, its {_NOUNS.get(figure, figure)} is"
+    if (result := outcome(row, figure)) in ("failed", "ties"):
         return f"{opening} {'not finite' if result == 'failed' else 'unchanged within the error'}."
-    ratio = (row["hold"] - floor) / max(learned["hold"] - floor, 1e-16)
-    behind = best is not None and learned["hold"] < best["hold"] <= row["hold"]
-    lost = ", and no longer below the best baseline's" if behind else ""
-    return f"{opening} {_relative(ratio)} the unrounded one{lost}."
+    ratio = (row[figure] - floor) / max(learned[figure] - floor, 1e-16)
+    behind = best is not None and learned[figure] < best[figure] <= row[figure]
+    remark = ", and no longer below the best baseline's" if behind else ""
+    return f"{opening} {_relative(ratio)} the unrounded one{remark}."
 
 
 def _relative(ratio: float) -> str:
@@ -106,3 +122,6 @@ def _listed(names: list[str]) -> str:
     # "Loses to none" would read as a victory.
     names = ["doing nothing" if name == "none" else name for name in names]
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+JUDGED, standing = ("hold", "mean"), best_outcome

@@ -91,7 +91,7 @@ def test_verdicts(rival, floor, wanted):
 
 def test_a_failed_policy_wins_nothing():
     rows = {"learned": row(math.nan), "a": row(0.4, math.nan)}
-    assert verdict.standing(rows) == "failed"
+    assert verdict.best_outcome(rows) == "failed"
     assert verdict.outcome(rows["a"], "hold") == "wins"
     assert "not finite" in verdict.verdict(rows, 0)[0]
 
