@@ -35,7 +35,7 @@ def enter(task: Task, given: Mapping[str, Any], seed: int) -> Race:
                 weight *= entry.spread
         settings = planned(task, entry, given)
         entrants.append(Entrant(policy, settings, entry.start, bar, exact="steps" in given))
-    return Race(entrants, bar, judged_by_hold=not given.keys() & _WEIGHTS)
+    return Race(entrants, bar, judged_by_hold=task.goal == "hold" and not given.keys() & _WEIGHTS)
 
 
 def start_from_baselines(module: PolicyTraining, baselines: Baselines) -> None:

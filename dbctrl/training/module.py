@@ -135,7 +135,7 @@ class PolicyTraining(LightningModule):
     def headline(self, row: Row) -> str:
         """The figures of a validation that the loss is made of."""
         names = [
-            name for name in ("hold", "mean", "final") if vars(self.settings)[f"{name}_weight"]
+            name for name in ("hold", "mean", "final") if vars(self.objective)[f"{name}_weight"]
         ]
         return ", ".join(f"{name} {row[f'validation_{name}']:.4g}" for name in names)
 
@@ -158,7 +158,7 @@ class PolicyTraining(LightningModule):
             figures = self._figures(
                 self.policy, seed, trajectories, periods, learner.substeps, settings.hold_from
             )
-        weight = learner.hold_emphasis * settings.hold_weight
+        weight = learner.hold_emphasis * self.objective.hold_weight
         return dataclasses.replace(self.objective, hold_weight=weight).loss(figures)
 
     def validation_scores(self, baseline: ControllerLike | None) -> Row:

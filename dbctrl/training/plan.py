@@ -21,6 +21,7 @@ _BUDGET = 240.0  # of the winner, in the nominal seconds of `Work`
 _VALIDATION_SHARE = 0.012  # of that, for one validation
 _SAMPLES = 9600  # periods in a batch, below which its gradient is mostly noise
 _HORIZON = 300  # periods
+_VALIDATION_SIZES = (8192, 4096, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96)
 _MOST_STEPS = {"filter": 960, "recurrent": 1920}
 
 
@@ -37,18 +38,24 @@ class Entry:
 
 
 def lineup(task: Task) -> list[Entry]:
-    entries = [Entry("recurrent", "baseline"), Entry("recurrent", "random")]
-    if starting_law(task) is not None:
-        entries.insert(1, Entry("recurrent", "law"))
-    if task.system.monitored and not QuantumFilter.obstacle(task):
-        entries = [Entry("filter", "baseline"), Entry("filter", "random"), *entries]
+    """The dearest kind comes first."""
+    has_filter = bool(task.system.record_width) and not QuantumFilter.obstacle(task)
+    entries = [Entry("filter", "baseline"), Entry("filter", "random")] if has_filter else []
+    entries.append(Entry("recurrent", "baseline"))
+    if task.system.diffusive and starting_law(task) is not None:
+        entries.append(Entry("recurrent", "law"))
+    entries.append(Entry("recurrent", "random"))
+    if task.goal == "final":  # a sequence of choices has many local optima, some far from zero
+        entries += [Entry("filter", "random", 8.0)] * has_filter
+        entries += [Entry("recurrent", "random", spread) for spread in (4.0, 12.0)]
     return entries
 
 
 def settling_time(task: Task) -> float:
     """The time to tell neighbouring levels apart, to turn the state, and to wait for samples."""
-    system = Work(task).system
-    if not system.monitored or system.time_dependent or system.operators.is_sparse:
+    system = task.subspace.system
+    steady = system.diffusive and not system.time_dependent and task.goal == "hold"
+    if not steady or not system.monitored or system.operators.is_sparse:
         return math.inf
     rate = 0.0
     for index in system.monitored:
@@ -66,7 +73,7 @@ def settling_time(task: Task) -> float:
 def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSettings:
     """An entrant's settings: those that are `given`, and the others from the task."""
     work, chosen = Work(task), TrainingSettings.of(given)
-    budget = _BUDGET * chosen.budget
+    budget = _BUDGET * chosen.budget * (1 if work.is_compiled else 1.5)
     plan: dict[str, Any] = {"warmup": 0.02, **_horizon(task, given)}
     periods = round((plan["horizon"] or task.duration) / task.period)
     coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
@@ -74,10 +81,14 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
     def affordable(batch: int) -> float:
         return budget / work.step(entry.kind, batch, periods, coarsest)
 
-    batch = given.get("batch") or 16 * min(max(round(_SAMPLES / periods / 16), 2), 16)
-    if "batch" not in given and affordable(batch) < 240:
+    batch = 16 * min(max(round(_SAMPLES / periods / 16), 2), 16)
+    # Gradients through clicks and outcomes are noisier, and Python's share makes a batch cheap.
+    while batch < 512 and not work.is_compiled and affordable(2 * batch) > 0.75 * affordable(batch):
+        batch *= 2
+    if work.is_compiled and affordable(batch) < 240:
         batch = 16
-    most = _MOST_STEPS[entry.kind] * chosen.budget
+    batch = chosen.batch if "batch" in given else batch
+    most = _MOST_STEPS[entry.kind] * chosen.budget * (3 if task.goal == "final" else 1)
     steps = (
         chosen.steps if "steps" in given else 24 * max(int(min(affordable(batch), most)) // 24, 2)
     )
@@ -86,7 +97,7 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
     dearest = lineup(task)[0].kind
     finest = chosen.substeps if isinstance(chosen.substeps, int) else scoring_substeps(task)
     allowed = _VALIDATION_SHARE * budget * min(1.0, steps / 240 if "steps" in given else 1.0)
-    sizes = (2048, 1024, 768, 512, 384, 256, 192, 128, 96)
+    sizes = _VALIDATION_SIZES[0 if task.goal == "final" else 2 :]  # one cost a run is noisier
     fitting = (n for n in sizes if work.run(dearest, n, task.periods, finest) <= allowed)
     plan |= {
         "steps": steps,

@@ -33,8 +33,8 @@ def random_policy(
 
 def start_as(policy: nn.Module, baseline: Controller | LinearLaw, task: Task) -> None:
     """Set the weights so that the policy acts as the baseline does."""
-    if isinstance(baseline, AffineController):
-        baseline = baseline.law(task.period)
+    if isinstance(baseline, AffineController) and not isinstance(policy, Policy):
+        baseline = baseline.law(task.period)  # all that a user's own class is asked to take
     cast(Policy, policy).start_from(baseline)
 
 
@@ -65,11 +65,12 @@ def starting_policy(
     insists, able = start in ("law", "linear") and not suggested, hasattr(module, "start_from")
     if given and not insists:
         return module, "given"
-    if able and start == "linear" and task.system.monitored:
+    if able and start == "linear" and task.system.record_width:
         return module, "linear"
     if start == "auto" and kind_of(module)[0] == "filter":
         return module, "baseline"
-    if able and start != "random" and (law := starting_law(task)) is not None:
+    law = starting_law(task) if able and start != "random" and task.system.diffusive else None
+    if law is not None:
         start_as(module, law, task)
         return module, "law"
     if insists:

@@ -212,7 +212,13 @@ def _fixed_settings(task: Task, given: Mapping[str, Any], solver: str) -> dict[s
     settings = TrainingSettings.of(fixed)
     if solver == "torchsde" and "substeps" not in given:  # its rule needs finer steps
         fixed["substeps"] = max(settings.substeps, 4) if isinstance(settings.substeps, int) else 4
-    if settings.horizon is not None and "horizon" in given:
+    if task.goal == "final":
+        if settings.horizon not in (None, task.duration) or settings.long_every:
+            raise InputError(
+                "this task has goal: final, so every training run lasts its duration; leave out "
+                "training.horizon and training.long_every"
+            )
+    elif settings.horizon is not None and "horizon" in given:
         count_periods(settings.horizon, task.period, "training.horizon", "task.period")
     elif settings.horizon is not None:
         # A suggestion should still serve after the task's duration or period has been overridden.

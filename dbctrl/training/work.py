@@ -4,22 +4,32 @@ The coefficients are rounded fits to timings. They are constants, so that a budg
 number of steps on every machine.
 """
 
+from dbctrl.loop.histories import count_histories
+from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
 
 
 class Work:
     def __init__(self, task: Task) -> None:
         self.task, self.system = task, task.subspace.system
-        self.levels = self.system.dimension
-        self.is_pure = task.start.ndim == 1 and bool((self.system.efficiencies == 1).all())
+        self.is_pure = task.start.ndim == 1 and self.system.keeps_purity
+        self.is_compiled = self.system.diffusive and not self.system.channels_vary
 
     def run(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """Without a gradient."""
-        d = self.levels
+        task, system, d = self.task, self.system, self.system.dimension
+        if Objective.of(task).is_exact(trajectories):
+            trajectories = int(count_histories(system, task.periods))
         mixed = 0.017 * d**2 + 0.004 * d**3
         device = substeps * (0.1 + (0.015 * d**2 if self.is_pure else mixed))
         controller = 1.0 if kind == "recurrent" else 3.0 + 2 * mixed
-        return 2e-3 + 1e-6 * trajectories * periods * (device + controller)
+        each, calls = device + controller, 0.0  # microseconds: of a trajectory, and of Python
+        if not self.is_compiled:
+            copies = 1 if kind == "recurrent" else 2.5  # a filter runs the same step
+            each, calls = 3 * each, copies * 400 * (substeps + len(system.operations))
+        elif task.deadline or task.cost is not None:
+            calls = 200 / (1 + task.delay_periods)
+        return 2e-3 + 1e-6 * periods * (calls + trajectories * each)
 
     def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """With the backward pass and the update."""

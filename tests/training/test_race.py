@@ -169,3 +169,18 @@ def test_the_plan_follows_the_task_and_yields_to_what_is_given():
     assert planned({"budget": 0.25}).steps < usual.steps / 2
     given = planned({"steps": 77, "learning_rate": 0.1, "horizon": 1.0})
     assert (given.steps, given.learning_rate, given.horizon) == (77, 0.1, 1.0)
+
+
+def test_a_race_learns_to_correct_by_a_discrete_outcome_at_the_end():
+    """From I/2, a measurement of Z and then a flip on the outcome 1 leave |0⟩ exactly."""
+    angle, x = dbctrl.Control("angle"), dbctrl.pauli("X")
+    read = dbctrl.Measurement([torch.diag(torch.tensor(d)) for d in ([1.0, 0.0], [0.0, 1.0])])
+    steps = [dbctrl.Gate([(x / 2, angle)], periods=[1]), read]
+    system = dbctrl.System(0 * x, controls=[angle], measurements=steps)
+    ends = {"start": torch.eye(2) / 2, "target": [1, 0], "goal": "final"}
+    task = dbctrl.Task(system=system, period=1, duration=2, limit=4, **ends)
+    policy = dbctrl.train(task, steps=24, learning_rate=0.03, progress=False)
+    assert policy.provenance["race"]["baselines"]["constant"]["final"] == pytest.approx(0.5)
+    assert policy.provenance["best"]["validation_final"] < 0.02
+    with pytest.raises(InputError, match="goal: final"):
+        dbctrl.train(task, horizon=1)
