@@ -10,6 +10,7 @@ from dbctrl import progress
 from dbctrl.controllers.policy import Policy
 from dbctrl.evaluation.baselines import Baselines, starting_law
 from dbctrl.solvers.noise import derive_seed
+from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.task import Task
 from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.module import PolicyTraining
@@ -54,7 +55,8 @@ def start_from_baselines(module: PolicyTraining, baselines: Baselines) -> None:
     if isinstance(module, RaceTraining):
         module.race.baselines = scores
     for learner in waiting:
-        names = [name for name in scores if name in _AFFINE]
+        has_filter = kind_of(learner.policy)[0] == "filter"
+        names = [name for name in scores if has_filter or name in _AFFINE]
         learner.start = min(names, key=lambda name: scores[name]["loss"], default="random")
         if (baseline := tuned.get(learner.start)) is not None:
             start_as(learner.policy, baseline, task)

@@ -53,7 +53,7 @@ def test_the_winner_is_no_worse_than_any_baseline_and_took_exactly_its_steps(win
     notes = json.loads(json.dumps(winner.provenance))
     race = notes["race"]
     assert {"constant", "linear", "filter"} <= set(race["baselines"])
-    least = race["baselines"]["linear"]["loss"]
+    least = min(row["loss"] for row in race["baselines"].values())
     assert notes["best"]["validation_loss"] <= least + 1e-4
     (won,) = (each for each in race["entrants"] if each["outcome"] == "won")
     assert won["name"] == race["winner"] and won["kind"] == winner.kind
