@@ -2,7 +2,11 @@
 from . import geometry as geometry
 from .controllers.laws import LinearLaw as LinearLaw
 from .controllers.laws import state_agnostic as state_agnostic
+from .deploy.c_export import export_c as export_c
+from .deploy.distillation import distil as distil
 from .deploy.onnx_step import export_policy as export_policy
+from .deploy.twin import IntegerPolicy as IntegerPolicy
+from .deploy.word_training import train_integers as train_integers
 from .detection.response import Detector as Detector
 from .errors import DbctrlWarning as DbctrlWarning
 from .errors import InputError as InputError

@@ -19,7 +19,8 @@ COMMANDS = {
     "report": "write one page that compares runs",
     "filter": "turn measured records into state trajectories",
     "fit": "find system parameters from measured records",
-    "export": "write one controller step as ONNX",
+    "distil": "turn a policy into a small recurrent one",
+    "export": "write one controller step as C, Verilog or ONNX",
 }
 
 

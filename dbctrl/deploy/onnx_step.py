@@ -6,22 +6,31 @@ import json
 import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from torch.utils.flop_counter import FlopCounterMode
 
-from dbctrl import __version__
+from dbctrl import __version__, progress
 from dbctrl.atomic import write_atomically
 from dbctrl.controllers.copies import in_precision, traceable
+from dbctrl.controllers.laws import LinearLaw
+from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.twin import Source
+from dbctrl.deploy.vectors import Vectors
+from dbctrl.detection.kinds import detections
+from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError, import_extra
-from dbctrl.loop.feedback import checked_controller
-from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
+
+if TYPE_CHECKING:
+    from onnx import ModelProto
+    from onnxruntime import InferenceSession
 
 INPUTS, OUTPUTS = ("record", "memory"), ("amplitudes", "next_memory")
 _OPSET = 18
@@ -54,9 +63,10 @@ class Step(nn.Module):
     """One period of a controller, clipped, with its memory as one row that starts at zero."""
 
     limits: Tensor
+    centres: Tensor
     start: Tensor
 
-    def __init__(self, controller: Any, limits: Tensor) -> None:
+    def __init__(self, controller: Any, limits: Tensor, centres: Tensor | None = None) -> None:
         super().__init__()
         self.controller = controller
         parts, self.structure = tree_flatten(controller.initial_state(1))
@@ -64,6 +74,7 @@ class Step(nn.Module):
         self.axes = [_batch_axis(*pair) for pair in zip(parts, doubled, strict=True)]
         self.shapes = [p.movedim(a, 0).shape[1:] for p, a in zip(parts, self.axes, strict=True)]
         self.register_buffer("limits", limits)
+        self.register_buffer("centres", torch.zeros_like(limits) if centres is None else centres)
         self.register_buffer("start", self._packed(parts) if parts else limits.new_zeros(1, 0))
         self.shifted = bool(self.start.any())
 
@@ -71,7 +82,9 @@ class Step(nn.Module):
         moved = (part.movedim(axis, 0) for part, axis in zip(parts, self.axes, strict=True))
         return torch.cat([part[..., None].flatten(1) for part in moved], 1)
 
-    def forward(self, record: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, record: Float[Tensor, "batch column"], memory: Float[Tensor, "batch memory"]
+    ) -> tuple[Float[Tensor, "batch control"], Float[Tensor, "batch memory"]]:
         rows = memory + self.start if self.shifted else memory
         pieces = rows.split([math.prod(shape) for shape in self.shapes], 1) if self.axes else ()
         parts = [
@@ -80,11 +93,11 @@ class Step(nn.Module):
         ]
         amplitudes, after = self.controller(record[:, None], tree_unflatten(parts, self.structure))
         rows = self._packed(tree_leaves(after)) if self.start.numel() else memory.clone()
-        amplitudes = amplitudes[:, 0].clamp(-self.limits, self.limits)
+        amplitudes = amplitudes[:, 0].clamp(self.centres - self.limits, self.centres + self.limits)
         return amplitudes, rows - self.start if self.shifted else rows
 
 
-def _batch_axis(single: Any, double: Any) -> int:
+def _batch_axis(single: Tensor, double: Tensor) -> int:
     if isinstance(single, Tensor) and single.is_floating_point():
         for axis, sizes in enumerate(zip(single.shape, double.shape, strict=True)):
             if sizes == (1, 2):
@@ -95,49 +108,112 @@ def _batch_axis(single: Any, double: Any) -> int:
     )
 
 
+class _Whitening(nn.Module):
+    """`step` behind a detector, with the memory of `Whitened` and with real constants only."""
+
+    offset: Tensor
+    unmixing: Tensor
+    taps: Tensor
+
+    def __init__(self, step: Step, detector: Detector) -> None:
+        super().__init__()
+        self.step, self.size = step, detector.memory_size
+        self.start = torch.cat([step.start.new_zeros(1, self.size + 1), step.start], 1)
+        # Two parts, since one float32 can miss the offset by a good part of the noise.
+        offset = torch.stack([detector.offset, detector.offset - detector.offset.to(step.start)])
+        matrices = {"unmixing": detector.inverse_gain.T, "taps": detector.taps.mT.flatten(0, 1)}
+        for name, value in {"offset": offset, **matrices}.items():
+            self.register_buffer(name, value.to(step.start))
+
+    def forward(
+        self, record: Float[Tensor, "batch column"], memory: Float[Tensor, "batch memory"]
+    ) -> tuple[Float[Tensor, "batch control"], Float[Tensor, "batch memory"]]:
+        past, before = memory[:, : self.size], memory[:, self.size : self.size + 1]
+        begun = before + record.abs().sum(1, keepdim=True) > 0
+        shifted = torch.where(begun, record - self.offset[0] - self.offset[1], 0)
+        z = increments = shifted @ self.unmixing
+        kept = [begun.to(record.dtype)]
+        if self.size:
+            increments = z - past @ self.taps
+            kept.insert(0, torch.cat([z, past], 1)[:, : self.size])
+        amplitudes, rest = self.step(increments, memory[:, self.size + 1 :])
+        return amplitudes, torch.cat([*kept, rest], 1)
+
+
+def _whole_step(source: Source, controller: nn.Module, real: torch.dtype) -> Step | _Whitening:
+    step = Step(controller, source.task.limits.to(real), source.task.centres.to(real))
+    return (step if source.detector is None else _Whitening(step, source.detector)).eval()
+
+
+def onnx_step(source: Source) -> Step | _Whitening:
+    """The module that is traced."""
+    real = torch.float32
+    return _whole_step(source, traceable(source.policy, real, source.columns), real)
+
+
+def vectors_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_onnx_vectors.csv")
+
+
 def export_policy(
-    policy: Any, path: str | Path, task: Task | None = None, *, replace: bool = False
+    policy: nn.Module | LinearLaw,
+    path: str | Path,
+    task: Task | None = None,
+    *,
+    replace: bool = False,
+    bits: int | None = None,
 ) -> Exported:
-    """Write one step of `policy`, input scaling and clip included, as ONNX in float32.
+    """Write one step of `policy`, with its detector, input scaling and clip, as ONNX in float32.
 
-        record [batch, channel], memory [batch, n] → amplitudes [batch, control], next_memory
+        record [batch, column], memory [batch, n] → amplitudes [batch, control], next_memory
 
-    Memory starts at zero. `record` is the newest sample to arrive: an increment y_k in the task's
-    units, and zero until the first one comes. Nothing is written unless onnxruntime agrees with
-    the policy.
+    Memory starts at zero. `record` is the newest sample to arrive, and zero until the first one
+    comes. Test vectors go beside the file, as NAME_onnx_vectors.csv. Nothing is written unless
+    onnxruntime agrees with the policy.
 
     Args:
         policy: a policy, a `LinearLaw` or another controller module.
-        path: the file to write.
+        path: the file to write. One that ends in .c is left to `export_c`.
         task: by default the policy's own.
         replace: allow an existing file.
+        bits: for a C file, the word length of its integers.
+
+    Example:
+        >>> done = dbctrl.export_policy(dbctrl.load_policy("qubit_prep"), "step.c")
+        >>> done.weights, done.memory_size
+        (3753, 32)
     """
-    path, task = Path(path), getattr(policy, "task", None) if task is None else task
-    if task is None:
-        raise InputError("the policy carries no task; pass task=")
+    path, source = Path(path), Source.of(policy, task)
+    task, weights = source.task, sum(weight.numel() for weight in source.policy.parameters())
+    if path.suffix.lower() == ".c":
+        c = export_c(policy, path, task, bits=bits, replace=replace)
+        return Exported(
+            c.files[0], weights, c.multiply_adds, c.memory_size, c.checked_steps, c.error
+        )
+    if bits is not None:
+        raise InputError(f"bits={bits} needs a C file, since ONNX stays in float32; end it in .c")
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name, such as {path / 'policy.onnx'}")
     if path.exists() and not replace:
         raise InputError(f"{path} exists; choose another name, or allow it to be replaced")
     onnx, runtime, _ = (import_extra(m, "onnx") for m in ("onnx", "onnxruntime", "onnxscript"))
-    policy, channels = checked_controller(policy, task), len(task.system.monitored)
-    if not isinstance(policy, nn.Module):
-        raise InputError(f"a {type(policy).__name__} cannot be exported; pass an nn.Module")
 
-    step = Step(traceable(policy, torch.float32, channels), task.limits.float()).eval()
+    step = onnx_step(source)
     memory_size = step.start.shape[1]
-    model = _traced(step, channels)
-    onnx.helper.set_model_props(model, _metadata(task, policy, memory_size))
+    with progress.stage("tracing the step", announce=False):
+        model = _traced(step, source.columns)
+    onnx.helper.set_model_props(model, _metadata(source, memory_size))
     onnx.checker.check_model(model)
     data = model.SerializeToString()
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = runtime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
     steps = 2 * task.delay_periods + _CHECKED_STEPS
-    error = _disagreement(session, Step(in_precision(policy), task.limits), task, steps)
-    weights = sum(weight.numel() for weight in policy.parameters())
-    work = multiply_adds(step, channels)
-    return Exported(write_atomically(path, data), weights, work, memory_size, steps, error)
+    error, vectors = _disagreement(session, source, steps)
+    work = multiply_adds(step, source.columns)
+    write_atomically(path, data)
+    write_atomically(vectors_path(path), vectors.csv())
+    return Exported(path, weights, work, memory_size, steps, error)
 
 
 @contextlib.contextmanager
@@ -152,7 +228,7 @@ def _quiet() -> Iterator[None]:
         logging.disable(level)
 
 
-def _traced(step: Step, channels: int) -> Any:
+def _traced(step: Step | _Whitening, channels: int) -> "ModelProto":
     example = (torch.zeros(3, channels), torch.zeros(3, step.start.shape[1]))
     batch = {0: torch.export.Dim("batch")}
     try:
@@ -186,8 +262,9 @@ def _traced(step: Step, channels: int) -> Any:
     return model
 
 
-def _metadata(task: Task, policy: nn.Module, memory_size: int) -> dict[str, str]:
+def _metadata(source: Source, memory_size: int) -> dict[str, str]:
     """Every value is JSON."""
+    task = source.task
     controls, parts = task.system.controls.detach(), None
     if controls.numel() <= _MOST_ENTRIES:
         parts = {
@@ -198,7 +275,7 @@ def _metadata(task: Task, policy: nn.Module, memory_size: int) -> dict[str, str]
         "format": "dbctrl-step",
         "format_version": 1,
         "task": task.name,
-        "policy": str(getattr(policy, "kind", type(policy).__name__)),
+        "policy": source.kind,
         "period": task.period,
         "delay": task.delay,
         "detector_bandwidth": task.detector_bandwidth,
@@ -206,28 +283,24 @@ def _metadata(task: Task, policy: nn.Module, memory_size: int) -> dict[str, str]
         "memory_size": memory_size,
         "rates": torch.atleast_2d(task.system.rates)[0, task.system.monitored].tolist(),
         "limits": [limit if math.isfinite(limit) else None for limit in task.limits.tolist()],
+        "centres": task.centres.tolist(),
+        "columns": [column.kind for column in detections(task.system, task.period)],
         "control_names": list(task.control_names),
         "controls": parts,
+        "detector": None if source.detector is None else source.detector.to_plain(),
     }
     return {key: json.dumps(value) for key, value in values.items()}
 
 
 @torch.no_grad()
-def _disagreement(session: Any, reference: Step, task: Task, steps: int) -> float:
+def _disagreement(session: "InferenceSession", source: Source, steps: int) -> tuple[float, Vectors]:
     """Each step starts from the policy's own memory, so that rounding errors do not compound."""
-    loop: Any = {
-        "trajectories": 4,
-        "seed": derive_seed(0, "export"),
-        "duration": steps * task.period,
-    }
-    records = task.rollout(reference.controller, substeps=4, dtype=torch.complex128, **loop).records
-    records = torch.nn.functional.pad(records, (0, 0, task.delay_periods + 1, 0))[:, :steps]
-    memory, wanted, found = (
-        reference.start.new_zeros(len(records), reference.start.shape[1]),
-        [],
-        [],
-    )
-    for record in records.unbind(1):
+    reference = _whole_step(source, in_precision(source.policy), torch.float64)
+    periods = steps if source.task.goal == "hold" else source.task.periods
+    records = source.samples(max(4, math.ceil(steps / periods)), "export", periods)
+    memory = reference.start.new_zeros(len(records), reference.start.shape[1])
+    wanted, found = [], []
+    for record in records.double().unbind(1):
         feed = {name: x.float().numpy() for name, x in zip(INPUTS, (record, memory), strict=True)}
         found.append([torch.from_numpy(output) for output in session.run(OUTPUTS, feed)])
         wanted.append(reference(record, memory))
@@ -245,11 +318,13 @@ def _disagreement(session: Any, reference: Step, task: Task, steps: int) -> floa
                 "all of its state in its memory"
             )
         errors.append(float(gaps.max()) / (largest or 1))
-    return errors[0]
+    return errors[0], Vectors(records, torch.stack([step[0] for step in wanted], 1))
 
 
-def multiply_adds(step: Step, channels: int) -> int:
-    def elementwise(*_: Any, out_shape: Any, **__: Any) -> int:
+def multiply_adds(step: Step | _Whitening, channels: int) -> int:
+    def elementwise(
+        *_: Sequence[int] | float, out_shape: Sequence[int], **__: Sequence[int] | float
+    ) -> int:
         return 2 * math.prod(out_shape)
 
     names = ("mul", "mul_", "div", "div_", "lerp", "addcmul")

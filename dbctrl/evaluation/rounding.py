@@ -1,17 +1,20 @@
-"""Running a policy in fixed-point arithmetic, as a controller board would."""
+"""Rounding every operation of any policy: a model of fixed point. deploy/ has the exact step."""
 
 import collections
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from jaxtyping import Inexact
 from torch import Tensor, nn
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from dbctrl.controllers.copies import traceable
 from dbctrl.errors import InputError
-from dbctrl.loop.controller import Controller
+from dbctrl.loop.controller import Controller, ControllerLike, Samples
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.model.convert import as_count
 from dbctrl.solvers.noise import derive_seed
@@ -26,13 +29,15 @@ _MOVES = (
 )
 
 
-def as_bits(bits: Any) -> int:
+def as_bits(bits: int) -> int:
     if (count := as_count(bits, "bits", least=2)) > _MOST_BITS:
         raise InputError(f"bits={count} is finer than float64; use at most {_MOST_BITS}")
     return count
 
 
-def to_fixed_point(values: Tensor, bits: int, largest: float) -> Tensor:
+def to_fixed_point(
+    values: Inexact[Tensor, "*shape"], bits: int, largest: float
+) -> Inexact[Tensor, "*shape"]:
     """The nearest n·2ᵉ with |n| < 2^(bits − 1), for the least e whose range holds `largest`."""
     if values.is_complex():
         parts = (to_fixed_point(part, bits, largest) for part in (values.real, values.imag))
@@ -61,7 +66,7 @@ class Rounded(Controller):
     once, as with a wide accumulator.
     """
 
-    def __init__(self, policy: Any, task: Task, bits: int, substeps: int = 1) -> None:
+    def __init__(self, policy: ControllerLike, task: Task, bits: int, substeps: int = 1) -> None:
         super().__init__()
         policy = checked_controller(policy, task)
         if not isinstance(policy, nn.Module):
@@ -89,7 +94,7 @@ class Rounded(Controller):
     def initial_state(self, batch: int) -> Tensor:
         return self.inner.initial_state(batch)
 
-    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, samples: Samples, memory: Tensor) -> tuple[Tensor, Tensor]:
         rows = []
         # Torch picks operations by shape and layout, so every call gets the same of both.
         for sample in samples.split(1, 1):
@@ -118,7 +123,13 @@ class _EveryResult(TorchDispatchMode):
         self.owner = owner
         self.uses: collections.Counter[str] = collections.Counter()
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        func: OpOverload,
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
         is_view = func.is_view or torch.Tag.inplace_view in func.tags
         if is_view or name.lstrip("_").startswith(_MOVES):

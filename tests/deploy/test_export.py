@@ -10,6 +10,8 @@ from dbctrl.cli.main import main
 from dbctrl.controllers.copies import traceable
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.deploy import onnx_step as export
+from dbctrl.loop.whitening import with_detector
+from support.boards import every_kind_task, lively
 from support.small_tasks import OwnNetwork, decay_task
 
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -153,3 +155,16 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
     task = decay_task()
     with pytest.raises(dbctrl.InputError, match=r"pip install '\.\[onnx\]'"):
         export.export_policy(OwnNetwork(task), tmp_path / "a.onnx", task)
+
+
+def test_the_file_takes_raw_samples_of_every_kind_and_comes_with_vectors(tmp_path):
+    detector = {"gain": [1, -2e-3, 1], "offset": [0, 0.3, 0], "memory": [[0, 0.6, 0], [0, -0.2, 0]]}
+    task = every_kind_task(detector=detector)
+    policy = with_detector(lively("recurrent", task), task.detector)
+    export.export_policy(policy, tmp_path / "a.onnx", task)
+    rows = np.loadtxt(tmp_path / "a_onnx_vectors.csv", np.float32, delimiter=",", skiprows=1)
+    run = torch.from_numpy(rows[: int(rows[:, 0].max()) + 1])[None]
+    assert not run[0, :3, 2].any() and (run[0, 3:, 2] - 0.3).abs().max() < 0.01
+    for controller in (policy, OnnxController(tmp_path / "a.onnx")):
+        found = controller(run[..., 1:4], controller.initial_state(1))[0]
+        torch.testing.assert_close(found, run[..., 4:], atol=1e-3, rtol=0)

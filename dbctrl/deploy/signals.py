@@ -1,0 +1,63 @@
+"""What goes into a controller and comes out of it while it closes its task's loop."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from dbctrl.detection.response import Detector
+from dbctrl.loop.controller import Controller
+from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.whitening import on_increments
+from dbctrl.tasks.task import Task
+
+
+class Signals(NamedTuple):
+    """The delayed samples that the controller was given, and the amplitudes that were applied."""
+
+    samples: Float[Tensor, "batch period column"]
+    applied: Float[Tensor, "batch period control"]
+
+
+class _Tap(Controller):
+    def __init__(self, inner: nn.Module) -> None:
+        super().__init__()
+        self.inner = inner
+        self.samples: list[Tensor] = []
+
+    def initial_state(self, batch: int) -> Tensor:
+        return self.inner.initial_state(batch)  # type: ignore[operator]
+
+    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        self.samples.append(samples)
+        return self.inner(samples, memory)
+
+
+@torch.no_grad()
+def observe(
+    task: Task,
+    controller: nn.Module,
+    trajectories: int,
+    seed: int,
+    periods: int | None = None,
+    substeps: int = 1,
+) -> Signals:
+    """One rollout's signals. The samples are increments, also if the task has a detector."""
+    tap = _Tap(checked_controller(on_increments(controller), task))
+    duration = task.duration if periods is None else periods * task.period
+    run = task.rollout(
+        tap, trajectories=trajectories, seed=seed, duration=duration, substeps=substeps
+    )
+    return Signals(torch.cat(tap.samples, 1), run.amplitudes)
+
+
+def as_stored(
+    samples: Float[Tensor, "batch period column"], task: Task, detector: Detector | None
+) -> Float[Tensor, "batch period column"]:
+    """Delayed increments as an exported step gets them: from the detector, in float32."""
+    if detector is None:
+        return samples.float()
+    stored = detector.store(samples)[0].float()
+    stored[:, : task.delay_periods + 1] = 0
+    return stored

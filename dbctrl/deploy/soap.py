@@ -1,0 +1,63 @@
+"""SOAP (Vyas et al., arXiv:2409.11321): Adam in the eigenbases of each layer's gradients.
+
+A small recurrent network needs several times fewer steps with it, and its matrices are so small
+that a step costs little more than Adam's.
+"""
+
+import torch
+from torch import Tensor, nn
+
+_MOMENTUM, _MEMORY = 0.9, 0.99
+_REFRESH = 10  # steps between eigendecompositions
+
+
+class _Layer:
+    """The weights and biases of one module, side by side as one matrix."""
+
+    def __init__(self, weights: list[nn.Parameter]) -> None:
+        self.weights = weights
+        self.widths = [weight[0].numel() for weight in weights]
+        shape, like = (len(weights[0]), sum(self.widths)), weights[0].detach()
+        self.mean, self.square = like.new_zeros(shape), like.new_zeros(shape)
+        self.moments = [like.new_zeros(size, size) for size in shape]
+        self.bases = [torch.eye(size).to(like) for size in shape]
+
+    def direction(self, step: int) -> Tensor:
+        parts = [torch.zeros_like(w) if w.grad is None else w.grad for w in self.weights]
+        gradient = torch.cat([part.reshape(len(part), -1) for part in parts], 1)
+        self.moments[0].lerp_(gradient @ gradient.T, 1 - _MEMORY)
+        self.moments[1].lerp_(gradient.T @ gradient, 1 - _MEMORY)
+        if step < _REFRESH or step % _REFRESH == 0:
+            bases = [torch.linalg.eigh(m.double()).eigenvectors.to(m) for m in self.moments]
+            rows, columns = (
+                (new.T @ old).square() for new, old in zip(bases, self.bases, strict=True)
+            )
+            self.square, self.bases = rows @ self.square @ columns.T, bases
+        left, right = self.bases
+        self.mean.lerp_(gradient, 1 - _MOMENTUM)
+        self.square.lerp_((left.T @ gradient @ right).square(), 1 - _MEMORY)
+        mean = left.T @ self.mean @ right / (1 - _MOMENTUM**step)
+        return left @ (mean / ((self.square / (1 - _MEMORY**step)).sqrt() + 1e-8)) @ right.T
+
+
+class Soap:
+    """Descends for `steps` steps, at a rate that rises to `rate`, stays, and falls to zero."""
+
+    def __init__(self, network: nn.Module, rate: float, steps: int) -> None:
+        self.network, self.rate, self.steps, self.taken = network, rate, steps, 0
+        groups = ([w for w in m.parameters(recurse=False) if w.numel()] for m in network.modules())
+        self.layers = [_Layer(weights) for weights in groups if weights]
+
+    def step(self, loss: Tensor) -> None:
+        """A gradient that is not finite is passed over."""
+        self.network.zero_grad()
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
+            return
+        self.taken += 1
+        rate = self.rate * min(self.taken / 20, 1, 1.5 * (1 - (self.taken - 1) / self.steps))
+        with torch.no_grad():
+            for layer in self.layers:
+                moves = layer.direction(self.taken).split(layer.widths, 1)
+                for weight, move in zip(layer.weights, moves, strict=True):
+                    weight.sub_(move.reshape(weight.shape), alpha=rate)
