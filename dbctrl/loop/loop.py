@@ -17,8 +17,9 @@ from dbctrl.loop.observables import Observables
 from dbctrl.loop.path import choose_path
 from dbctrl.loop.run import Bookmark, Carry, Run
 from dbctrl.solvers import memory
-from dbctrl.solvers.base import Model
+from dbctrl.solvers.base import Advance, Model
 from dbctrl.solvers.choice import plain_only
+from dbctrl.solvers.compiled.step import CompiledSolver
 from dbctrl.solvers.noise import Noise
 from dbctrl.solvers.schedule import Schedule
 
@@ -62,8 +63,12 @@ class Loop:
 
     def run(self, carry: Carry) -> Run:
         model, batch = self.model, len(carry.state)
-        self._need_state = self.save_states or self.observables.need_state
-        self._path = choose_path(self.solver, model, batch, self.feedback, self._need_state)
+        self._path = choose_path(
+            self.solver, model, batch, self.feedback, self.observables.need_state
+        )
+        in_kernel = self.save_states and self._path.solver.compiled
+        in_kernel = in_kernel and not self.observables.need_state
+        self._need_state = (self.save_states or self.observables.need_state) and not in_kernel
         length, recompute = self._plan(carry)
         model.warn_if_coarse()
         self._saved = [*range(0, self.periods, self.save_every), self.periods]
@@ -72,6 +77,9 @@ class Loop:
         carry = self.feedback.begin(carry) if self.feedback else Carry(carry.state)
         outputs = _Outputs([], [], [], [], [])
         self._save(carry.state, outputs)
+        self._room = None
+        if in_kernel:
+            self._room = self._kernel.room_for_states(batch, len(self._saved))
 
         hidden = None if self.progress is None else not self.progress  # None: on a terminal only
         delay = 0 if self.progress else 2
@@ -115,7 +123,7 @@ class Loop:
             predicted=predicted,
             _draws=draws,
             final_state=model.leave(self._path.solver.reported(carry.state)),
-            states=torch.cat(outputs.states, 1) if self.save_states else None,
+            states=self._states(outputs.states) if self.save_states else None,
             path=self._path.name,
             _bookmark=Bookmark(ended, done, model.period, model.substeps, self.noise),
         )
@@ -171,12 +179,14 @@ class Loop:
         slots = drives.shape[1] // (stop - start)
         outputs, expects, now = _Outputs([], [], [], [], []), [], start
         if self._path.loop:
-            carry, advance, applied = self._path.loop(carry, inputs)
+            begun, (carry, advance, applied) = carry, self._path.loop(carry, inputs)
             outputs, expects, now = (
                 _Outputs([advance.signal], [applied], [], [], []),
                 [advance.expect],
                 stop,
             )
+            if self._room is not None:  # the same steps again, now that the amplitudes are known
+                self._advance(begun.state, applied, inputs, start, stop, outputs)
         while now < stop:
             end = min(stop, now + feedback.block) if feedback else stop
             next_save = self._saved[bisect.bisect_right(self._saved, now)]
@@ -189,10 +199,7 @@ class Loop:
                 outputs.amplitudes.append(amplitudes)
             coefficients = _coefficients(drives, amplitudes, now - start, end - start, slots)
             steps = inputs[:, (now - start) * model.substeps : (end - start) * model.substeps]
-            wanted = None if self.save_every == 1 else self._rows(now, end)
-            advance = self._path.solver.advance(
-                carry.state, coefficients, steps, self.noise is None, wanted, self.first + now
-            )
+            advance = self._advance(carry.state, coefficients, steps, now, end, outputs)
             carry = carry._replace(state=advance.state)
             if feedback:
                 samples = advance.signal if self.records is None else self.records[:, now:end]
@@ -210,6 +217,36 @@ class Loop:
                 values if self.save_every == 1 else values[:, self._rows(start, stop)]
             )
         return carry, outputs
+
+    def _advance(
+        self,
+        state: Tensor,
+        coefficients: Tensor,
+        inputs: Tensor,
+        start: int,
+        stop: int,
+        outputs: _Outputs,
+    ) -> Advance:
+        wanted = None if self.save_every == 1 else self._rows(start, stop)
+        given = (state, coefficients, inputs, self.noise is None, wanted)
+        if self._room is None:
+            return self._path.solver.advance(*given, self.first + start)
+        first_save = bisect.bisect_right(self._saved, start)
+        advance, states = self._kernel.advance_saving(*given, self._room, first_save)
+        outputs.states.append(states)
+        return advance
+
+    @property
+    def _kernel(self) -> CompiledSolver:
+        assert isinstance(self._path.solver, CompiledSolver)
+        return self._path.solver
+
+    def _states(self, pieces: list[Tensor]) -> Tensor:
+        """All saved states. Those that a kernel wrote are side by side already."""
+        if self._room is None or any(piece.requires_grad for piece in pieces):
+            return torch.cat(pieces, 1)
+        self._room[:, :1] = pieces[0]
+        return self._room
 
     def _rows(self, start: int, stop: int) -> list[int]:
         """The periods of a span, counted from its start, that end at a saved time."""

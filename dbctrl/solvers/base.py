@@ -197,6 +197,7 @@ class Solver:
 
     name: str  # of its path
     compiled = False
+    keeps_records = True  # if not, a solver may leave its signal unset
     tape_per_step = 1  # about how many states' worth of memory a step keeps for the backward pass
 
     def __init__(self, model: Model) -> None:

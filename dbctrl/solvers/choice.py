@@ -6,6 +6,7 @@ from contextvars import ContextVar
 
 from dbctrl.errors import InputError
 from dbctrl.solvers.base import Model, Solver
+from dbctrl.solvers.compiled.counting import CountingSolver
 from dbctrl.solvers.compiled.step import CompiledSolver
 from dbctrl.solvers.rouchon import RouchonSolver
 
@@ -48,12 +49,12 @@ def _continuous_solver(name: str, model: Model, trajectories: int) -> Solver:
     if name not in ("kraus", "plain"):
         raise InputError(f"solver={name!r} is unknown; use 'kraus', 'plain' or 'torchsde'")
     if name == "kraus" and _suits_kernel(model, trajectories):
-        return CompiledSolver(model)
+        return CountingSolver(model) if model.counted else CompiledSolver(model)
     return RouchonSolver(model)
 
 
 def _suits_kernel(model: Model, trajectories: int) -> bool:
-    if model.device.type != "cpu" or model.varies or model.counted:
+    if model.device.type != "cpu" or model.varies:
         return False
     learning = model.rates.requires_grad or model.efficiencies.requires_grad
     by_series = model.operators.is_sparse and not model.exact and learning

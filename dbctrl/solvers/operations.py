@@ -116,6 +116,7 @@ class SequenceSolver(Solver):
                     state, slot, given[..., : model.records], replaying, [], period
                 )
                 state, signal = self.continuous.reported(part.state), [part.signal[:, 0]]
+                self.name = self.continuous.name  # a gradient may have changed it
                 if part.log_probability is not None:
                     logarithm = part.log_probability[:, 0]
             draws = iter((given.sum(1) if replaying else given[:, 0]).unbind(1)[model.records :])

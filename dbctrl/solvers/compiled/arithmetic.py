@@ -193,5 +193,6 @@ exp = _function("real", _exp)
 larger = _function("real", lambda a, b: _larger(a.re, b.re))
 clip = _function("real", lambda a, top: -_larger(-_larger(a.re, -top.re), -top.re))
 if_within = _function("real", lambda a, top, b: a.re.call("fabs").where("<", top.re, b.re, 0))
+is_above = _function("real", lambda a, b: a.re.where(">", b.re, 1, 0))
 lane_sum = _function("scalar", lambda a: a.re.fold(operator.add))
 lane_max = _function("scalar", lambda a: a.re.where("==", a.re, a.re, 0).fold(_larger))  # no NaNs

@@ -10,6 +10,7 @@ from typing import Any
 
 from dbctrl.solvers.compiled import layout, matrices, measurement, superoperators
 from dbctrl.solvers.compiled.arithmetic import combine, conj, dot, fma, real
+from dbctrl.solvers.compiled.clicks import count_on_matrix
 from dbctrl.solvers.compiled.compilation import entry, inner
 from dbctrl.solvers.compiled.density_maps import (
     BACK,
@@ -76,8 +77,10 @@ def _propagator(work: Any, entries: Any, patterns: Any, angles: Any, tolerance: 
 
 @inner
 def _forward_block(
-    problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, worker: int, block: int
+    problem: Any, flow: Any, clicks: Any, replaying: bool, tapes: Any, works: Any, at: Any
 ) -> None:
+    """Numba compiles this apart for `clicks` of None, and leaves them out there."""
+    worker, block = at
     d, records, substeps = problem.dimension, problem.records, problem.substeps
     n, steps, generators = d * d, len(flow.inputs), flow.coefficients.shape[1]
     observables, patterns, saved = flow.expect.shape[1], problem.patterns, flow.first_save
@@ -130,6 +133,9 @@ def _forward_block(
         if len(dephasing):
             superoperators.apply(free, dephasing, constants.values, now, d)
             now, free = free, now
+        if clicks is not None:
+            where = (worker, block, step, period, substep)
+            now = count_on_matrix(now, problem, constants.values, clicks, where, replaying)
         if len(unmonitored) or problem.jumps:
             superoperators.apply(free, unmonitored, constants.values, now, d)
             for k in range(problem.jumps):
@@ -299,7 +305,14 @@ def _backward_block(
 @entry
 def forward(problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, worker: int) -> None:
     for block in layout.share(len(flow.state) // width(works), worker, len(works)):
-        _forward_block(problem, flow, replaying, tapes, works, worker, block)
+        _forward_block(problem, flow, None, replaying, tapes, works, (worker, block))
+
+
+@entry
+def count(problem: Any, flow: Any, clicks: Any, replaying: bool, works: Any, worker: int) -> None:
+    """`forward` with counted channels, and no tape."""
+    for block in layout.share(len(flow.state) // width(works), worker, len(works)):
+        _forward_block(problem, flow, clicks, replaying, works[:0], works, (worker, block))
 
 
 @entry

@@ -11,6 +11,7 @@ from dbctrl.detection.homodyne import DiagonalMap, RouchonMap
 from dbctrl.detection.unmonitored import UnmonitoredMap
 from dbctrl.model.operators import dagger, multiply
 from dbctrl.model.states import join
+from dbctrl.solvers.compiled.tensors import array
 
 _SMALL_DIMENSION = 4  # up to here a dense superoperator is cheaper than products of matrices
 _SERIES_PRODUCTS = 24  # about the cost of E's two series, in products with Σ C†C
@@ -76,6 +77,20 @@ def _products(c: Tensor) -> list[Tensor]:
     terms = [multiply(a, a) for a in single]
     terms += [multiply(single[k], single[j]) + multiply(single[j], single[k]) for k, j in pairs]
     return [join(term[None]) for term in terms]
+
+
+def matrix_entries(matrices: Inexact[Tensor, "#batch d *columns"], dtype: torch.dtype) -> Entries:
+    """Of one matrix for each trajectory or for all, which may be given as its diagonal."""
+    if matrices.ndim == 2:
+        return identity(matrices.shape[1], dtype)._replace(values=matrices.to(dtype))
+    return entries_of(_cleaned(matrices.to(dtype))[:, None])
+
+
+def propagator(hamiltonian: Complex[Tensor, "d d"], time: float) -> np.ndarray:
+    """exp(−iHt), in double precision and with no gradient."""
+    energies, basis = np.linalg.eigh(array(hamiltonian.to_dense()).astype(complex))
+    change = (basis * np.expm1(-1j * time * energies)) @ basis.conj().T
+    return np.asarray(np.eye(len(basis)) + change)
 
 
 def identity(d: int, dtype: torch.dtype) -> Entries:

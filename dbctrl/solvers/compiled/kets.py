@@ -1,7 +1,7 @@
 """The split step on kets, forward and backward, for one block of trajectories.
 
-No matrix is formed: operators act through their nonzero entries, and U through its series, as does
-E where it would fill in. Gradients g are defined by dL = Re⟨g, dψ⟩. The tape keeps, for each step,
+Operators act through their nonzero entries, and U and E through their series where they would fill
+in or vary. Gradients g are defined by dL = Re⟨g, dψ⟩. The tape keeps, for each step,
 the ket after the first half step of U, the final ket, the reciprocal of the norm that normalised
 it, and the means and inputs. A step that `joins_next` ends before its last half step of U.
 """
@@ -10,6 +10,7 @@ from typing import Any
 
 from dbctrl.solvers.compiled import layout, measurement, vectors
 from dbctrl.solvers.compiled.arithmetic import conj, dot, fma, sqrt
+from dbctrl.solvers.compiled.clicks import count_on_ket
 from dbctrl.solvers.compiled.compilation import entry, inner
 from dbctrl.solvers.compiled.layout import clear, copy
 from dbctrl.solvers.compiled.matrices import scale
@@ -24,6 +25,7 @@ from dbctrl.solvers.compiled.packs import (
 from dbctrl.solvers.compiled.tables import (
     BASIS,
     DECAY,
+    HALF_STEP,
     HAMILTONIAN,
     KRAUS,
     NOTHING,
@@ -31,6 +33,7 @@ from dbctrl.solvers.compiled.tables import (
     OPERATORS,
     OTHER_PART,
     REAL_PART,
+    WHOLE_STEP,
     table,
     whole_table,
 )
@@ -61,8 +64,10 @@ def _exact_factors(scratch: Any, constants: Any, records: int, psi: Any, d: int)
 
 @inner
 def _forward_block(
-    problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, worker: int, block: int
+    problem: Any, flow: Any, clicks: Any, replaying: bool, tapes: Any, works: Any, at: Any
 ) -> None:
+    """Numba compiles this apart for `clicks` of None, and leaves them out there."""
+    worker, block = at
     d, records, substeps = problem.dimension, problem.records, problem.substeps
     steps, generators, saved = len(flow.inputs), flow.coefficients.shape[1], flow.first_save
     observables, tolerance, none = flow.expect.shape[1], problem.tolerance, table(problem, NOTHING)
@@ -75,6 +80,7 @@ def _forward_block(
     hamiltonian = (table(problem, REAL_PART), table(problem, OTHER_PART), scratch.angles)
     decay, basis = (none, table(problem, DECAY), constants.detected), table(problem, BASIS)
     half = whole = quarter = vectors.plan(vectors.norm_bound(decay[1], decay[2]), 0.25, tolerance)
+    formed = table(problem, HALF_STEP)
     inputs, signal = block_packs(flow.inputs, block), block_packs(flow.signal, block)
     signal_stride = records if len(flow.signal) > 1 else 0
     slot_steps = steps // len(flow.coefficients) if generators else steps
@@ -92,7 +98,10 @@ def _forward_block(
             measurement.load_angles(scratch.angles, slot, generators, problem.step)
             norm = vectors.norm_bound(table(problem, HAMILTONIAN), scratch.angles)
             half, whole = vectors.plan(norm, 1.0, tolerance), vectors.plan(norm, 2.0, tolerance)
-        exponentiate(psi, -1j, hamiltonian, whole if joined else half, spare, d)
+        if len(formed):
+            vectors.multiply(psi, table(problem, WHOLE_STEP) if joined else formed, spare, d)
+        else:
+            exponentiate(psi, -1j, hamiltonian, whole if joined else half, spare, d)
         joined = layout.joins_next(step, slot_steps, substeps, watched, flow.wanted)
         if tapes.size:
             copy(as_complex(tape), psi, d)
@@ -111,7 +120,12 @@ def _forward_block(
             exponentiate(psi, -1 + 0j, decay, quarter, spare, d)
             vectors.apply_packs(now, kraus, constants.values, weights, psi, d)
             exponentiate(now, -1 + 0j, decay, quarter, spare, d)
-        if not joined:
+        if clicks is not None:
+            where = (worker, block, step, period, substep)
+            now = count_on_ket(now, problem, constants.values, clicks, where, replaying)
+        if len(formed) and not joined:
+            vectors.multiply(now, formed, spare, d)
+        elif not joined:
             exponentiate(now, -1j, hamiltonian, half, spare, d)
         reciprocal = 1 / sqrt(vectors.inner_product(now, now, d))
         for i in range(d):
@@ -302,7 +316,14 @@ def _backward_block(
 @entry
 def forward(problem: Any, flow: Any, replaying: bool, tapes: Any, works: Any, worker: int) -> None:
     for block in layout.share(len(flow.state) // width(works), worker, len(works)):
-        _forward_block(problem, flow, replaying, tapes, works, worker, block)
+        _forward_block(problem, flow, None, replaying, tapes, works, (worker, block))
+
+
+@entry
+def count(problem: Any, flow: Any, clicks: Any, replaying: bool, works: Any, worker: int) -> None:
+    """`forward` with counted channels, and no tape."""
+    for block in layout.share(len(flow.state) // width(works), worker, len(works)):
+        _forward_block(problem, flow, clicks, replaying, works[:0], works, (worker, block))
 
 
 @entry

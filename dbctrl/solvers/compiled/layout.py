@@ -38,7 +38,7 @@ class Flow(NamedTuple):
     signal: Any  # [period, record, batch]; with one row, only the last period is kept
     expect: Any  # [period, observable, batch]; left unset in periods that are not wanted
     wanted: Any  # [period], bool
-    states: Any  # [batch, the parts of each saved state], or empty; a wanted period saves one
+    states: Any  # [trajectory, the parts of each saved state], or empty; a wanted period saves one
     first_save: int = 0  # where the first of them goes
 
 
@@ -62,18 +62,22 @@ def share(blocks: int, worker: int, workers: int) -> Any:
 
 @inner
 def read_rows(work: Any, rows: Any, block: int, first: int, count: int) -> None:
-    """Read `count` columns of a block's rows into the first real packs of `work`."""
+    """Read `count` columns of a block's rows into the first real packs of `work`.
+
+    The last block may lack rows, which count as zeros.
+    """
     lanes = width(rows)
     for lane in range(lanes):
-        row = rows[block * lanes + lane]
+        at = np.uint64(block * lanes + lane)
         for index in range(count):
-            work[np.uint64(index * lanes + lane)] = row[np.uint64(first + index)]
+            value = rows[at, np.uint64(first + index)] if at < len(rows) else 0
+            work[np.uint64(index * lanes + lane)] = value
 
 
 @inner
 def write_rows(rows: Any, block: int, first: int, count: int, work: Any) -> None:
-    lanes = width(rows)
-    for lane in range(lanes):
+    lanes, left = width(rows), len(rows) - block * width(rows)
+    for lane in range(lanes if lanes < left else left):
         row = rows[block * lanes + lane]
         for index in range(count):
             row[np.uint64(first + index)] = work[np.uint64(index * lanes + lane)]

@@ -1,22 +1,35 @@
 """Writing a model as the tables and constants that the kernels read."""
 
 import copy
+import math
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.detection.counting import CountingMap
 from dbctrl.detection.homodyne import DiagonalMap, RouchonMap
+from dbctrl.model.operators import norm_bound
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.compiled import entries, tables
+from dbctrl.solvers.compiled.clicks import Clicks
 from dbctrl.solvers.compiled.entries import Entries, entries_of
 from dbctrl.solvers.compiled.layout import Problem
+from dbctrl.solvers.compiled.measurement import series_degree
 from dbctrl.solvers.compiled.tables import entry_dtype
-from dbctrl.solvers.compiled.tensors import array, empty, lanes, padded
+from dbctrl.solvers.compiled.tensors import array, as_packs, lanes, needs_gradient
 from dbctrl.solvers.splitting import Splitting
 
 _ENTRY = {torch.complex64: entry_dtype(np.float32), torch.complex128: entry_dtype(np.float64)}
+_LARGEST_FORMED = 64  # up to this dimension, a constant U on kets may be formed
+_SPARSE_TOLERANCE = 1e-12  # of a step's series on a large ket, where each order is dear
+
+
+def learns(model: Model) -> bool:
+    """Whether any of the model's own numbers needs a gradient."""
+    numbers = (model.rates, model.efficiencies, model.dark_rates)
+    return needs_gradient(model.hamiltonian, model.generators, model.operators, *numbers)
 
 
 def _splitting(model: Model) -> Splitting:
@@ -45,20 +58,23 @@ class _Packer:
         return self.slots - values.shape[1]
 
     def add(self, which: int, found: Entries | None, slotted: bool = False) -> None:
+        """Write a table. One with no gradient may be written in several parts."""
         if found is None or not len(found.row):
             return
         numbers = array(found.values)
         zero = (numbers == 0).all(0)
         order = np.lexsort((found.column, found.row, zero))
-        self.nonzero[which] = len(order) - int(zero.sum())
+        count = len(order) - int(zero.sum())
         if not found.values.requires_grad:
-            order = order[: self.nonzero[which]]
-        table = self.tables[which] = np.zeros(len(order), _ENTRY[self.dtype])
+            order = order[:count]
+        table = np.zeros(len(order), _ENTRY[self.dtype])
         for name in ("row", "column", "term"):
             table[name] = getattr(found, name)[order]
         table["value"] = numbers[0, order]
         if slotted:
             table["slot"] = self.store(found.values[:, order]) + np.arange(len(order))
+        self.tables[which] = np.concatenate([self.tables[which], table], dtype=table.dtype)
+        self.nonzero[which] += count
 
     def split(self, which: int, chosen: np.ndarray, first: int, second: int) -> None:
         """Sort a table's nonzero entries into two more tables."""
@@ -91,20 +107,79 @@ def _patterns(d: int, packer: _Packer, jumps: Tensor | None) -> np.ndarray:
         present = np.concatenate(
             [present, np.stack([own, own.transpose(0, 2, 1)], 1).reshape(-1, d, d)]
         )
+    return _as_patterns(present)
+
+
+def _as_patterns(present: np.ndarray) -> np.ndarray:
     columns = np.argsort(~present, 2, kind="stable")
     return np.concatenate([present.sum(2, keepdims=True), columns], 2).astype(np.uint32)
 
 
 def pack(model: Model) -> tuple[Problem, Float[Tensor, "#batch number"]]:
     """The model's tables, and all numbers that may have a gradient, in the order of their slots."""
-    splitting, records, d = _splitting(model), model.records, model.dimension
+    return _pack(model, _splitting(model))[:2]
+
+
+@torch.no_grad()
+def pack_counted(model: Model) -> tuple[Problem, Float[Tensor, "#batch number"], Clicks]:
+    """`pack`, for a model with counted channels."""
+    problem, values, clicks = _pack(model, _splitting(model))
+    assert clicks is not None
+    return problem, values, clicks
+
+
+def _add_clicks(packer: _Packer, maps: list[CountingMap], ket: bool) -> Clicks:
+    dtype, edges, matrices = packer.dtype, [0], []
+    first_dark = packer.slots
+    for counted in maps:
+        dark = (counted.detected.new_zeros(1) if counted.dark is None else counted.dark)[:, None]
+        packer.store(torch.complex(dark, (-dark).exp()))
+    first_matrix = packer.slots
+    for counted in maps:
+        jump = entries_of(counted.operator)
+        jump = jump._replace(values=jump.values * counted.detected.sqrt())
+        for found in (entries.matrix_entries(counted.damping, dtype), jump):
+            if ket:
+                packer.add(tables.CLICKS, found, True)
+                edges.append(packer.nonzero[tables.CLICKS])
+            else:
+                matrix = found.values.new_zeros(len(found.values), *counted.operator.shape[-2:])
+                matrix[:, found.row, found.column] = found.values
+                packer.store(matrix.flatten(1))
+                matrices.append((array(matrix) != 0).any(0))
+    patterns = _as_patterns(np.stack(matrices) if matrices else np.zeros((0, 0, 0), bool))
+    return Clicks(first_dark, first_matrix, patterns, np.array(edges))
+
+
+def _add_propagators(packer: _Packer, model: Model, tolerance: float) -> None:
+    """H in the forms that kets use, and U itself if that is cheaper than its series."""
+    used, d = packer.used(tables.HAMILTONIAN), model.dimension
+    real = (used["term"] == 0) & (used["value"].imag == 0)
+    packer.split(tables.HAMILTONIAN, real, tables.REAL_PART, tables.OTHER_PART)
+    if len(model.generators) or not len(used) or d > _LARGEST_FORMED:
+        return
+    norm = norm_bound(model.hamiltonian[0]) * model.step
+    if not math.isfinite(norm):
+        return
+    half = entries.propagator(model.hamiltonian[0], model.step / 2)
+    first, second = (
+        entries.matrix_entries(torch.from_numpy(u)[None], model.dtype) for u in (half, half @ half)
+    )
+    products = math.ceil(norm) * series_degree.py_func(min(norm, 1), tolerance)  # type: ignore[attr-defined]
+    if len(second.row) <= products * (len(used) + 2 * d):
+        packer.add(tables.HALF_STEP, first)
+        packer.add(tables.WHOLE_STEP, second)
+
+
+def _pack(model: Model, splitting: Splitting) -> tuple[Problem, Tensor, Clicks | None]:
     homodyne, reals = splitting.homodyne, []
+    records, d = len(splitting.diffusive), model.dimension
     if homodyne is not None:
         reals = [homodyne.gains, homodyne.spreads, homodyne.roots, homodyne.detected[:, :records]]
     if isinstance(homodyne, DiagonalMap):
         reals.append(homodyne.values[:records].reshape(1, -1))
     packer, jumps, first_jump = _Packer(model.dtype, reals), None, 0
-    monitored = entries_of(model.operators)
+    monitored = entries_of(model.operators if homodyne is None else homodyne.channels.operators)
     monitored = monitored.where(monitored.term < records)
 
     if isinstance(homodyne, DiagonalMap):
@@ -124,6 +199,7 @@ def pack(model: Model) -> tuple[Problem, Float[Tensor, "#batch number"]]:
         packer.add(tables.UNMONITORED, superoperator, True)
         first_jump = 0 if jumps is None else packer.store(jumps.flatten(1))
 
+    clicks = _add_clicks(packer, splitting.counting, model.ket) if splitting.counting else None
     learns_channels = any(part.requires_grad for part in packer.values)
     hamiltonian = entries_of(model.hamiltonian, model.generators)
     packer.add(tables.OPERATORS, monitored, learns_channels)
@@ -131,16 +207,17 @@ def pack(model: Model) -> tuple[Problem, Float[Tensor, "#batch number"]]:
     packer.add(tables.OBSERVABLES, entries_of(model.observables.detach()))
     if model.basis is not None:
         packer.add(tables.BASIS, entries_of(model.basis[None].to(model.dtype)))
+    tolerance = torch.finfo(model.real).eps / 4
+    if model.hamiltonian.is_sparse:
+        tolerance = max(tolerance, _SPARSE_TOLERANCE)
     if model.ket:
-        used = packer.used(tables.HAMILTONIAN)
-        real = (used["term"] == 0) & (used["value"].imag == 0)
-        packer.split(tables.HAMILTONIAN, real, tables.REAL_PART, tables.OTHER_PART)
+        _add_propagators(packer, model, tolerance)
     problem = Problem(
         dimension=d,
         substeps=model.substeps,
         records=records,
         step=float(model.step),
-        tolerance=torch.finfo(model.real).eps / 4,
+        tolerance=tolerance,
         exact=isinstance(homodyne, DiagonalMap),
         jumps=0 if jumps is None else jumps.shape[1],
         first_jump=first_jump,
@@ -154,18 +231,11 @@ def pack(model: Model) -> tuple[Problem, Float[Tensor, "#batch number"]]:
         constants=None,
     )
     batch = max(len(part) for part in packer.values)
-    return problem, torch.cat([part.expand(batch, -1) for part in packer.values], 1)
+    return problem, torch.cat([part.expand(batch, -1) for part in packer.values], 1), clicks
 
 
 def for_batch(problem: Problem, values: Float[Tensor, "#batch number"], batch: int) -> Problem:
-    """The tables with the constants as packs: one row of them for each block, or one for all."""
-    width, numbers = lanes(values.dtype), values.shape[1]
-    if len(values) == 1:
-        blocks = array(values)[:, None]
-    else:
-        assert len(values) == batch  # kernels check no bounds
-        blocks = array(padded(values, values.dtype)).reshape(-1, width, numbers)
-    constants = empty(values.dtype, len(blocks), numbers, width)
-    constants[:] = blocks.transpose(0, 2, 1)
-    found = np.empty((-(-batch // width), *problem.patterns.shape[1:]), np.uint32)
-    return problem._replace(found=found, constants=constants.reshape(len(blocks), -1))
+    """The tables with what each block of trajectories has of its own."""
+    blocks = -(-batch // lanes(values.dtype))
+    found = np.empty((blocks, *problem.patterns.shape[1:]), np.uint32)
+    return problem._replace(found=found, constants=as_packs(values, batch))

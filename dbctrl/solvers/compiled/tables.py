@@ -10,7 +10,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dbctrl.solvers.compiled.packs import intrinsic
 
-# The tables of a problem. REAL_PART, OTHER_PART and DECAY are for kets, the last two for matrices.
+# The tables of a problem. The last two are for density matrices, and the six before them for kets.
 (
     HAMILTONIAN,  # H₀, and then each generator
     OPERATORS,  # each monitored C
@@ -21,9 +21,12 @@ from dbctrl.solvers.compiled.packs import intrinsic
     REAL_PART,  # the real entries of H₀, which are the cheapest to apply
     OTHER_PART,  # the rest of HAMILTONIAN
     DECAY,  # each C†C, if E is not part of KRAUS
+    HALF_STEP,  # U, if it is constant and cheaper than its series
+    WHOLE_STEP,  # and U²
+    CLICKS,  # see `clicks`
     DEPHASING,  # a map on ρ; see `superoperators`
     UNMONITORED,  # another, to which the dense jump operators add
-) = TABLES = range(11)
+) = TABLES = range(14)
 
 
 def entry_dtype(real: Any) -> np.dtype:
@@ -74,6 +77,22 @@ def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(address, context.get_value_type(entry))
 
 
+@intrinsic
+def part(typing: Any, entries: Any, first: Any, stop: Any) -> Any:
+    """entries[first:stop]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _slice(builder, entries, builder.extract_value(arguments[0], 0), *arguments[1:])
+
+    return entries(entries, types.intp, types.intp), generate
+
+
+def _slice(builder: Any, kind: Table, data: Any, first: Any, stop: Any) -> Any:
+    offset = builder.mul(first, first.type(kind.entry.size))
+    start = builder.gep(builder.bitcast(data, cgutils.voidptr_t), [offset])
+    return cgutils.make_anonymous_struct(builder, [start, builder.sub(stop, first)])
+
+
 def _selection(parts: int) -> Any:
     def select(typing: Any, problem: Any, which: Any) -> Any:
         if not isinstance(which, types.IntegerLiteral):
@@ -88,9 +107,7 @@ def _selection(parts: int) -> Any:
             )
             given = builder.extract_value(arguments[0], at_entries)
             data = context.make_array(problem[at_entries])(context, builder, given).data
-            offset = builder.mul(first, first.type(result.entry.size))
-            start = builder.gep(builder.bitcast(data, cgutils.voidptr_t), [offset])
-            return cgutils.make_anonymous_struct(builder, [start, builder.sub(stop, first)])
+            return _slice(builder, result, data, first, stop)
 
         return result(problem, which), generate
 

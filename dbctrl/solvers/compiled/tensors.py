@@ -43,6 +43,19 @@ def empty(real: torch.dtype, *shape: int) -> np.ndarray:
     return memory[start : start + size].view(f"f{real.itemsize}").reshape(shape)
 
 
+def as_packs(values: Tensor, batch: int) -> np.ndarray:
+    """Numbers [batch or 1, n] as rows of n packs: one for each block, or one for all."""
+    width, numbers = lanes(values.dtype), values.shape[1]
+    if len(values) == 1:
+        blocks = array(values)[:, None]
+    else:
+        assert len(values) == batch  # kernels check no bounds
+        blocks = array(padded(values, values.dtype)).reshape(-1, width, numbers)
+    packs = empty(values.dtype, len(blocks), numbers, width)
+    packs[:] = blocks.transpose(0, 2, 1)
+    return packs.reshape(len(blocks), -1)
+
+
 def workers(batch: int, real: torch.dtype) -> int:
     """The threads that have a block to work on."""
     return min(threads.count(), batch // lanes(real))

@@ -36,6 +36,19 @@ def apply(out: Any, base: Any, factor: complex, terms: Terms, x: Any, d: int) ->
 
 
 @inner
+def multiply(x: Any, entries: Any, spare: Any, d: int) -> None:
+    """x → operator x."""
+    copy(spare, x, d)
+    index = 0
+    for i in range(d):
+        total = zero(x)
+        while index < len(entries) and entries[index].row == i:
+            total = fma(entries[index].value, spare[entries[index].column], total)
+            index += 1
+        x[i] = total
+
+
+@inner
 def add_adjoint(out: Any, entries: Any, weights: Any, x: Any) -> None:
     for index in range(len(entries)):
         item = entries[index]

@@ -58,8 +58,12 @@ class Case:
         start, options = ket / ket.norm(), options | {"substeps": 2}
         if mode == "seldom":  # half steps of U are then joined across periods
             mode, options = "free", options | {"substeps": 1, "save_every": 4}
+        if mode == "saving":
+            mode, options = "free", options | {"save_every": 2, "save_states": True}
+        if mode == "saving feedback":
+            options["save_states"] = True
         if mode == "replay":
-            options["amplitudes"] = records @ gains
+            options["amplitudes"] = records @ gains if self.controls else None
             run = dbctrl.replay(system, start, records, 0.02, [self.observable], **options)
         else:
             if mode != "free":
@@ -68,6 +72,7 @@ class Case:
             run = dbctrl.simulate(system, start, 0.12, 0.02, 19, 3, [self.observable], **options)
         loss = run.expect.square().sum() + run.records.sin().sum()
         loss = loss + run.final_state.flatten(1)[:, 1].imag.sum()
+        loss = loss + (0 if run.states is None else (run.states * (1 + 2j)).real.sin().sum())
         return run, loss + (run.log_likelihood.sum() if mode == "replay" else 0)
 
     def results(self, mode, **options):
@@ -78,7 +83,7 @@ class Case:
         return [run.expect, run.records, run.final_state, *gradients]
 
 
-@pytest.mark.parametrize("mode", ["free", "seldom", "feedback", "driven", "replay"])
+@pytest.mark.parametrize("mode", ["free", "seldom", "feedback", "driven", "replay", "saving"])
 @pytest.mark.parametrize("efficiency", [0.6, 1.0])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_values_and_gradients_match_the_plain_step(shape, efficiency, mode):
@@ -98,6 +103,60 @@ def test_values_and_gradients_match_the_plain_step(shape, efficiency, mode):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_channels_gradients_match_the_plain_step(shape, efficiency, learned, mode):
     assert_twins(Case(*shape, efficiency, learned), mode)
+
+
+@pytest.mark.parametrize("efficiency", [0.6, 1.0])
+def test_states_saved_under_feedback_match_the_plain_step(efficiency):
+    assert_twins(Case(*SHAPES[3], efficiency), "saving feedback")
+
+
+@pytest.mark.parametrize("mode", ["free", "seldom", "saving", "replay"])
+@pytest.mark.parametrize("learned", ["nothing", "ket"])
+@pytest.mark.parametrize(
+    "shape", [(2, "dense", 3), (2, "commuting", 3), (2, "partly commuting", 1), *SHAPES[4:6]]
+)
+def test_a_run_with_constant_numbers_matches_the_plain_step(shape, learned, mode):
+    """A qubit then has a kernel of its own, and with no gradient the states are not copied."""
+    for efficiency in (0.6, 1.0):
+        case = Case(*shape, efficiency)
+        case.numbers["rates"] = 0.5 + torch.rand(len(case.numbers["rates"]), 19).double()
+        case.controls = case.controls if mode != "replay" else []
+        case.inputs["gains"] = case.inputs["gains"][:, : len(case.controls)]
+        ket, found = case.inputs["ket"].requires_grad_(learned == "ket"), []
+        for solver in ("kraus", "plain"):
+            run, loss = case.run(mode, **case.inputs, solver=solver)
+            slope = torch.autograd.grad(loss, ket) if ket.requires_grad else []
+            found.append([run.expect, run.records, run.final_state, run.states, loss, *slope])
+        torch.testing.assert_close(*found, rtol=1e-9, atol=1e-9)
+
+
+def test_sparse_kets_with_collective_decay_match_the_plain_step():
+    """C†C is not diagonal, so E acts through its series."""
+    lower, one = dbctrl.annihilation(17), torch.eye(17)
+    a, b = dbctrl.tensor(lower, one), dbctrl.tensor(one, lower)
+    system = dbctrl.System(a + a.mH + 1j * (b - b.mH), [dbctrl.Channel(a + b, 0.7)])
+    torch.manual_seed(0)
+    ket, found = random_ket(289).requires_grad_(), []
+    for solver in ("kraus", "plain"):
+        run = dbctrl.simulate(
+            system, ket / ket.norm(), 0.03, 0.01, 3, 0, [a + a.mH], substeps=1, solver=solver
+        )
+        found.append([run.final_state, *torch.autograd.grad(run.expect.sum(), ket)])
+    torch.testing.assert_close(*found, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("d", [2, 6])
+def test_a_loss_of_zero_has_its_gradient(d):
+    torch.manual_seed(0)
+    jumps, ket, observable = [random_matrix(d) for _ in "ab"], random_ket(d), random_hermitian(d)
+    rate, found = torch.zeros((), dtype=torch.float64, requires_grad=True), []
+    channels = [dbctrl.Channel(jumps[0], 1.0, 0.5), dbctrl.Channel(jumps[1], rate, 0.0)]
+    system = dbctrl.System(observable, channels)
+    for solver in ("kraus", "plain"):
+        run = dbctrl.simulate(system, ket, 0.1, 0.01, 3, 0, [observable], substeps=1, solver=solver)
+        found.append(torch.autograd.grad(run.expect.sum(), rate)[0])
+    assert found[0].abs() > 0.01
+    torch.testing.assert_close(*found, rtol=1e-8, atol=0)
 
 
 def assert_twins(case, mode):
