@@ -28,6 +28,7 @@ from dbctrl.solvers.compiled.tensors import (
     padded,
     trimmed,
 )
+from dbctrl.solvers.compiled.traced import TracedKernel, TracedSolver
 
 
 def _blocks(periods: int, length: int) -> list[tuple[int, int]]:
@@ -48,7 +49,8 @@ class _ClosedLoop(torch.autograd.Function):
         pending: Tensor,
         inputs: Tensor,
         values: Tensor,
-        step: StepKernel,
+        clock: Tensor | None,
+        step: StepKernel | TracedKernel,
         taping: bool,
         *network: Tensor,
     ) -> tuple[Tensor, ...]:
@@ -58,6 +60,8 @@ class _ClosedLoop(torch.autograd.Function):
         rows, recalled, noise = step.rows(state), batch_last(memory).copy(), batch_last(inputs)
         line = empty(real, lag + periods, records, batch)
         line[:lag] = batch_last(pending)
+        if clock is not None:
+            line[:periods, -1] = clock.numpy()[:, None]
         amplitudes = empty(real, periods, net.controls, batch)
         expect = empty(real, periods, step.observables, batch)
         net_tape = empty(real, periods, taping * blocks * net.tape_size)
@@ -113,30 +117,59 @@ class _ClosedLoop(torch.autograd.Function):
             batch_first(grad_memory),
             batch_first(grad_line[:lag]),
         )
-        return *grad_given, None, step.summed(grad_values), None, None, *net.gradients()
+        return *grad_given, None, step.summed(grad_values), None, None, None, *net.gradients()
 
 
 def closed_loop(
-    controller: nn.Module, kind: type[nn.Module], network: Sequence[Tensor], solver: Solver
+    controller: nn.Module,
+    kind: type[nn.Module],
+    network: Sequence[Tensor],
+    solver: Solver,
+    deadline: int | None = None,
 ) -> CompiledLoop | None:
-    """The loop of a network, if the controller still acts as the class `kind` does."""
+    """The loop of a network, if the controller still acts as the class `kind` does.
+
+    With a `deadline` the network's last input is the clock, which travels as one more column of
+    the delay line. Only the traced kernel leaves room for it.
+    """
     altered = type(controller).forward is not kind.forward or controller._forward_hooks
-    if altered or not isinstance(solver, CompiledSolver):
+    if altered or not isinstance(solver, CompiledSolver | TracedSolver):
         return None
-    return functools.partial(_run, network, solver)
+    if isinstance(solver, CompiledSolver) and (deadline or solver.model.counted):
+        return None
+    return functools.partial(_run, network, solver, deadline)
+
+
+def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
+    """For the next periods, [..., period]: it runs from −1 at the start to 1 at the deadline."""
+    counts = done + torch.arange(periods, dtype=done.dtype, device=done.device)
+    return counts.clamp(max=deadline) * (2 / deadline) - 1
 
 
 def _run(
-    network: Sequence[Tensor], solver: CompiledSolver, carry: Carry, inputs: Tensor
+    network: Sequence[Tensor],
+    solver: CompiledSolver | TracedSolver,
+    deadline: int | None,
+    carry: Carry,
+    inputs: Tensor,
 ) -> tuple[Carry, Advance, Tensor]:
     """Run the periods that `inputs` covers: the new carry, the results, and the amplitudes."""
     assert carry.pending is not None
-    batch, lag, _ = carry.pending.shape
+    real, periods = solver.model.real, inputs.shape[1] // solver.model.substeps
+    memory, pending, clock = carry.memory.to(real), carry.pending, None
+    batch, lag, records = pending.shape
     assert len(carry.state) == len(inputs) == batch  # kernels check no bounds
-    real = solver.model.real
-    given = [padded(t, real) for t in (carry.state, carry.memory.to(real), carry.pending, inputs)]
-    given.append(solver.values)
+    if deadline:
+        memory, done = memory[:, :-1], memory[:, -1:].detach()
+        pending, clock = nn.functional.pad(pending, (0, 1)), clock_input(done[0], periods, deadline)
+    given = [*(padded(t, real) for t in (carry.state, memory, pending, inputs)), solver.values]
     taping = needs_gradient(*given, *network)
-    results = _ClosedLoop.apply(*given, solver.kernel(batch), taping, *network)
+    results = _ClosedLoop.apply(*given, clock, solver.kernel(batch), taping, *network)
     state, memory, line, amplitudes, expect = trimmed(results, batch)
-    return Carry(state, memory, line[:, -lag:]), Advance(state, line[:, lag:], expect), amplitudes
+    if deadline:
+        memory, line = (
+            torch.cat([memory, (done + periods).clamp(max=deadline)], 1),
+            line[..., :records],
+        )
+    advance = solver.results(state, line[:, lag:], expect)
+    return Carry(state, memory, line[:, -lag:]), advance, amplitudes

@@ -11,6 +11,7 @@ from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
+from dbctrl.model.operators import norm_bound
 from dbctrl.solvers.choice import kernels_allowed
 
 
@@ -45,6 +46,11 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
     # A control of the measurement is an angle, or comes with a limit that says how large it is.
     others = torch.tensor(["hamiltonian" not in places for places in system.control_places])
     halves = (plant.limits / 2).nan_to_num(posinf=1.0).to(sizes)
+    for channel in system.rows:  # a local oscillator is of use where it can cancel the signal
+        for j in (
+            system.control_index(u) for place, u in channel.controls if place == "displacement"
+        ):
+            halves[j] = min(float(plant.limits[j]) / 2, norm_bound(channel.operator))
     halves = torch.where(halves > 0, halves, 1)
     noisy = len(system.monitored) > len(system.counted)  # one sample then says little
     others = others.to(sizes.device, torch.bool)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dbctrl.controllers.closed_loop import closed_loop
+from dbctrl.controllers.closed_loop import clock_input, closed_loop
 from dbctrl.controllers.policy import Policy
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.plant import Plant
@@ -51,11 +51,12 @@ class RecurrentPolicy(Policy):
         ]
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
-        raw = self.cell.input_size == self.channels and self.centred
+        raw = self.inputs == self.channels and self.centred
         if not (self._compiled and raw) or self.limits.dtype != solver.model.real:
             return None
-        network = [*self._network(self.sample_scale)[:-1], torch.minimum(self.limits, limits)]
-        return closed_loop(self, RecurrentPolicy, network, solver)
+        scale = nn.functional.pad(self.sample_scale, (0, int(bool(self.deadline))), value=1.0)
+        network = [*self._network(scale)[:-1], torch.minimum(self.limits, limits)]
+        return closed_loop(self, RecurrentPolicy, network, solver, self.deadline)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
@@ -63,8 +64,7 @@ class RecurrentPolicy(Policy):
         if self.deadline is None:
             return self._run(x, memory)
         done = memory[:, -1:].to(x.dtype)
-        counts = done + torch.arange(x.shape[1], dtype=x.dtype, device=x.device)
-        clock = counts.clamp(max=self.deadline) * (2 / self.deadline) - 1
+        clock = clock_input(done, x.shape[1], self.deadline)
         amplitudes, memory = self._run(torch.cat([x, clock[..., None]], 2), memory[:, :-1])
         return amplitudes, torch.cat([memory, (done + x.shape[1]).clamp(max=self.deadline)], 1)
 

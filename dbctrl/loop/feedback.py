@@ -41,6 +41,7 @@ class Feedback:
         self.block, self.records, self.real = plant.delay_periods + 1, system.record_width, real
         self.limits = plant.limits.to(system.device, real)
         self.bounds: tuple[Tensor, Tensor] | tuple[float, float] = (-self.limits, self.limits)
+        self.reach = self.limits + plant.centres.to(self.limits).abs()
         self.centred = not plant.centres.any()
         if not self.centred:
             ends = (plant.centres - plant.limits, plant.centres + plant.limits)

@@ -66,9 +66,11 @@ class Loop:
         self._path = choose_path(
             self.solver, model, batch, self.feedback, self.observables.need_state
         )
-        in_kernel = self.save_states and self._path.solver.compiled
+        in_kernel = self.save_states and isinstance(self._path.solver, CompiledSolver)
         in_kernel = in_kernel and not self.observables.need_state
         self._need_state = (self.save_states or self.observables.need_state) and not in_kernel
+        if self._need_state:
+            self._path = self._path._replace(loop=None)
         length, recompute = self._plan(carry)
         model.warn_if_coarse()
         self._saved = [*range(0, self.periods, self.save_every), self.periods]
@@ -180,8 +182,9 @@ class Loop:
         outputs, expects, now = _Outputs([], [], [], [], []), [], start
         if self._path.loop:
             begun, (carry, advance, applied) = carry, self._path.loop(carry, inputs)
+            draws = [] if advance.log_probability is None else [advance.log_probability]
             outputs, expects, now = (
-                _Outputs([advance.signal], [applied], [], [], []),
+                _Outputs([advance.signal], [applied], [], [], draws),
                 [advance.expect],
                 stop,
             )

@@ -20,12 +20,15 @@ from dbctrl.model.states import expect, join
 from dbctrl.model.system import DENSE_LIMIT, System
 from dbctrl.model.types import ArrayLike
 
+_SMALL = 6  # levels
+
 
 class Observables:
     """Operators, kets that stand for their projectors, or functions of density matrices.
 
     Solvers evaluate `operators` in every period. Large kets, whose projectors would not fit, and
-    operators that need gradients are evaluated by `of_state` at the saved times.
+    operators that need gradients are evaluated by `of_state` at the saved times. So are functions,
+    unless the system is small: solvers then evaluate a basis, from which `combine` rebuilds ρ.
     """
 
     def __init__(self, given: Any, system: System) -> None:
@@ -40,7 +43,11 @@ class Observables:
             parts += [part * (-1j if part.ndim == 2 else 0) for part in parts]
         parts = [(hermitian_part(p) if p.ndim == 2 else p).to(system.device) for p in parts]
         self.need_state = any(part.ndim == 1 or part.requires_grad for part in parts)
-        self.need_state |= bool(self.functions)
+        self.columns, self.basis = len(parts), None
+        if self.functions and d <= _SMALL and not self.need_state:
+            self.basis = _hermitian_basis(d).to(system.device)
+            parts += list(self.basis)
+        self.need_state |= bool(self.functions) and self.basis is None
         self.parts = parts
         none = torch.zeros(0, d, d, dtype=torch.complex128, device=system.device)
         self.operators = join(none, *(part[None] for part in parts if not self.need_state))
@@ -49,7 +56,7 @@ class Observables:
         """[batch, part], for states in the user's basis."""
         columns = [states.real.new_zeros(len(states), 0)]
         for index, part in enumerate(part.to(states.dtype) for part in self.parts):
-            if index in self.functions:
+            if index in self.functions and self.basis is None:
                 columns.append(_evaluated(self.functions[index], states, f"observables[{index}]"))
             elif part.ndim == 2:
                 stack = join(part[None]) if states.ndim == 2 else part[None].to_dense()
@@ -61,6 +68,18 @@ class Observables:
         return torch.cat(columns, 1)
 
     def combine(self, values: Tensor) -> Tensor:
+        """From the parts' values [batch, time, part] to the observables'."""
+        if self.basis is not None:
+            entries = values[..., self.columns :] @ torch.view_as_real(self.basis).flatten(1).to(
+                values
+            )
+            rho = torch.view_as_complex(entries.reshape(-1, *self.basis.shape[1:], 2))
+            columns = list(values[..., : self.columns].split(1, 2))
+            for index, function in self.functions.items():
+                columns[index] = _evaluated(function, rho, f"observables[{index}]").view_as(
+                    columns[index]
+                )
+            values = torch.cat(columns, 2)
         return torch.complex(*values.chunk(2, -1)) if self.complex else values
 
 
@@ -69,6 +88,12 @@ StateFunction = Callable[[Tensor], Tensor]  # density matrices [batch, d, d] →
 
 def is_function(value: ArrayLike | StateFunction) -> TypeGuard[StateFunction]:
     return callable(value) and not hasattr(value, "shape")  # a Qobj can be called too
+
+
+def _hermitian_basis(d: int) -> Tensor:
+    """Orthonormal, so that ρ = Σ ⟨B⟩ B."""
+    units = torch.eye(d * d, dtype=torch.complex128).view(-1, d, d)
+    return hermitian_part(units * (1 + 1j)).contiguous()
 
 
 def _evaluated(function: StateFunction, states: Tensor, name: str) -> Tensor:

@@ -22,6 +22,8 @@ def choose_path(
     solver: str, model: Model, trajectories: int, feedback: Feedback | None, needs_states: bool
 ) -> Path:
     """The fastest path that the solver of this name has for a run."""
+    if feedback is not None:
+        model.reach = feedback.reach
     chosen = choose_solver(solver, model, trajectories)
     if feedback is None or needs_states or not chosen.compiled:
         return Path(chosen, None)

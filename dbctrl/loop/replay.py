@@ -67,6 +67,7 @@ def replay(
                 f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
             )
         amplitudes = amplitudes.to(records).expand(batch, -1, -1)
+        model.reach = amplitudes.detach().abs().amax((0, 1)).log2().ceil().exp2()
     return Loop(
         model=model,
         solver=solver,

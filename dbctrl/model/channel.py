@@ -200,7 +200,7 @@ def _displacement(given: Part | tuple[Part, Part] | None) -> list[Control | Held
     parts: list[Part | None] = list(given) if isinstance(given, tuple | list) else [given, None]
     if len(parts) != 2:
         raise InputError(f"displacement has {len(parts)} parts; use {remedy}")
-    if parts[1] is None and not isinstance(given, Control | None):
+    if parts[1] is None and not isinstance(parts[0], Control | None):
         value = as_numbers(parts[0], "displacement", remedy)
         parts = [value.real, value.imag] if value.is_complex() else parts
     held = [

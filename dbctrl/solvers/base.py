@@ -70,6 +70,7 @@ class Model:
         self.controlled, self.drives = controlled, len(drives)
         idle = [control.idle if control else 0.0 for control in system.named_controls]
         self.idle = self.rates.new_tensor([idle])
+        self.reach = torch.full_like(self.idle[0], torch.inf)  # the largest |u_j|, if known
         if any(idle) and not controlled:  # a range that leaves out 0
             held = weighted(self.idle, self.prepare(system.controls).to_dense())
             self.hamiltonian = self.hamiltonian.to_dense() + held
@@ -221,6 +222,10 @@ class Solver:
             first_period: its number in the run, for all that depends on time.
         """
         raise NotImplementedError
+
+    def results(self, state: States, signal: Tensor, expect: Tensor) -> Advance:
+        """What a compiled loop returns, from the arrays that this solver's kernel has filled."""
+        return Advance(state, signal, expect)
 
     def reported(self, state: Tensor) -> Tensor:
         """The state as users get it."""

@@ -8,6 +8,7 @@ from dbctrl.errors import InputError
 from dbctrl.solvers.base import Model, Solver
 from dbctrl.solvers.compiled.counting import CountingSolver
 from dbctrl.solvers.compiled.step import CompiledSolver
+from dbctrl.solvers.compiled.traced import TracedSolver, programs_for
 from dbctrl.solvers.rouchon import RouchonSolver
 
 # The kernel computes a whole block of trajectories for even one, and its matrices outgrow the
@@ -48,6 +49,10 @@ def _continuous_solver(name: str, model: Model, trajectories: int) -> Solver:
         return MidpointSolver(model)
     if name not in ("kraus", "plain"):
         raise InputError(f"solver={name!r} is unknown; use 'kraus', 'plain' or 'torchsde'")
+    # Steered channels need their maps in every step, and clicks under feedback their gradient.
+    traced = model.varies or (model.counted and model.controlled)
+    if name == "kraus" and traced and (programs := programs_for(model)):
+        return TracedSolver(model, programs)
     if name == "kraus" and _suits_kernel(model, trajectories):
         return CountingSolver(model) if model.counted else CompiledSolver(model)
     return RouchonSolver(model)

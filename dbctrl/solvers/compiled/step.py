@@ -34,7 +34,7 @@ def period_mask(periods: int, wanted: Sequence[int] | None) -> np.ndarray:
     return mask
 
 
-class _Arrays:
+class StepArrays:
     """The arrays of one model and batch, laid out as `Flow` describes."""
 
     def __init__(self, model: Model, batch: int) -> None:
@@ -65,7 +65,7 @@ class _Arrays:
         return Flow(*given, signal, expect, wanted, self.no_states)
 
 
-class QubitKernel(_Arrays):
+class QubitKernel(StepArrays):
     def __init__(self, model: Model, batch: int) -> None:
         super().__init__(model, batch)
         self.problem = pack_qubit(model, batch)
@@ -76,7 +76,7 @@ class QubitKernel(_Arrays):
         qubit.forward(self.problem, flow, replaying, work)
 
 
-class StepKernel(_Arrays):
+class StepKernel(StepArrays):
     """The general kernel for one model and batch."""
 
     def __init__(self, model: Model, tables: Problem, values: Tensor, batch: int) -> None:
