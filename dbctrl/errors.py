@@ -8,7 +8,13 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """A value or file that dbctrl cannot use. The message names it and the remedy."""
+    """A value or file that dbctrl cannot use. The message names it and the remedy.
+
+    Example:
+        >>> dbctrl.Channel(dbctrl.pauli("Z"), efficiency=70)
+        Traceback (most recent call last):
+        dbctrl.errors.InputError: efficiency=70 is out of range; use a value from 0 to 1
+    """
 
 
 class DivergedError(InputError):
@@ -16,7 +22,16 @@ class DivergedError(InputError):
 
 
 class DbctrlWarning(UserWarning):
-    """A result that was computed but may mislead."""
+    """A result that was computed but may mislead.
+
+    Example:
+        >>> import warnings
+        >>> system = dbctrl.System(dbctrl.pauli("X"), [dbctrl.Channel(dbctrl.pauli("Z"), 50)])
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     run = dbctrl.simulate(system, [1, 0], duration=1, dt=0.5, substeps=1)
+        >>> caught[0].category is dbctrl.DbctrlWarning
+        True
+    """
 
 
 def warn(message: str) -> None:

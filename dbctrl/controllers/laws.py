@@ -1,7 +1,5 @@
 """Linear feedback laws, and the paper's state-agnostic one."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +12,7 @@ from dbctrl.model.convert import as_ket, as_list, as_operator, largest_entry
 from dbctrl.model.operators import anticommutator, commutator, dagger, projector
 from dbctrl.model.span import express
 from dbctrl.model.system import System, require_system
+from dbctrl.model.types import ArrayLike, Operators
 from dbctrl.solvers.base import Solver
 
 
@@ -26,9 +25,17 @@ class LinearLaw:
     Attributes:
         hamiltonian: H, [d, d].
         gains: F of each channel with η > 0, [channel, d, d].
+
+    Example:
+        >>> X, Y, Z = map(dbctrl.pauli, "XYZ")
+        >>> system = dbctrl.System(0 * Z, [dbctrl.Channel(Z)], controls=[X, Y])
+        >>> law = dbctrl.LinearLaw(0.5 * X, [-0.1 * Y])
+        >>> run = dbctrl.simulate(system, [1, 0], 0.1, 0.01, controller=law, limit=10)
+        >>> run.amplitudes[0, 0].abs().round(decimals=6).tolist()  # before the first sample
+        [0.5, 0.0]
     """
 
-    def __init__(self, hamiltonian: Any, gains: Any) -> None:
+    def __init__(self, hamiltonian: ArrayLike, gains: Operators) -> None:
         self.hamiltonian = as_operator(hamiltonian, "the law's hamiltonian", hermitian=True)
         d = len(self.hamiltonian)
         checked = [
@@ -100,7 +107,7 @@ class AffineController(Controller):
         return closed_loop(self, AffineController, network, solver)
 
 
-def state_agnostic(system: System, target: Any, causal: bool = False) -> LinearLaw:
+def state_agnostic(system: System, target: ArrayLike, causal: bool = False) -> LinearLaw:
     """The law that makes the pure state Q = |q⟩⟨q| a fixed point, from the record alone.
 
         F = −iB − i[A, Q],   H = −H₀ + Σ γ (½i{A, B} + i[A² + ½[A, B], Q])
@@ -114,8 +121,11 @@ def state_agnostic(system: System, target: Any, causal: bool = False) -> LinearL
             −i(P − P†), with P = (1 − Q)(Σ ½γ D) Q and D = −i[F, C].
 
     Example:
-        >>> law = dbctrl.state_agnostic(system, target, causal=True)
-        >>> run = dbctrl.simulate(system, state, 8.0, 0.01, controller=law, delay=0.05, limit=30)
+        >>> X, Y, Z = map(dbctrl.pauli, "XYZ")
+        >>> system = dbctrl.System(0 * Z, [dbctrl.Channel((X - 1j * Y) / 2)])
+        >>> law = dbctrl.state_agnostic(system, [0.6, 0.8], causal=True)
+        >>> dbctrl.stationary_state(system, law).diagonal().real.round(decimals=6).tolist()
+        [0.36, 0.64]
     """
     require_system(system)
     system.require_diffusive("the state-agnostic law")

@@ -27,6 +27,16 @@ class Controller(nn.Module):
     Attributes:
         controls: the operators that the amplitudes multiply, [control, d, d].
         memory_size: the numbers kept between calls, for each trajectory.
+
+    Example:
+        >>> class Proportional(dbctrl.Controller):
+        ...     def forward(self, samples, memory):
+        ...         return -20 * samples, memory
+        >>> X, Y, Z = map(dbctrl.pauli, "XYZ")
+        >>> system = dbctrl.System(X, [dbctrl.Channel(Z)], controls=[Y])
+        >>> run = dbctrl.simulate(system, [1, 0], 0.1, 0.01, controller=Proportional(), limit=10)
+        >>> run.amplitudes.shape
+        torch.Size([1, 10, 1])
     """
 
     controls: Tensor

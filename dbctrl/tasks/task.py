@@ -58,6 +58,14 @@ class Task(Plant):
         vary: (seed, first_trajectory, trajectories) → the system with per-trajectory numbers.
         training: suggested training settings.
         spec: the description that the task was built from, if any.
+
+    Example:
+        >>> X, Y, Z = map(dbctrl.pauli, "XYZ")
+        >>> system = dbctrl.System(X, [dbctrl.Channel(Z, efficiency=0.7)], controls=[Y])
+        >>> loop = {"period": 0.01, "delay": 0.02, "limit": 10}
+        >>> task = dbctrl.Task(system=system, start=[0, 1], target=[1, 0], duration=0.5, **loop)
+        >>> task.costs(task.rollout(trajectories=8, seed=0)).shape
+        torch.Size([8, 50])
     """
 
     duration: float
