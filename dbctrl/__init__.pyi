@@ -14,8 +14,10 @@ from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import evaluate as evaluate
 from .evaluation.scores import Score as Score
 from .evaluation.scores import score as score
-from .inference.fit import Fit as Fit
+from .inference.checks import ModelCheck as ModelCheck
+from .inference.fit import check_model as check_model
 from .inference.fit import fit as fit
+from .inference.fitted import Fit as Fit
 from .loop.controller import Controller as Controller
 from .loop.replay import replay as replay
 from .loop.run import Run as Run

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from dbctrl import progress
 from dbctrl.cli.records import (
     describe,
     named_records,
     named_spec,
+    named_starts,
     parsed,
     records_parser,
     speaking_of_options,
@@ -13,7 +15,7 @@ from dbctrl.cli.records import (
 from dbctrl.errors import InputError
 from dbctrl.storage.folder import new_folder
 
-STATES_FILE, PLOT_FILE = "states.npz", "states.png"
+STATES_FILE, PLOT_FILE, PAGE_FILE = "states.npz", "states.png", "checks.html"
 _EXAMPLES = """  dbctrl filter lab.csv --task device.yaml --out filtered
   dbctrl filter lab.h5 --task bell_steer task.efficiency=0.6 --currents --observable 'Z1*Z2'"""
 
@@ -33,9 +35,13 @@ def main(argv: list[str]) -> None:
     import torch
 
     from dbctrl.atomic import write_atomically
-    from dbctrl.loop.replay import replay
+    from dbctrl.inference.checks import checked_model
+    from dbctrl.inference.experiment import checked_experiment
+    from dbctrl.inference.filtering import Filter
+    from dbctrl.inference.likelihood import on_trial
     from dbctrl.records.reading import check_records
     from dbctrl.reports.filtering import default_observables, states_file, states_plot
+    from dbctrl.reports.fit_page import check_page
     from dbctrl.tasks.spec import build_task, override
 
     task = build_task(spec)
@@ -46,21 +52,20 @@ def main(argv: list[str]) -> None:
     } or default_observables(task)
     with speaking_of_options(), torch.no_grad():
         records = named_records(arguments, task)
-        print(describe(records))
-        check_records(records, task.system)
-        run = replay(
-            task.system,
-            task.start,
-            records.values,
-            records.dt or task.period,
-            observables,
-            amplitudes=records.amplitudes,
-            substeps=arguments.substeps,
-            save_every=arguments.save_every,
-            save_states=True,
-        )
+        print(describe(records), flush=True)
+        starts, is_raw = named_starts(arguments, task), task.detector is not None
+        data = checked_experiment(records, task.system, starts, None, None, task.period, is_raw)
+        if not is_raw:
+            check_records(records, task.system)
+        model = Filter(task.system, task.detector, arguments.substeps)
+        with progress.stage("filtering", announce=False):
+            run = model.run(data, observables, arguments.save_every, save_states=True)
+        with progress.stage("testing the model", announce=False), on_trial():
+            check = checked_model(model, data)
     assert run.log_likelihood is not None
     folder = out or new_folder(Path("runs", "filter"))
-    print(f"Log-likelihood: {float(run.log_likelihood.sum()):.2f}")
+    print(f"Log-likelihood: {float(run.log_likelihood.sum()):.2f}\n\n{check.table()}\n")
     print(f"States: {write_atomically(folder / STATES_FILE, states_file(run, observables))}")
-    print(f"Plot: {write_atomically(folder / PLOT_FILE, states_plot(run, records, observables))}")
+    print(f"Plot: {write_atomically(folder / PLOT_FILE, states_plot(run, data, observables))}")
+    page = check_page(check, task.name, f"{arguments.records[0]}: {describe(records)}")
+    print(f"Tests of the model: {write_atomically(folder / PAGE_FILE, page)}")

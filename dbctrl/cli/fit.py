@@ -8,6 +8,7 @@ from dbctrl.cli.records import (
     describe,
     named_records,
     named_spec,
+    named_starts,
     parsed,
     records_parser,
     speaking_of_options,
@@ -15,7 +16,8 @@ from dbctrl.cli.records import (
 from dbctrl.errors import InputError
 
 _EXAMPLES = """  dbctrl fit lab.csv --task device.yaml --parameters efficiency,rate,detuning,drive
-  dbctrl fit lab.npz --task fluorescence --parameters efficiency=0.4,detuning --out mine.yaml"""
+  dbctrl fit lab.npz --task fluorescence --parameters efficiency=0.4,detuning --out mine.yaml
+  dbctrl fit volts.mat --task device.yaml --parameters efficiency,detector --start starts.txt"""
 
 
 def _parameters(text: str) -> dict[str, float | None]:
@@ -32,33 +34,42 @@ def _parameters(text: str) -> dict[str, float | None]:
 def main(argv: list[str]) -> None:
     parser = records_parser("fit", "Find a task's parameters by maximum likelihood.", _EXAMPLES)
     add = parser.add_argument
-    add("--parameters", type=_parameters, metavar="A,B=GUESS", help="the names to fit")
+    add(
+        "--parameters", type=_parameters, metavar="A,B=GUESS", help="the names to fit, and detector"
+    )
     add("--out", type=Path, default="fitted.yaml", metavar="FILE", help="default: fitted.yaml")
-    add("--force", action="store_true", help="replace the file if it exists")
+    add("--force", action="store_true", help="replace that file, and the page beside it")
     arguments = parsed(parser, argv)
     out = arguments.out.expanduser()
     if out.is_dir() or out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"--out {out} is no YAML file; give a name such as fitted.yaml")
-    if out.exists() and not arguments.force:
-        raise InputError(f"{out} exists; choose another --out, or add --force to replace it")
+    page = out.with_suffix(".html")
+    if not arguments.force and (taken := [path for path in (out, page) if path.exists()]):
+        raise InputError(f"{taken[0]} exists; choose another --out, or add --force to replace it")
     spec = named_spec(arguments)
 
     from dbctrl.tasks.language.schema import resolve
 
     problem = resolve(spec)
     if not arguments.parameters:
-        raise InputError(f"name what to fit, as --parameters {','.join(problem.numbers())}")
-    for name in arguments.parameters:
+        names = ",".join(dict.fromkeys([*problem.numbers(), "detector"]))
+        raise InputError(f"name what to fit, as --parameters {names}")
+    for name in arguments.parameters.keys() - {"detector"}:
         problem.require_number(name)
 
+    from dbctrl.atomic import write_atomically
     from dbctrl.inference.fit import fit
+    from dbctrl.reports.fit_page import fit_page
     from dbctrl.tasks.spec import build_task
 
     task = build_task(spec)
     with speaking_of_options():
-        records = named_records(arguments, task)
-        print(describe(records))
-        found = fit(task, records, arguments.parameters, substeps=arguments.substeps)
-    print(f"\n{found.table()}\n")
+        records, starts = named_records(arguments, task), named_starts(arguments, task)
+        print(describe(records), flush=True)
+        found = fit(task, records, arguments.parameters, start=starts, substeps=arguments.substeps)
+    assert found.check is not None
     found.save(out)
+    print(f"\n{found.table()}\n\n{found.check.table()}")
+    source = f"{arguments.records[0]}: {describe(records)}"
+    print(f"\nTests of the model: {write_atomically(page, fit_page(found, source))}")
     print(f"Wrote {out}. To train on it: dbctrl train {shlex.quote(f'+task={out}')}")

@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 from dbctrl.cli.evaluate import parse_changes
 from dbctrl.errors import DbctrlWarning, InputError
 from dbctrl.records.cells import natural_key
-from dbctrl.text import checked_file
+from dbctrl.text import checked_file, read_text
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from dbctrl.records.reading import Records
     from dbctrl.tasks.task import Task
 
@@ -51,6 +53,7 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
     )
     add("changes", nargs="*", default=[], metavar="task.KEY=VALUE", help="changes the task")
     add("--task", metavar="TASK", help="a task's name or file; +task=TASK does the same")
+    add("--start", type=Path, metavar="FILE", help="each shot's start, as a line or an NPY row")
     add("--substeps", type=int, default=1, metavar="N", help="steps in a period; default: 1")
     add = parser.add_argument_group("reading the records").add_argument
     add("--dt", type=float, help="the period of a file with no times; default: the task's")
@@ -106,17 +109,18 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
     import torch
 
     from dbctrl.records.formats import read_series
-    from dbctrl.records.reading import calibrated, require_channels
+    from dbctrl.records.reading import calibrated
 
     given, saved = arguments.amplitudes, {k: getattr(arguments, k) for k in ("encoding", "decimal")}
     separate = given is not None and (Path(given).is_file() or "/" in given and "." in given)
     columns = [] if given is None or separate else _columns(given)
     chosen = (arguments.channels, columns, arguments.dataset)
-    series = read_series(arguments.records, *chosen, axes=arguments.axes, **saved)
-    require_channels(series, task.system)
+    series = read_series(
+        arguments.records, *chosen, axes=arguments.axes, fewest=task.system.record_width, **saved
+    )
     dt = task.period if arguments.dt is None and series.dt is None else arguments.dt
     scaling = (arguments.currents, arguments.gain, arguments.offset, arguments.time_scale)
-    records = calibrated(series, dt, *scaling)
+    records = calibrated(series, dt, *scaling, task.system)
     if not separate:
         return records
     applied = read_series(given, fewest=len(task.system.controls), **saved)
@@ -126,6 +130,43 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
             f"{series.dt:g}; save one row of amplitudes for each sample"
         )
     return dataclasses.replace(records, amplitudes=torch.from_numpy(applied.values))
+
+
+def named_starts(arguments: argparse.Namespace, task: "Task") -> "Tensor":
+    """The task's start, or those of the file: kets, matrices, levels or expressions like |01>."""
+    import numpy as np
+    import torch
+
+    from dbctrl.model.convert import as_states, to_density
+    from dbctrl.records.archive import as_input_error
+    from dbctrl.tasks.spec import build_task, override, task_spec
+
+    if arguments.start is None:
+        return task.start
+    path, d = checked_file(arguments.start), task.system.dimension
+    if path.suffix.lower() == ".npy":
+        with as_input_error(path, "NPY"):
+            stored = np.load(path, allow_pickle=False)
+        if stored.ndim != 1 or stored.dtype.kind not in "iu":
+            return as_states(stored, str(path), d)
+        lines = [str(level) for level in stored]
+    else:
+        lines = [line.strip(' ,;\t"') for line in read_text(path, arguments.encoding).splitlines()]
+        lines = [line for line in lines if line and not line.startswith("#")]
+        lines = lines[1:] if lines and lines[0].lower() in ("start", "state") else lines
+    states = {}
+    for line in dict.fromkeys(lines):
+        is_level = line.isascii() and line.isdigit()
+        if is_level and (int(line) >= d or line != str(int(line))):
+            raise InputError(
+                f"{path} has the start {line}; give a level below {d}, or write |{line}>"
+            )
+        spec = None if is_level else override(task_spec(task), {"start": line})
+        states[line] = build_task(spec).start if spec else torch.eye(d).to(task.start)[int(line)]
+    if not states:
+        raise InputError(f"{path} holds no states; write one a line, such as |0> or 3")
+    mixed = any(state.ndim == 2 for state in states.values())
+    return torch.stack([to_density(states[line]) if mixed else states[line] for line in lines])
 
 
 def describe(records: "Records") -> str:
@@ -148,7 +189,7 @@ def speaking_of_options() -> Iterator[None]:
 
     show = warnings.showwarning
 
-    def shown(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+    def shown(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
         ours = issubclass(category, DbctrlWarning)
         show(category(reworded(message)) if ours else message, category, *place, **options)
 

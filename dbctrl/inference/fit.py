@@ -1,90 +1,55 @@
 """Finding a system's parameters from measured records, by maximum likelihood."""
 
 import inspect
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dbctrl.atomic import write_atomically
+from dbctrl import progress as stages
+from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError, warn
-from dbctrl.formatting import aligned, estimate
+from dbctrl.inference.checks import ModelCheck, checked_model
+from dbctrl.inference.detector_search import search_with_detector
+from dbctrl.inference.experiment import Experiment, checked_experiment
+from dbctrl.inference.filtering import Filter
+from dbctrl.inference.fitted import Fit
 from dbctrl.inference.likelihood import Likelihood
-from dbctrl.inference.maximum import Maximum
-from dbctrl.loop.replay import replay
-from dbctrl.model.convert import as_number, as_state, as_tensor
+from dbctrl.inference.maximum import Curvature, Maximum
 from dbctrl.model.system import System, require_system
+from dbctrl.model.types import ArrayLike, RealLike
 from dbctrl.records.noise import TOLERANCE
 from dbctrl.records.reading import Records, check_records
-from dbctrl.tasks.language.files import load_task, write_task_file
+from dbctrl.records.series import Array
+from dbctrl.tasks.language.files import load_task
 from dbctrl.tasks.language.keys import parameter_names, unused_parameters
 from dbctrl.tasks.language.schema import resolve
 from dbctrl.tasks.spec import build_system, build_task, override, task_spec
 from dbctrl.tasks.task import Task
 
-_MOST_MISFIT = 4.0  # χ² per degree of freedom
+DETECTOR = "detector"
 _GUESSED_RATE = 10.0  # the factor by which the first guess of a rate may be off with no warning
+_DETECTOR_PARTS = ("gain", "offset", "memory")
 
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The result of `fit`.
-
-    Attributes:
-        values: the parameters of greatest likelihood, by name.
-        errors: their standard errors: the statistical and the sampling error in quadrature.
-        sampling_errors: the bias to expect from a likelihood of first order in the period.
-        covariance: the statistical one, [parameter, parameter].
-        log_likelihood: of all the records, at `values`.
-        misfit: χ² per degree of freedom of the mean record; near 1 if the model describes it.
-        system: the system at `values`.
-        task: the task at `values`, if a task was fitted.
-    """
-
-    values: dict[str, float]
-    errors: dict[str, float]
-    sampling_errors: dict[str, float]
-    covariance: Tensor = field(repr=False)
-    log_likelihood: float
-    misfit: float
-    system: System = field(repr=False)
-    task: Task | None = field(repr=False)
-
-    def table(self) -> str:
-        """The values and their errors as plain text."""
-        rows = [["parameter", "value", "statistical error", "sampling error"]]
-        for name, variance in zip(self.values, self.covariance.diagonal().tolist(), strict=True):
-            parts = (f"{error:.2g}" for error in (variance**0.5, self.sampling_errors[name]))
-            rows.append([name, estimate(self.values[name], self.errors[name]), *parts])
-        return (
-            f"{aligned(rows)}\n± is one standard error. Log-likelihood {self.log_likelihood:.2f}, "
-            f"misfit {self.misfit:.2f} (about 1 for a good model)."
-        )
-
-    def save(self, path: str | Path) -> Path:
-        """Write the fitted task as a file for `dbctrl train`, with the errors as a comment."""
-        if self.task is None:
-            raise InputError("a function was fitted, not a task; build a Task from .system")
-        path = write_task_file(Path(path).expanduser(), task_spec(self.task))
-        comment = "".join(f"# {line}\n" for line in self.table().splitlines())
-        return write_atomically(path, comment.encode() + path.read_bytes())
+TaskLike: TypeAlias = Task | str | Path | Mapping[str, Any]
+Guesses: TypeAlias = dict[str, float | None]
 
 
 def fit(
-    model: Task | str | Path | Mapping[str, Any] | Callable[..., System],
-    records: Any,
+    model: TaskLike | Callable[..., System],
+    records: Records | RealLike,
     parameters: Sequence[str] | Mapping[str, float | None] | str,
     *,
     dt: float | None = None,
-    amplitudes: Any = None,
-    start: Any = None,
+    amplitudes: RealLike | None = None,
+    start: ArrayLike | None = None,
     substeps: int = 1,
     solver: str = "kraus",
     progress: bool | None = None,
@@ -92,35 +57,44 @@ def fit(
     """The parameters that make `records` most likely, with their standard errors.
 
     It maximises the sum of `replay(...).log_likelihood` by its gradient. The statistical errors
-    come from the curvature at the maximum.
+    come from the curvature at the maximum. It then tests the model, and warns of what is off.
+
+    The name "detector" also fits what stands between the increments y and the stored numbers x:
+
+        x_k − offset = Σ_j memory_j (x_(k−j) − offset) + gain y_k
+
+    That needs no first guess, and finds the number of terms j by itself.
 
     Args:
         model: a task with named parameters, or whatever `load_task` takes; or a function that
             takes the parameters as keywords, each a 0-d tensor, and returns a `System`.
-        records: from `read_records`, or increments [trajectory, period, channel].
+        records: from `read_records`, or [trajectory, period, channel]. They are increments, unless
+            the detector is fitted or the task has one.
         parameters: the names to fit, or a mapping from them to first guesses. A task's own values
             are the guesses by default.
         dt: the records' period; by default the file's, or else the task's.
         amplitudes: those applied, [trajectory, period, control]; by default the file's.
-        start: the state in which every record begins; by default the task's.
+        start: the state in which every record begins, or one for each; by default the task's.
         substeps: as for `replay`.
         solver: likewise.
         progress: count the replays; by default, on a terminal.
 
     Example:
-        >>> records = dbctrl.read_records("lab.csv")
-        >>> found = dbctrl.fit("device.yaml", records, ["efficiency", "detuning"])
-        >>> policy = dbctrl.train(found.task)
+        >>> lab = dbctrl.load_task("fluorescence", start="unit(|0> + |1>)", duration=1)
+        >>> volts = 0.3 - 0.02 * lab.rollout(trajectories=200, seed=0).records
+        >>> found = dbctrl.fit(lab, volts, ["detector"])
+        >>> round(float(found.detector.gain), 3), round(float(found.detector.offset), 3)
+        (-0.02, 0.3)
     """
-    guesses = _guesses(parameters)
+    guesses, task, spec = _guesses(parameters), None, None
     if callable(model):
-        spec, build = None, _checked_function(model, guesses, start)
-        period = None
+        wants_detector = _takes_detector(guesses, _named_arguments(model))
+        build = _checked_function(model, guesses, start)
     else:
         task = model if isinstance(model, Task) else load_task(model)
         described = spec = task_spec(task)
-        guesses = _task_guesses(spec, guesses)
-        period, start = task.period, task.start if start is None else start
+        wants_detector = _takes_detector(guesses, parameter_names(spec))
+        guesses = _task_guesses(spec, guesses, start is None)
 
         def build(values: Mapping[str, Tensor]) -> System:
             return build_system(described, values)
@@ -129,44 +103,168 @@ def fit(
     system = build(dict(zip(guesses, torch.tensor(guess), strict=True)))
     if system.ensemble:
         raise InputError("the system varies by trajectory; fit one with single rates")
-    start = as_state(start, "start", system.dimension)
-    data = _checked_records(records, dt, period, amplitudes, system, start, substeps)
-    assert data.dt is not None
-    likelihood = Likelihood(
-        build, list(guesses), start, data.values, data.amplitudes, data.dt, substeps, solver
-    )
-    check_records(
-        data, system, tolerance=_GUESSED_RATE if _fits_rate(likelihood, guess) else TOLERANCE
-    )
+    known = None if task is None or wants_detector else task.detector
+    start = task.start if task is not None and start is None else start
+    assert start is not None
+    period, is_raw = task and task.period, wants_detector or known is not None
+    data = checked_experiment(records, system, start, amplitudes, dt, period, is_raw)
 
-    hidden = None if progress is None else not progress
-    with tqdm(desc="fitting", unit=" replays", disable=hidden, leave=False) as bar:
-        best = Maximum(likelihood, guess, bar.update)
-    pull, misfit = likelihood.diagnose(best.point)
-    if misfit > _MOST_MISFIT:
-        warn(
-            f"the fitted model does not describe the mean record (misfit {misfit:.3g}, not about "
-            "1), so the errors are too small; check the starting state, the amplitudes, the "
-            "offset and the first guesses"
-        )
-    bias = np.abs(best.covariance @ pull)
+    hidden = stages.is_shown() or None if progress is None else not progress
+    with (
+        stages.stage("fitting", announce=False) as stage,
+        tqdm(desc="fitting", unit=" replays", disable=hidden, leave=False) as bar,
+    ):
+        replays = itertools.count(1)
 
-    def named(values: Any) -> dict[str, float]:
-        return dict(zip(guesses, values.tolist(), strict=True))
+        def tick() -> None:
+            bar.update()
+            stage.detail = f"replay {next(replays)}"
 
+        likelihood = Likelihood(build, list(guesses), data, substeps, solver, tick, known)
+        if wants_detector:
+            best, signs = search_with_detector(likelihood, guess)
+        else:
+            _check_noise(likelihood, guess)
+            best, signs = Maximum(likelihood, guess), []
+            best.search()
+        stage.name = "finding the errors"
+        found = _concluded(best, signs, spec)
+    assert found.check is not None
+    if notes := [*found.doubts, *found.check.findings]:
+        warn(";\n".join(notes))
+    return found
+
+
+def check_model(
+    model: TaskLike,
+    records: Records | RealLike,
+    *,
+    dt: float | None = None,
+    amplitudes: RealLike | None = None,
+    start: ArrayLike | None = None,
+    substeps: int = 1,
+) -> ModelCheck:
+    """Test a task, with its detector, on the innovations of records. The arguments are `fit`'s.
+
+    Example:
+        >>> records = dbctrl.load_task("fluorescence").rollout(trajectories=50, seed=0).records
+        >>> print(dbctrl.check_model("fluorescence", records + 0.1).findings[0][:24])
+        channel 1 lies 0.71 stan
+    """
+    task = model if isinstance(model, Task) else load_task(model)
+    start, is_raw = task.start if start is None else start, task.detector is not None
+    data = checked_experiment(records, task.system, start, amplitudes, dt, task.period, is_raw)
+    return checked_model(Filter(task.system, task.detector, substeps), data)
+
+
+def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) -> Fit:
+    likelihood, point, curvature = best.likelihood, best.point, best.curvature()
+    names, doubts = likelihood.parameters, [*curvature.doubts, *signs]
+    for group in curvature.inseparable:
+        trouble = "cannot tell apart" if len(group) > 1 else "do not determine"
+        listed, own = " and ".join(group), [name for name in group if name in names]
+        remedy = f"leave {own[-1]} out of the fit" if own else "change the drive"
+        if likelihood.calibration is None:
+            raise InputError(
+                f"the records {trouble} {listed} (the search ended at {best.listed(point)}); "
+                f"{remedy}, or start nearer"
+            )
+        doubts.append(f"the records {trouble} {listed}; {remedy}, or add shots from other starts")
+    doubts += best.free_signs(curvature.covariance)
+    with torch.no_grad():
+        model = likelihood.filter(point)
+    check = checked_model(model, likelihood.data)
+    shift = curvature.covariance @ likelihood.next_order(point, check.excess)
+    count, unknown = len(names), {name for group in curvature.inseparable for name in group}
+    covariance, bias = curvature.covariance[:count, :count].copy(), np.abs(shift[:count])
+    places = [place for place, name in enumerate(names) if name in unknown]
+    covariance[places, places] = math.inf
+
+    def named(values: Array) -> dict[str, float]:
+        return dict(zip(names, values[:count].tolist(), strict=True))
+
+    task = None
+    if spec is not None:
+        changes: dict[str, Any] = named(point)
+        if likelihood.calibration is not None and model.detector is not None:
+            changes |= _with_detector(build_task(spec), model.detector, likelihood.data, doubts)
+        task = build_task(override(spec, changes))
     return Fit(
-        values=named(best.point),
-        errors=named(np.sqrt(best.covariance.diagonal() + bias**2)),
+        values=named(point),
+        errors=named(np.sqrt(covariance.diagonal() + bias**2)),
         sampling_errors=named(bias),
-        covariance=torch.from_numpy(best.covariance),
+        covariance=torch.from_numpy(covariance),
         log_likelihood=best.height,
-        misfit=misfit,
-        system=likelihood.system(best.point),
-        task=None if spec is None else build_task(override(spec, named(best.point))),
+        misfit=check.misfit,
+        system=model.system,
+        task=task,
+        detector=model.detector,
+        detector_errors=_detector_errors(likelihood, point, curvature, shift),
+        check=check,
+        doubts=tuple(doubts),
+        _source=(model, likelihood.data),
     )
 
 
-def _guesses(parameters: Any) -> dict[str, float | None]:
+def _with_detector(
+    task: Task, detector: Detector, data: Experiment, doubts: list[str]
+) -> dict[str, Any]:
+    """The changes that give a task its fitted detector, which holds at the records' period."""
+    changes: dict[str, Any] = {DETECTOR: detector.to_plain()}
+    if task.detector_bandwidth is not None:  # the detector's memory has taken its place
+        changes["detector_bandwidth"] = None
+    if not math.isclose(data.dt, task.period, rel_tol=1e-3):
+        periods = {"delay": task.delay / data.dt, "duration": max(task.duration / data.dt, 1)}
+        changes |= {"period": data.dt} | {key: round(n) * data.dt for key, n in periods.items()}
+        doubts.append(
+            f"the fitted task has the records' period {data.dt:g} in place of {task.period:g}, "
+            "since the detector holds only there; its delay and duration are rounded to suit"
+        )
+    return changes
+
+
+def _detector_errors(
+    likelihood: Likelihood, point: Array, curvature: Curvature, shift: Array
+) -> dict[str, Tensor]:
+    """By the derivatives of the detector's numbers with respect to the fitted coordinates."""
+    if likelihood.calibration is None:
+        return {}
+
+    def parts(values: Tensor) -> tuple[Tensor, ...]:
+        detector = likelihood.filter(values).detector
+        return tuple(getattr(detector, key) for key in _DETECTOR_PARTS)
+
+    errors, at = {}, torch.tensor(point)
+    covariance, flat = torch.from_numpy(curvature.covariance), torch.from_numpy(curvature.flat)
+    steps = 1e-6 * torch.where(at != 0, at.abs(), 1.0)
+    steps[len(likelihood.parameters) :] = 1e-6
+    with torch.no_grad():
+        centre = parts(at)
+        beside = [parts(at - step) for step in torch.diag(steps)]
+    for key, middle, *others in zip(_DETECTOR_PARTS, centre, *beside, strict=True):
+        slopes = (middle[..., None] - torch.stack(others, -1)) / steps
+        variances = ((slopes @ covariance) * slopes).sum(-1) + (
+            slopes @ torch.from_numpy(shift)
+        ) ** 2
+        loose = (slopes @ flat.T).square().sum(-1) > 0.01 * variances
+        errors[key] = torch.where(loose, math.inf, variances.sqrt())
+    return errors
+
+
+def _takes_detector(guesses: Guesses, own_names: Sequence[str]) -> bool:
+    """Remove the word "detector" from the guesses, unless the model has a parameter so named."""
+    if DETECTOR not in guesses or DETECTOR in own_names:
+        return False
+    if guesses.pop(DETECTOR) is not None:
+        raise InputError("the detector takes no first guess; name it alone, or with None")
+    return True
+
+
+def _named_arguments(function: Callable[..., System]) -> list[str]:
+    return [] if isinstance(function, System) else list(inspect.signature(function).parameters)
+
+
+def _guesses(parameters: Sequence[str] | Mapping[str, float | None] | str) -> Guesses:
     parameters = [parameters] if isinstance(parameters, str) else parameters
     guesses = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
     if not guesses:
@@ -177,11 +275,11 @@ def _guesses(parameters: Any) -> dict[str, float | None]:
     return guesses
 
 
-def _task_guesses(spec: Mapping[str, Any], guesses: dict[str, Any]) -> dict[str, float | None]:
+def _task_guesses(spec: Mapping[str, Any], guesses: Guesses, uses_start: bool) -> Guesses:
     problem = resolve(spec)
     own = {name: problem.require_number(name) for name in guesses}
     in_start = set(parameter_names(spec)) - set(unused_parameters(spec, ["start"]))
-    if names := in_start.intersection(guesses):
+    if uses_start and (names := in_start.intersection(guesses)):
         raise InputError(
             f"{min(names)} enters task.start, which is not fitted; write the starting state "
             "without it, or leave it out of the fit"
@@ -190,7 +288,7 @@ def _task_guesses(spec: Mapping[str, Any], guesses: dict[str, Any]) -> dict[str,
 
 
 def _checked_function(
-    function: Callable[..., System], guesses: Mapping[str, Any], start: Any
+    function: Callable[..., System], guesses: Guesses, start: ArrayLike | None
 ) -> Callable[[Mapping[str, Tensor]], System]:
     if isinstance(function, System):
         raise InputError("a System has no named parameters; pass a function that builds it")
@@ -208,35 +306,17 @@ def _checked_function(
     return build
 
 
-def _checked_records(
-    given: Any,
-    dt: float | None,
-    period: float | None,
-    amplitudes: Any,
-    system: System,
-    start: Tensor,
-    substeps: int,
-) -> Records:
-    names: tuple[str, ...] = ()
-    if isinstance(given, Records):
-        if dt is not None and given.dt is not None and not math.isclose(dt, given.dt, rel_tol=1e-3):
-            raise InputError(f"dt={dt:g} but the records have dt={given.dt:g}; leave it out")
-        amplitudes = given.amplitudes if amplitudes is None else amplitudes
-        given, period, names = given.values, given.dt or period, given.channels
-    elif isinstance(given, str | Path):
-        raise InputError(f"records={given!r} is a path; pass dbctrl.read_records({given!r})")
-    dt = as_number(period if dt is None else dt, "dt")
-    with torch.no_grad():  # checks every shape, and warns of a coarse step
-        first = replay(
-            system, start, given, dt, amplitudes=amplitudes, substeps=substeps, progress=False
+def _check_noise(likelihood: Likelihood, guess: Array) -> None:
+    if likelihood.detector is None:
+        data, tolerance = (
+            likelihood.data,
+            _GUESSED_RATE if _fits_rate(likelihood, guess) else TOLERANCE,
         )
-    if amplitudes is not None:
-        amplitudes = as_tensor(amplitudes, "amplitudes").real.detach()
-        amplitudes = amplitudes.reshape(-1, *amplitudes.shape[-2:])
-    return Records(first.records.detach(), dt, names, amplitudes)
+        records = Records(data.stored, data.dt, data.channels)
+        check_records(records, likelihood.system(guess), tolerance=tolerance)
 
 
-def _fits_rate(likelihood: Likelihood, guess: Any) -> bool:
+def _fits_rate(likelihood: Likelihood, guess: Array) -> bool:
     with torch.enable_grad():
         values = torch.tensor(guess, requires_grad=True)
         system = likelihood.system(values)

@@ -1,42 +1,75 @@
-"""The likelihood of measured records as a function of named parameters."""
+"""The likelihood of measured records as a function of named parameters, and of the detector."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.detection.response import Detector
 from dbctrl.errors import DbctrlWarning, InputError
-from dbctrl.loop.replay import replay
-from dbctrl.loop.run import Run
-from dbctrl.model.operators import dagger
+from dbctrl.inference.calibration import Calibration
+from dbctrl.inference.experiment import Experiment
+from dbctrl.inference.filtering import Filter, homodyne_columns
 from dbctrl.model.system import System
 from dbctrl.records.series import Array
 
-_SAMPLES_AT_ONCE = 2**20
-_WINDOWS = 20
+
+@contextlib.contextmanager
+def on_trial() -> Iterator[None]:
+    """No warnings of a point that is only being tried."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DbctrlWarning)
+        yield
+
+
+def noise_levels(system: System, dt: float) -> Float[Tensor, " channel"]:
+    """√(γΔ) of the homodyne columns, with its gradient. A rate that begins at 0 counts as 1/Δ."""
+    variances = system.rates[system.monitored][homodyne_columns(system)] * dt
+    return torch.where(variances > 0, variances, 1).sqrt()
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`records` and `amplitudes` are [trajectory, period, n]; a point has a value for each name."""
+    """A point has a value for each of `parameters`, then the coordinates of `calibration`.
+
+    Without a calibration, the records passed through the known `detector`, or through none.
+    `tick` hears of every replay.
+    """
 
     build: Callable[[Mapping[str, Tensor]], System]
-    names: Sequence[str]
-    start: Any
-    records: Tensor
-    amplitudes: Tensor | None
-    dt: float
+    parameters: Sequence[str]
+    data: Experiment
     substeps: int
     solver: str
+    tick: Callable[[], None]
+    detector: Detector | None = None
+    calibration: Calibration | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.parameters, *(self.calibration.names if self.calibration else ())]
+
+    def centre(self, values: Array) -> Array:
+        """The point with these parameters and the calibration's own detector."""
+        count = len(self.parameters)
+        return np.r_[values[:count], np.zeros(len(self.names) - count)]
 
     def system(self, point: Array | Tensor) -> System:
         values = point if isinstance(point, Tensor) else torch.tensor(point)
-        return self.build(dict(zip(self.names, values, strict=True)))
+        return self.build(dict(zip(self.parameters, values, strict=False)))
+
+    def filter(self, point: Array | Tensor) -> Filter:
+        system, detector, dt = self.system(point), self.detector, self.data.dt
+        if self.calibration is not None:
+            coordinates = torch.as_tensor(point[len(self.parameters) :])
+            detector = self.calibration.detector(coordinates, noise_levels(system, dt), dt)
+        return Filter(system, detector, self.substeps, self.solver)
 
     def allows(self, point: Array) -> bool:
         """Whether there is such a system, and it emits every record."""
@@ -44,69 +77,56 @@ class Likelihood:
             system = self.system(point)
         except InputError:
             return False
-        emitting = int((system.rates[..., system.monitored] > 0).sum())
-        return emitting == len(system.monitored) == self.records.shape[2]
-
-    def replays(self, point: Array | Tensor, observables: Any = ()) -> Iterator[Run]:
-        """In batches of trajectories, each with a graph of its own."""
-        size = max(1, _SAMPLES_AT_ONCE // self.records.shape[1])
-        for first in range(0, len(self.records), size):
-            rows, applied = slice(first, first + size), self.amplitudes
-            yield replay(
-                self.system(point),
-                self.start,
-                self.records[rows],
-                self.dt,
-                observables,
-                amplitudes=applied if applied is None or len(applied) == 1 else applied[rows],
-                substeps=self.substeps,
-                solver=self.solver,
-                progress=False,
-            )
+        emits = system.channels_vary or bool((system.rates[..., system.monitored] > 0).all())
+        return emits and system.record_width == self.data.stored.shape[2]
 
     def at(self, point: Array, gradient: bool = False) -> tuple[float, Array]:
         """The log-likelihood, −∞ where there is none, and its gradient if that is asked for."""
         nowhere = -math.inf, np.zeros_like(point)
         if not self.allows(point):
             return nowhere
+        self.tick()
         values, total = torch.tensor(point, requires_grad=gradient), 0.0
-        with warnings.catch_warnings(), torch.set_grad_enabled(gradient):
-            warnings.simplefilter("ignore", DbctrlWarning)  # of a point that is only being tried
-            for run in self.replays(values):
-                assert run.log_likelihood is not None
-                part = run.log_likelihood.sum()
-                if part.requires_grad:
+        with on_trial(), torch.set_grad_enabled(gradient):
+            for batch in self.data.batches():  # each with a graph of its own
+                likelihood = self.filter(values).run(batch).log_likelihood
+                assert likelihood is not None
+                if (part := likelihood.sum()).requires_grad:
                     part.backward(inputs=[values])
                 total += float(part.detach())
         slope = np.zeros_like(point) if values.grad is None else values.grad.numpy()
         return (total, slope) if np.isfinite([total, *slope]).all() else nowhere
 
-    def diagnose(self, point: Array) -> tuple[Array, float]:
-        """The gradient that the likelihood's next order in Δ would add, and the misfit.
+    @torch.no_grad()
+    def predictions(self, point: Array) -> tuple[float, Array, Array]:
+        """The log-likelihood, and the homodyne increments and their predicted means over √(γΔ)."""
+        self.tick()
+        model, total, increments, means = self.filter(point), 0.0, [], []
+        columns, noise = homodyne_columns(model.system), noise_levels(model.system, self.data.dt)
+        with on_trial():
+            for batch in self.data.batches():
+                run = model.run(batch)
+                assert run.log_likelihood is not None and run.predicted is not None
+                total += float(run.log_likelihood.sum())
+                increments.append((run.records[..., columns] / noise).numpy())
+                means.append((run.predicted[..., columns] / noise).nan_to_num(0, 0, 0).numpy())
+        total = total if math.isfinite(total) else -math.inf
+        return total, np.concatenate(increments), np.concatenate(means)
 
-        A sample that integrates over a period has the variance γΔ + ηγ²Δ²(Tr 𝓗²ρ − 4⟨A⟩²), whose
-        second term the likelihood takes for a larger γ. The misfit is χ² per degree of freedom of
-        the samples less their predictions, summed over all trajectories in windows of time.
+    def next_order(self, point: Array, excess: Array) -> Array:
+        """The gradient that the likelihood's next order in Δ would add.
+
+        A sample that integrates over a period has the variance γΔ (1 + ε), which the likelihood
+        takes for a larger γ, or a larger gain. `excess` is Σ ε for each homodyne channel.
         """
-        with torch.no_grad():
-            system = self.system(point)
-            monitored = system.monitored
-            c = system.operators.to_dense()[monitored]
-            rates, etas = system.rates[monitored], system.efficiencies[monitored]
-            watched = torch.cat([c + dagger(c), c @ c + 2 * dagger(c) @ c + dagger(c @ c)])
-            excess, residuals = torch.zeros_like(rates), torch.zeros_like(self.records[0])
-            for run in self.replays(point, watched):
-                signal, square = run.expect.real.chunk(2, -1)
-                excess += etas * rates * self.dt * (square - signal**2)[:, :-1].sum((0, 1))
-                predicted = etas.sqrt() * rates * self.dt * signal[:, :-1]
-                residuals += (run.records - predicted).sum(0)
-            residuals /= (len(self.records) * rates * self.dt).sqrt()
-            windows = residuals.tensor_split(min(_WINDOWS, len(residuals)))
-            misfit = torch.stack([window.sum(0) ** 2 / len(window) for window in windows]).mean()
-
         values = torch.tensor(point, requires_grad=True)
         with torch.enable_grad():
-            term = (self.system(values).rates[monitored].log() * excess / 2).sum()
+            model, columns = self.filter(values), homodyne_columns(self.system(point))
+            noise = torch.diag(noise_levels(model.system, self.data.dt))
+            if self.calibration is not None and model.detector is not None:
+                gain = model.detector.gain[columns][:, columns] @ noise
+                noise = torch.linalg.solve(gain.detach(), gain)
+            term = (noise.diagonal().log() * torch.from_numpy(excess)).sum()
             if term.requires_grad:
                 term.backward(inputs=[values])
-        return np.zeros_like(point) if values.grad is None else values.grad.numpy(), float(misfit)
+        return np.zeros_like(point) if values.grad is None else values.grad.numpy()

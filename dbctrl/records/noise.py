@@ -32,11 +32,13 @@ def check_noise(
     if not 0 < variance < math.inf:
         warn(f"{title} has noise of variance {variance:g}; check that this column is a record")
     elif dt is None or rate is None:
-        if variance > 1 + chance and not (dt and 1 / 3 < variance / dt < 3):
+        # Raw numbers may be of any size, so only white noise of a current's size is remarked on.
+        is_white = variance > (1 - _MOST_CORRELATION / 2 - chance) * spread
+        if dt and is_white and variance > 1 + chance and 1e-4 < variance * dt**2 < 1 / 3:
             warn(
                 f"{title} has noise of variance {variance:.3g}, but increments have γ·dt, which is "
                 "usually far below 1; if these are currents pass currents=True, and if they are "
-                "in the detector's units, gain="
+                "in the detector's units, fit the detector or pass gain="
             )
     elif abs(math.log(variance) - math.log(rate * dt)) > math.log(tolerance) + chance:
         smooth = variance < (1 - _MOST_CORRELATION - chance) * spread
@@ -57,7 +59,7 @@ def _likely_cause(ratio: float, rate: float, dt: float, smooth: bool, slack: flo
     if smooth:
         return (
             "neighbouring samples are correlated, so they are probably a running sum (save its "
-            "differences) or were low-pass filtered (add up neighbours into longer periods)"
+            "differences) or were low-pass filtered (fit the detector)"
         )
     log_dt, log_rate = math.log(dt), math.log(rate)
     folded = f"the rate folded into the operator, as in QuTiP: pass gain={rate**-0.5:.6g}"

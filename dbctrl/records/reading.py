@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.model.convert import as_number
 from dbctrl.model.operators import norm_bound
@@ -23,11 +24,15 @@ class Records:
     """Measured records, as `replay` and `fit` take them.
 
     Attributes:
-        values: the increments y_k, float64 [trajectory, period, channel].
+        values: increments y_k, counts or outcomes, float64 [trajectory, period, channel].
         dt: the period Δ, or None if neither the file nor the caller gave one.
         channels: the channels' names; empty where the file gives none.
         amplitudes: those applied, [trajectory, period, control], if the file has them.
         time_unit: the unit of `dt`, such as "µs", if the file names it.
+
+    Example:
+        >>> dbctrl.Records(torch.zeros(10, 50, 2, dtype=torch.float64), 0.02, ("I", "Q")).dt
+        0.02
     """
 
     values: Tensor
@@ -82,11 +87,11 @@ def read_records(
         >>> file.values.tolist(), file.dt, file.channels
         ([[[0.15, 0.05], [-0.05, 0.1]]], 0.02, ('I', 'Q'))
     """
-    series = read_series(path, channels, amplitudes, dataset, encoding, decimal, axes)
-    records = calibrated(series, dt, currents, gain, offset, time_scale)
     if system is not None:
         require_system(system)
-        require_channels(series, system)
+    fewest = 1 if system is None else system.record_width
+    series = read_series(path, channels, amplitudes, dataset, encoding, decimal, axes, fewest)
+    records = calibrated(series, dt, currents, gain, offset, time_scale, system)
     check_records(records, system, source=f"{path}: " if isinstance(path, str | PathLike) else "")
     return records
 
@@ -98,8 +103,11 @@ def calibrated(
     gain: float | Sequence[float],
     offset: float | Sequence[float],
     time_scale: float,
+    system: System | None = None,
 ) -> Records:
-    """The increments that the stored numbers stand for."""
+    """The samples that the stored numbers stand for. Only homodyne ones are scaled and shifted."""
+    if system is not None:
+        _require_channels(series, system)
     dt = None if dt is None else as_number(dt, "dt")
     time_scale = as_number(time_scale, "time_scale")
     if series.dt is not None:
@@ -118,6 +126,9 @@ def calibrated(
         values = series.values - offsets
         values /= gains
         values *= dt if dt and currents else 1.0
+    for place, kind in enumerate(detections(system, dt or 1.0) if system else ()):
+        if kind.kind != "homodyne":
+            values[..., place] = series.values[..., place]
     if not np.isfinite(values).all():
         raise InputError(f"gain={gain!r} makes the records infinite; use a gain away from 0")
     applied = series.amplitudes
@@ -145,28 +156,45 @@ def _per_channel(given: float | Sequence[float], name: str, count: int) -> Array
     return values
 
 
-def require_channels(series: Series, system: System) -> None:
-    count, wanted = series.values.shape[2], len(system.monitored)
+def _require_channels(series: Series, system: System) -> None:
+    count, wanted = series.values.shape[2], system.record_width
     if count != wanted:
         names = f" {list(series.names[:8])}" if any(series.names) else ""
         raise InputError(
-            f"{series.source} has {count} channels{names} but the system has {wanted} with "
-            "efficiency above 0; give one column for each, choose among them with channels=, "
-            "or name the array's axes with axes="
+            f"{series.source} has {count} channels{names} but the system has {wanted}, one for "
+            "each channel with efficiency above 0 and each measurement; choose among them with "
+            "channels=, or name the axes with axes="
         )
+
+
+def check_samples(records: Records, system: System, source: str = "") -> None:
+    """Refuse what no detector of the system can have reported, such as half a click."""
+    for place, kind in enumerate(detections(system, records.dt or 1.0)):
+        kind.check(records.values[..., place], _title(records, place, source))
+
+
+def _title(records: Records, place: int, source: str) -> str:
+    name = records.channels[place] if records.channels else ""
+    return f"{source}channel {repr(name) if name else place + 1}"
 
 
 def check_records(
     records: Records, system: System | None, source: str = "", tolerance: float = TOLERANCE
 ) -> None:
     """Warn of each channel whose noise or mean no state of the system would give."""
+    if system is not None:
+        check_samples(records, system, source)
     for place, samples in enumerate(records.values.detach().cpu().numpy().transpose(2, 0, 1)):
-        name = records.channels[place] if records.channels else ""
-        title = f"{source}channel {repr(name) if name else place + 1}"
+        title = _title(records, place, source)
         if system is None:
-            check_noise(samples, title, records.dt)
+            if not (samples == samples.round()).all():  # counts, outcomes or a digitiser's steps
+                check_noise(samples, title, records.dt)
             continue
-        channel = system.monitored[place]
+        if place >= len(system.monitored):
+            continue
+        coupling = system.rows[channel := system.monitored[place]]
+        if coupling.counting or coupling.varies or coupling.controls or coupling.displaced:
+            continue  # the tests of a model cover these
         rate = float(system.rates.detach()[..., channel].mean())
         largest_mean = 2 * rate * norm_bound(system.operators[channel])
         check_noise(samples, title, records.dt, rate, largest_mean, tolerance)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbctrl.inference.experiment import Experiment
 from dbctrl.loop.run import Run
 from dbctrl.model.operators import pauli
-from dbctrl.records.reading import Records
 from dbctrl.reports.plots import COLOURS, canvas, legend, png, short
 from dbctrl.tasks.task import Task
 
@@ -26,29 +26,28 @@ def default_observables(task: Task) -> dict[str, Tensor]:
         watched = {f"population {level}": ket for level, ket in enumerate(levels)}
     if task.observable is not None:
         return watched | {"observable": task.observable}
-    assert task.target is not None
-    return watched | {"fidelity": task.target}
+    return watched if task.target is None else watched | {"fidelity": task.target}
 
 
 def states_file(run: Run, observables: Mapping[str, Tensor]) -> bytes:
     """An NPZ file that `numpy.load` reads with no pickle."""
-    fields = ("times", "states", "expect", "log_likelihood")
+    fields = ("times", "states", "expect", "log_likelihood", "records", "predicted")
     arrays = {name: getattr(run, name).numpy() for name in fields}
     buffer = io.BytesIO()
     np.savez(buffer, observables=np.array(list(observables)), **arrays)
     return buffer.getvalue()
 
 
-def states_plot(run: Run, records: Records, observables: Mapping[str, Tensor]) -> bytes:
+def states_plot(run: Run, records: Experiment, observables: Mapping[str, Tensor]) -> bytes:
     """The first trajectory's integrated record, then each observable over a few trajectories."""
-    assert records.dt is not None
     names, stride = list(observables)[:_MOST_PANELS], len(run.times) // _MOST_POINTS + 1
     times, values = run.times[::stride].numpy(), run.expect[:, ::stride].real.numpy()
     with canvas(1.6 * (len(names) + 1)) as figure:
         top, *panels = figure.subplots(len(names) + 1, sharex=True)
-        totals = records.values[0].cumsum(0).numpy()
+        totals = run.records[0].cumsum(0).numpy()
         ends, handles = records.dt * np.arange(1, len(totals) + 1), {}
-        for place, (name, colour) in enumerate(zip(records.channels, COLOURS, strict=False)):
+        titles = records.channels or ("",) * totals.shape[1]
+        for place, (name, colour) in enumerate(zip(titles, COLOURS, strict=False)):
             (line,) = top.plot(ends, totals[:, place], color=colour, lw=1)
             handles[short(name) or f"channel {place + 1}"] = line
         top.set_title("integrated record of the first trajectory")

@@ -5,10 +5,12 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
+import scipy.signal
 
 import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.tasks.language.schema import parameter_values
+from support.browser import inspect_pages
 from support.qutip_records import DEVICE, DT, PERIODS, TRUTH, as_table, experiment
 
 pytestmark = pytest.mark.filterwarnings("error::dbctrl.errors.DbctrlWarning")
@@ -125,3 +127,32 @@ def test_a_bad_command_says_what_to_do_and_writes_nothing(command, message, caps
         main(command.split())
     assert message in capsys.readouterr().err
     assert sorted(path.name for path in Path().iterdir()) == ["device.yaml", "lab.csv"]
+
+
+def test_raw_voltages_are_fitted_and_filtered_with_a_page_each(capsys, tmp_path):
+    name, starts = "<b>I</b> $x$", np.arange(60) % 2
+    lab = dbctrl.load_task("device.yaml", efficiency=0.7, drive=1)
+    y = dbctrl.simulate(lab.system, np.eye(2)[starts], 1.0, DT, seed=0, substeps=4).records
+    volts = 0.1 - 2e-3 * scipy.signal.lfilter([1], [1, -0.5], y.numpy(), 1)
+    Path("volts.csv").write_text(
+        as_table(volts, np.zeros((50, 1))).replace("signal", name), "utf-8"
+    )
+    Path("starts.txt").write_text("start\n" + "0\n|1>\n" * 30)
+    common = ["volts.csv", "--channels", "2", "--start", "starts.txt"]
+    main(
+        ["fit", *common, "+task=device.yaml", "task.drive=1", "--parameters", "efficiency,detector"]
+    )
+    assert "passes every test" in capsys.readouterr().out
+    main(["filter", *common, "--task", "fitted.yaml", "--observable", "Z", "--out", "good"])
+    truth = dbctrl.replay(lab.system, np.eye(2)[starts], y, DT, [dbctrl.pauli("Z")]).expect
+    assert np.abs(np.load("good/states.npz")["expect"] - truth.numpy()).mean() < 0.05
+    main(["filter", *common, "--task", "fitted.yaml", "task.detector.memory=[]", "--out", "bad"])
+    assert "autocorrelation of 0.5" in capsys.readouterr().out
+
+    views = [(tmp_path / "fitted.html", 1200), (tmp_path / "bad/checks.html", 380)]
+    fitted, spoilt = inspect_pages(views, tmp_path)
+    assert fitted["sections"] == ["verdict", "values", "record", "tests"]
+    assert "detector.gain[0, 0]" in fitted["text"] and "autocorrelation of 0.5" in spoilt["text"]
+    for page in (fitted, spoilt):
+        assert name in page["text"] and "b" not in page["tags"] and not page["overflows"]
+        assert len(page["image_widths"]) == 3 and all(page["image_widths"])

@@ -6,7 +6,7 @@ import torch
 
 import dbctrl
 from dbctrl import Channel, DbctrlWarning, InputError, System, fit
-from dbctrl.inference import likelihood
+from dbctrl.inference import experiment
 from dbctrl.records.reading import Records
 from support.solvers import PLUS, UP, X, Z
 
@@ -39,7 +39,7 @@ def rabi(drive, periods=40):
 
 @pytest.mark.parametrize("unit", [1.0, 1e-6])
 def test_values_and_errors_are_those_of_a_gaussians_mean_and_variance(unit, monkeypatch):
-    monkeypatch.setattr(likelihood, "_SAMPLES_AT_ONCE", 2000)
+    monkeypatch.setattr(experiment, "_SAMPLES_AT_ONCE", 2000)
     samples = at_rest(rate=2 / unit, dt=DT * unit)
     found = fit(QUBIT, samples, {"rate": 1 / unit, "efficiency": None}, dt=DT * unit)
     mean, variance, count = samples.mean(), samples.var(), samples.size
