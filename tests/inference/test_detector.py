@@ -121,6 +121,8 @@ def test_two_crossed_channels_in_whole_numbers_with_a_longer_memory_and_a_far_fr
     spec = DECAY | {
         "start": "unit(|0> + (1+i)*|1>)",
         "rate": 5,
+        "drive": 12,
+        "duration": 4.8,
         "detuning": 5,
         "hamiltonian": "drive/2*X + detuning/2*Z",
     }
