@@ -10,7 +10,13 @@ _OFF_ORBIT = 1e-4  # the share of a "tangent" vector that may point off the orbi
 
 
 def split(operator: ArrayLike) -> tuple[Matrices, Matrices]:
-    """The Hermitian and anti-Hermitian parts A = (C + C†)/2 and B = (C − C†)/2 of C [..., d, d]."""
+    """The Hermitian and anti-Hermitian parts A = (C + C†)/2 and B = (C − C†)/2 of C [..., d, d].
+
+    Example:
+        >>> a, b = dbctrl.geometry.split(dbctrl.annihilation(2))
+        >>> a.real.tolist(), b.real.tolist()
+        ([[0.0, 0.5], [0.5, 0.0]], [[0.0, 0.5], [-0.5, 0.0]])
+    """
     operator = as_operators(operator, "operator")
     a = hermitian_part(operator)
     return a, operator - a
@@ -21,7 +27,12 @@ def double_bracket(operator: Matrices, rho: Matrices) -> Matrices:
 
 
 def bracket(operator: ArrayLike, state: ArrayLike, power: int = 1) -> Matrices:
-    """𝒞ⁿ(X), with 𝒞(X) = [X, ρ], as [..., d, d]. For a pure state, 𝒞³ = 𝒞."""
+    """𝒞ⁿ(X), with 𝒞(X) = [X, ρ], as [..., d, d]. For a pure state, 𝒞³ = 𝒞.
+
+    Example:
+        >>> dbctrl.geometry.bracket(dbctrl.pauli("X"), [1, 0], power=2).real.tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
     result = as_operators(operator, "operator")
     rho = densities(state, result.shape[-1])
     require_broadcast(operator=result.shape[:-2], state=rho.shape[:-2])
@@ -45,6 +56,12 @@ def retracing_hamiltonian(increment: ArrayLike, state: ArrayLike) -> Matrices:
     Args:
         increment: dρ, or dρ/dt to get a Hamiltonian in place of its increment, [..., d, d].
         state: the pure state in the middle of the increment.
+
+    Example:
+        >>> dbctrl.geometry.pauli_terms(
+        ...     dbctrl.geometry.retracing_hamiltonian(dbctrl.pauli("X"), [1, 0])
+        ... )
+        {'Y': 1.0}
     """
     return 1j * commutator(
         *_operator_and_state(increment, "increment", state, "retracing_hamiltonian")
@@ -52,7 +69,12 @@ def retracing_hamiltonian(increment: ArrayLike, state: ArrayLike) -> Matrices:
 
 
 def orbit_gradient(operator: ArrayLike, state: ArrayLike) -> Matrices:
-    """The Riemannian gradient [[O, σ], σ] of F(σ) = Tr(Oσ) at a pure state σ, [..., d, d]."""
+    """The Riemannian gradient [[O, σ], σ] of F(σ) = Tr(Oσ) at a pure state σ, [..., d, d].
+
+    Example:
+        >>> dbctrl.geometry.orbit_gradient(dbctrl.pauli("X"), [1, 0]).real.tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
     return double_bracket(*_operator_and_state(operator, "operator", state, "orbit_gradient"))
 
 
@@ -61,6 +83,10 @@ def orbit_metric(first: ArrayLike, second: ArrayLike, state: ArrayLike) -> Reals
 
     X and Y are the generators with no part that commutes with ρ. For a pure state they have the
     same Hilbert–Schmidt product as the tangents themselves.
+
+    Example:
+        >>> float(dbctrl.geometry.orbit_metric(dbctrl.pauli("X"), dbctrl.pauli("X"), [1, 0]))
+        2.0
     """
     first, rho = _operator_and_state(first, "first", state, "orbit_metric")
     second = as_operators(second, "second", rho.shape[-1], hermitian=True)

@@ -27,6 +27,12 @@ class Terms(NamedTuple):
     """The coefficients of dx = drift dt + Σ_a diffusion_a dW_a, where dW_a² = γ_a dt.
 
     `diffusion` has a channel axis that `drift` lacks, just before the axes of x.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> drift, diffusion = dbctrl.geometry.ito_terms(system, [0.6, 0.8])
+        >>> list(drift.shape), list(diffusion.shape)
+        ([2, 2], [1, 2, 2])
     """
 
     drift: Tensor
@@ -61,6 +67,11 @@ def ito_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -> Terms:
         dρ = (−i[H₀, ρ] + Σ γ 𝓓[C]ρ) dt + Σ √η (Cρ + ρC† − 2⟨A⟩ρ) dW
 
     Returns drift [..., d, d] and diffusion [..., channel, d, d].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.ito_terms(system, [0.6, 0.8]).drift[0, 1].real), 4)
+        -0.96
     """
     require_shared_numbers(system, "ito_terms")
     return _ito(system, densities(state, system.dimension), time)
@@ -72,6 +83,12 @@ def stratonovich_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -
         dρ̃ = (−i[H₀, ρ̃] + Σ γ (𝓓[C] − ½η𝓗²)ρ̃) dt + Σ √η 𝓗ρ̃ ∘ dy,   ρ = ρ̃ / Tr ρ̃
 
     Here 𝓗ρ = Cρ + ρC†. Returns drift [..., d, d] and diffusion [..., channel, d, d].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> terms = dbctrl.geometry.stratonovich_terms(system, [0.6, 0.8])
+        >>> round(float(terms.diffusion[0, 0, 0].real), 4)
+        0.9216
     """
     require_shared_numbers(system, "stratonovich_terms")
     rho = densities(state, system.dimension)
@@ -88,7 +105,13 @@ def _signal(system: System, rho: Matrices) -> Reals:
 
 
 def record_signal(system: System, state: ArrayLike) -> Float[Tensor, "... channel"]:
-    """2√η γ⟨A⟩, the mean of dy/dt in the record dy = 2√η γ⟨A⟩ dt + dW."""
+    """2√η γ⟨A⟩, the mean of dy/dt in the record dy = 2√η γ⟨A⟩ dt + dW.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.record_signal(system, [0.6, 0.8])), 4)
+        -0.56
+    """
     require_shared_numbers(system, "record_signal")
     return _signal(system, densities(state, system.dimension))
 
@@ -99,6 +122,11 @@ def ito_ket_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -> Ter
         dψ = (−iH₀ − ½ Σ γ (C†C − 2⟨A⟩C + ⟨A⟩²)) ψ dt + Σ (C − ⟨A⟩) ψ dW
 
     Returns drift [..., d] and diffusion [..., channel, d].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.ito_ket_terms(system, [0.6, 0.8]).diffusion[0, 0].real), 4)
+        0.768
     """
     rates, a, b = ideal_parts(system, "ito_ket_terms")
     ket, c = pure_kets(state, system.dimension, "ito_ket_terms"), a + b
@@ -111,7 +139,13 @@ def ito_ket_terms(system: System, state: ArrayLike, time: RealLike = 0.0) -> Ter
 
 
 def noise_hamiltonian(system: System, state: ArrayLike) -> Complex[Tensor, "... channel d d"]:
-    """H = i([A, ρ] + B), with which a pure state's noise term is −i[H, ρ] dW."""
+    """H = i([A, ρ] + B), with which a pure state's noise term is −i[H, ρ] dW.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.noise_hamiltonian(system, [0.6, 0.8])[0, 0, 1].imag), 4)
+        0.96
+    """
     _, a, b = ideal_parts(system, "noise_hamiltonian")
     rho = pure_densities(state, system.dimension, "noise_hamiltonian")
     return 1j * (commutator(a, rho.unsqueeze(-3)) + b)
@@ -132,6 +166,11 @@ def ito_correction(
         point: x.
         covariance: Γ [channel, channel], or its diagonal.
         channel_axis: where that axis is: −3 for matrices, −2 for vectors.
+
+    Example:
+        >>> x = torch.tensor([3.0])  # dx = x ∘ dW has the Itô drift x/2
+        >>> dbctrl.geometry.ito_correction(lambda x: x[None], x, [1.0], channel_axis=-2).tolist()
+        [1.5]
     """
     covariance = as_reals(covariance, "covariance")
     covariance = covariance if covariance.ndim == 2 else covariance.reshape(-1).diag()

@@ -28,6 +28,11 @@ class GroundFlow(NamedTuple):
         infidelity: the population outside the ground space, [..., time].
         ground_energy: E₀, without the shift.
         shift: the constant that was added to H.
+
+    Example:
+        >>> flow = dbctrl.geometry.ground_state_flow(dbctrl.pauli("Z"), [0.6, 0.8], [0.0], rate=1)
+        >>> round(float(flow.infidelity), 4), float(flow.ground_energy)
+        (0.36, -1.0)
     """
 
     times: Tensor
@@ -85,7 +90,8 @@ def ground_state_flow(
             "integrated" solves the nonlinear equation by Runge–Kutta, and keeps H sparse.
 
     Example:
-        >>> flow = ground_state_flow(heisenberg_chain(4), singlet_pairs(4), [0.1], 0.4, shift=18)
+        >>> chain, start = dbctrl.geometry.heisenberg_chain(4), dbctrl.geometry.singlet_pairs(4)
+        >>> flow = dbctrl.geometry.ground_state_flow(chain, start, [0.1], 0.4, shift=18)
         >>> f"{float(flow.energy_error):.3e}"
         '2.988e-08'
     """
@@ -132,6 +138,11 @@ def ground_state_kicks(
         kick_state: where in the measurement ρ is taken. Only "midpoint" tends to the flow as dt
             shrinks; "before" and "after" tend to other equations.
         save_every: keep one step in so many, and the last.
+
+    Example:
+        >>> flow = dbctrl.geometry.ground_state_kicks(dbctrl.pauli("Z"), [0.6, 0.8], 1, 0.01, 1)
+        >>> bool(flow.infidelity[0, -1] < 0.01)
+        True
     """
     if kick_state not in _KICK_STATES:
         raise InputError(f"kick_state={kick_state!r} is unknown; use one of {list(_KICK_STATES)}")

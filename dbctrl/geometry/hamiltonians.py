@@ -52,12 +52,26 @@ def state_and_generators(
 def single_bracket_hamiltonian(
     system: System, dy: RealLike, dt: float, time: RealLike = 0.0
 ) -> Matrices:
-    """dH^SB = H₀(t) dt + Σ (−½iγ{A, B} dt + iB dy), for dy [..., channel], as [..., d, d]."""
+    """dH^SB = H₀(t) dt + Σ (−½iγ{A, B} dt + iB dy), for dy [..., channel], as [..., d, d].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> dH = dbctrl.geometry.single_bracket_hamiltonian(system, [0.2], 0.01)
+        >>> round(float(dH[0, 1].imag), 4)
+        0.1
+    """
     return generators(system, dy, dt, time, "single_bracket_hamiltonian")[0]
 
 
 def double_bracket_hamiltonian(system: System, dy: RealLike, dt: float) -> Matrices:
-    """dH^DB = Σ (−γ(A² + ½[A, B]) dt + A dy), for dy [..., channel], as [..., d, d]."""
+    """dH^DB = Σ (−γ(A² + ½[A, B]) dt + A dy), for dy [..., channel], as [..., d, d].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> dH = dbctrl.geometry.double_bracket_hamiltonian(system, [0.2], 0.01)
+        >>> round(float(dH[0, 0].real), 4)
+        0.19
+    """
     return generators(system, dy, dt, 0.0, "double_bracket_hamiltonian")[1]
 
 
@@ -71,9 +85,10 @@ def measurement_hamiltonian(
     H_M dt; with dy = 0 it is (H₀ + H_D) dt.
 
     Example:
-        >>> system = dbctrl.System(dbctrl.pauli("X"), [dbctrl.Channel(dbctrl.pauli("Z"))])
-        >>> measurement_hamiltonian(system, [0.6, 0.8], dy=[0.05], dt=0.01).shape
-        torch.Size([2, 2])
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> total = dbctrl.geometry.measurement_hamiltonian(system, [0.6, 0.8], [0.05], 0.01)
+        >>> round(float(total[0, 1].imag), 4)
+        0.048
     """
     rho, single, double = state_and_generators(
         system, state, dy, dt, time, "measurement_hamiltonian"
@@ -88,6 +103,12 @@ def state_agnostic_hamiltonian(
 
     It needs the record dy [..., channel] but not the state. The loop is then
     dρ = [[dH^DB, ρ − Q], ρ]. `dbctrl.state_agnostic` gives the same feedback as a law to simulate.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> feedback = dbctrl.geometry.state_agnostic_hamiltonian(system, [0.6, 0.8], [0.05], 0.01)
+        >>> round(float(feedback[0, 1].imag), 4)
+        -0.048
     """
     q, single, double = state_and_generators(
         system, target, dy, dt, time, "state_agnostic_hamiltonian", "target"

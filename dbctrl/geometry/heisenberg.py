@@ -19,7 +19,12 @@ def _length(qubits: int) -> int:
 
 
 def heisenberg_chain(qubits: int) -> Complex[Tensor, "d d"]:
-    """H = Σ (XX + YY + ZZ) over the n − 1 bonds of an open chain, as a sparse [2ⁿ, 2ⁿ] tensor."""
+    """H = Σ (XX + YY + ZZ) over the n − 1 bonds of an open chain, as a sparse [2ⁿ, 2ⁿ] tensor.
+
+    Example:
+        >>> dbctrl.geometry.pauli_terms(dbctrl.geometry.heisenberg_chain(2))
+        {'XX': 1.0, 'YY': 1.0, 'ZZ': 1.0}
+    """
     qubits = _length(qubits)
     rows = torch.arange(2**qubits)
     diagonal = torch.zeros(len(rows), dtype=torch.float64)
@@ -35,7 +40,12 @@ def heisenberg_chain(qubits: int) -> Complex[Tensor, "d d"]:
 
 
 def singlet_pairs(qubits: int) -> Complex[Tensor, " d"]:
-    """The ket [2ⁿ] with the singlet (|10⟩ − |01⟩)/√2 on qubits 1 and 2, on 3 and 4, and so on."""
+    """The ket [2ⁿ] with the singlet (|10⟩ − |01⟩)/√2 on qubits 1 and 2, on 3 and 4, and so on.
+
+    Example:
+        >>> [round(amplitude, 4) for amplitude in dbctrl.geometry.singlet_pairs(2).real.tolist()]
+        [0.0, -0.7071, 0.7071, 0.0]
+    """
     if _length(qubits) % 2:
         raise InputError(f"qubits={qubits} cannot be paired; use an even number")
     return tensor(*[[0, -math.sqrt(0.5), math.sqrt(0.5), 0]] * (int(qubits) // 2))

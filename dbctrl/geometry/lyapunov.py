@@ -37,6 +37,12 @@ class Stability(NamedTuple):
         direction: the orthogonal state that attains it, [..., d].
         exponent_bound: an upper bound on the growth rate of log(infidelity), [...]. A negative
             one proves stability. For a qubit it is exact, and equals 2 × `worst_case`.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> found = dbctrl.geometry.stability(system, [1, 0])
+        >>> round(float(found.exponent_bound / found.worst_case), 4)
+        2.0
     """
 
     worst_case: Tensor
@@ -69,6 +75,11 @@ def stability(system: System, target: ArrayLike) -> Stability:
     Near the target, log(infidelity) drifts at the rate 2S + 2 Σ γ Var_⊥(A_⊥), where A_⊥ is A within
     the orthogonal states. The paper's condition leaves the variance out. It is zero for a qubit;
     in larger systems it can undo a negative S, so `exponent_bound` includes it.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> round(float(dbctrl.geometry.stability(system, [1, 0]).worst_case), 4)
+        -0.5
     """
     parts = ideal_parts(system, "stability")
     ket = pure_kets(target, system.dimension, "stability", "target")
@@ -93,6 +104,11 @@ def extremum_condition(system: System, target: ArrayLike, displacement: ArrayLik
     """Tr(Q [[M, δρ], δρ]), negative for every tangent δρ [..., d, d] at a local extremum Q.
 
     M is as in `stability`. For δρ = |q⟩⟨⊥| + |⊥⟩⟨q| this is 2S. Returns [...].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> round(float(dbctrl.geometry.extremum_condition(system, [1, 0], dbctrl.pauli("X"))), 4)
+        -1.0
     """
     parts = ideal_parts(system, "extremum_condition")
     q = pure_densities(target, system.dimension, "extremum_condition", "target")
@@ -114,6 +130,12 @@ def lyapunov_exponent(
     Trajectories of the loop dρ = [[dH^DB, ρ − Q], ρ] start just off each target [..., d] and are
     put back to that distance after every step. They are counted after a first fifth of
     `duration`, in which their direction settles. Returns two tensors [...].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> rate, error = dbctrl.geometry.lyapunov_exponent(system, [1, 0], 0.5, 0.01)
+        >>> round(float(rate), 2)
+        -1.0
     """
     parts = ideal_parts(system, "lyapunov_exponent")
     q = pure_kets(target, system.dimension, "lyapunov_exponent", "target").unsqueeze(-2)

@@ -68,7 +68,7 @@ def pauli_terms(operator: ArrayLike) -> dict[str, float]:
     """The coefficients of a Hermitian operator on qubits, by Pauli string, without the zeros.
 
     Example:
-        >>> pauli_terms(dbctrl.pauli("XZ") / 2 - dbctrl.pauli("IY"))
+        >>> dbctrl.geometry.pauli_terms(dbctrl.pauli("XZ") / 2 - dbctrl.pauli("IY"))
         {'IY': -1.0, 'XZ': 0.5}
     """
     operator = as_operator(operator, "operator", hermitian=True)
@@ -97,6 +97,11 @@ def format_law(law: Law) -> str:
     """A law H dt + Σ F dy as text, one line an operator: `F1 = 0.5 YZ - 0.25 ZY`.
 
     A system that is not made of qubits gets matrix elements in place of Pauli strings.
+
+    Example:
+        >>> law = dbctrl.LinearLaw(dbctrl.pauli("X"), [dbctrl.pauli("Y") / 2])
+        >>> dbctrl.geometry.format_law(law).splitlines()
+        ['H = 1 X', 'F1 = 0.5 Y']
     """
     rows = zip(*_parts(law), strict=True)
     return "\n".join(f"{name} = {_written(_terms(part, least))}" for name, part, least in rows)
@@ -107,6 +112,11 @@ def missing_terms(law: Law, controls: Operators) -> dict[str, dict[str, float]]:
 
     Returns, for each of "H", "F1", "F2", … that has a remainder, its terms as in `format_law`.
     It is empty if the controls suffice. A multiple of the identity moves no state and is ignored.
+
+    Example:
+        >>> law = dbctrl.LinearLaw(dbctrl.pauli("X"), [dbctrl.pauli("Y") / 2])
+        >>> dbctrl.geometry.missing_terms(law, [dbctrl.pauli("X")])
+        {'F1': {'Y': 0.5}}
     """
     names, operators, thresholds = _parts(law)
     d = operators.shape[-1]
@@ -118,7 +128,13 @@ def missing_terms(law: Law, controls: Operators) -> dict[str, dict[str, float]]:
 
 
 def check_controls(law: Law, controls: Operators) -> bool:
-    """Whether the controls can express a law. If not, a warning lists the missing terms."""
+    """Whether the controls can express a law. If not, a warning lists the missing terms.
+
+    Example:
+        >>> law = dbctrl.LinearLaw(dbctrl.pauli("X"), [dbctrl.pauli("Y") / 2])
+        >>> dbctrl.geometry.check_controls(law, dbctrl.pauli_strings(1))
+        True
+    """
     missing = missing_terms(law, controls)
     lines = []
     for name, terms in missing.items():

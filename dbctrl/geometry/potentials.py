@@ -30,8 +30,9 @@ class Potential:
         per_channel: the last batch axis of O counts channels, which the states lack.
 
     Example:
-        >>> variance = variance_potential(system, run.states)
-        >>> variance(run.states)  # [trajectory, time, channel]
+        >>> height = dbctrl.geometry.Potential(dbctrl.pauli("Z"))
+        >>> round(float(height([0.6, 0.8])), 4), float(height.slope([1, 0]))
+        (-0.28, 0.0)
     """
 
     def __init__(self, operator: ArrayLike, per_channel: bool = False) -> None:
@@ -69,13 +70,25 @@ def single_bracket_potential(
     """F^SB(σ) = Tr(−i[dH^SB/dt, ρ] σ), at the pure state ρ and the increment dy [..., channel].
 
     Theorem 2: the monitored equation is dρ = ∇(F^SB + F^DB) dt.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> potential = dbctrl.geometry.single_bracket_potential(system, [1, 0], [0.2], 0.01)
+        >>> abs(float(potential([1, 0])))  # it vanishes at its own state
+        0.0
     """
     rho, single, _ = state_and_generators(system, state, dy, dt, time, "single_bracket_potential")
     return _potential(-1j * commutator(single, rho) / as_number(dt, "dt"))
 
 
 def double_bracket_potential(system: System, dy: RealLike, dt: float) -> Potential:
-    """F^DB(σ) = Tr(dH^DB/dt σ), for the increment dy [..., channel]."""
+    """F^DB(σ) = Tr(dH^DB/dt σ), for the increment dy [..., channel].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.double_bracket_potential(system, [0.2], 0.01)([1, 0])), 4)
+        19.0
+    """
     _, double = generators(system, dy, dt, 0.0, "double_bracket_potential")
     return _potential(double / as_number(dt, "dt"))
 
@@ -95,12 +108,23 @@ def variance_potential(system: System, state: ArrayLike) -> Potential:
     """V(σ) = Tr((ΔA² + ½[A, B]) σ) for each channel, with ΔA = A − ⟨A⟩ at the pure `state`.
 
     The monitored equation is dρ = ∇F^SB dt + Σ (−γ ∇V dt + ∇K ∘ dW).
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.variance_potential(system, [0.6, 0.8])([0.6, 0.8])), 4)
+        0.9216
     """
     return _potential(_variance_operator(system, state, "variance_potential"), per_channel=True)
 
 
 def mean_potential(system: System) -> Potential:
-    """K(σ) = Tr(Aσ) for each channel, along whose gradient the noise pushes the state."""
+    """K(σ) = Tr(Aσ) for each channel, along whose gradient the noise pushes the state.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> round(float(dbctrl.geometry.mean_potential(system)([0.6, 0.8])), 4)
+        -0.28
+    """
     return _potential(ideal_parts(system, "mean_potential").a, per_channel=True)
 
 
@@ -109,6 +133,11 @@ def variance_law(system: System, state: ArrayLike, time: RealLike = 0.0) -> Term
 
     For one channel with B = 0 and H₀ = 0 it is dV = −γ‖∇V‖² dt + ⟨∇V, ∇K⟩ ∘ dW.
     Returns drift [..., V's channel] and diffusion [..., dW's channel, V's channel].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> bool(dbctrl.geometry.variance_law(system, [0.6, 0.8]).drift < 0)
+        True
     """
     operator = _variance_operator(system, state, "variance_law")
     drift, diffusion = stratonovich_terms(system, state, time)
@@ -119,7 +148,13 @@ def variance_law(system: System, state: ArrayLike, time: RealLike = 0.0) -> Term
 
 
 def robertson_bound(system: System, state: ArrayLike) -> tuple[Reals, Reals]:
-    """Both sides of −⟨ΔA²⟩⟨ΔB²⟩ ≥ |⟨[A, B]⟩|²/4 for any state, each as [..., channel]."""
+    """Both sides of −⟨ΔA²⟩⟨ΔB²⟩ ≥ |⟨[A, B]⟩|²/4 for any state, each as [..., channel].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.annihilation(2))])
+        >>> [round(float(side), 4) for side in dbctrl.geometry.robertson_bound(system, [1, 0])]
+        [0.0625, 0.0625]
+    """
     require_shared_numbers(system, "robertson_bound")
     rho, operators = densities(state, system.dimension).unsqueeze(-3), system.operators.to_dense()
     a, b = hermitian_part(operators), hermitian_part(-1j * operators)  # C = a + ib
@@ -140,6 +175,13 @@ def feedback_potential(
         F(σ) dt = Tr((−i[dH^SB + dH^fb, ρ] + dH^DB) σ)
 
     `feedback` is the increment dH^fb [..., d, d] that goes with dy [..., channel].
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> feedback = dbctrl.geometry.state_agnostic_hamiltonian(system, [0.6, 0.8], [0.2], 0.01)
+        >>> total = dbctrl.geometry.feedback_potential(system, [0.6, 0.8], feedback, [0.2], 0.01)
+        >>> round(float(total.slope([0.6, 0.8])), 4)  # the target is a fixed point
+        0.0
     """
     rho, single, double = state_and_generators(system, state, dy, dt, time, "feedback_potential")
     feedback = as_operators(feedback, "feedback", system.dimension, hermitian=True)
@@ -153,6 +195,12 @@ def steering_potentials(
     """F⁽¹⁾ and F⁽²⁾ of each channel: state-agnostic feedback is dρ = Σ (−γ∇F⁽¹⁾ dt + ∇F⁽²⁾ ∘ dy).
 
     F⁽¹⁾(σ) = Tr([[A² + ½[A, B], ρ − Q], ρ] σ),   F⁽²⁾(σ) = Tr([[A, ρ − Q], ρ] σ)
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> _, second = dbctrl.geometry.steering_potentials(system, [0.6, 0.8], [0.6, 0.8])
+        >>> float(second.slope([0.6, 0.8]))
+        0.0
     """
     function = "steering_potentials"
     parts, d = ideal_parts(system, function), system.dimension

@@ -45,6 +45,11 @@ def stochastic_propagator(
         dt: the period.
         amplitudes: the control amplitudes that were applied, [..., period, control], if any.
         substeps: midpoint steps a period, over which each increment is spread evenly.
+
+    Example:
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> list(dbctrl.geometry.stochastic_propagator(system, [0.6, 0.8], [[0.1]] * 3, 0.01).shape)
+        [4, 2, 2]
     """
     parts, d = ideal_parts(system, "stochastic_propagator"), system.dimension
     start = pure_kets(state, d, "stochastic_propagator")[..., None]
@@ -92,6 +97,13 @@ def eigenspace_propagator(
         state: one pure state in the eigenspace, which selects it.
         record: the accumulated record y since the state was there, [..., channel].
         time: the time t since then, [...].
+
+    Example:
+        >>> operator = dbctrl.pauli("ZI") + 1j * dbctrl.pauli("IX")
+        >>> system = dbctrl.System(torch.zeros(4, 4), [dbctrl.Channel(operator)])
+        >>> stir = dbctrl.geometry.eigenspace_propagator(system, [1, 0, 0, 0], [1.5], time=1)
+        >>> round(float(stir[0, 0].real), 4)  # cos(y − γat)
+        0.8776
     """
     parts = ideal_parts(system, "eigenspace_propagator")
     ket = pure_kets(state, system.dimension, "eigenspace_propagator")

@@ -24,9 +24,12 @@ class DoubleBracketSDE(nn.Module):
         ket: integrate dψ = −i(dH^SB + i[dH^DB, ρ])ψ, which no solver's error can make impure.
 
     Example:
-        >>> sde = DoubleBracketSDE(system)
-        >>> ys = torchsde.sdeint(sde, sde.initial(state, 100), times, method="heun", dt=1e-3)
-        >>> rho = sde.state(ys)  # [time, trajectory, d, d]
+        >>> import torchsde
+        >>> system = dbctrl.System(torch.zeros(2, 2), [dbctrl.Channel(dbctrl.pauli("Z"))])
+        >>> sde = dbctrl.geometry.DoubleBracketSDE(system)
+        >>> start, times = sde.initial([0.6, 0.8], 5), torch.tensor([0, 0.01])
+        >>> list(sde.state(torchsde.sdeint(sde, start, times, method="heun", dt=0.005)).shape)
+        [2, 5, 2, 2]
     """
 
     noise_type = "general"
