@@ -26,3 +26,6 @@ truncations: {}  # the problem is stated for these ten levels
 period: 1
 delay: 4
 duration: 600
+
+rules:
+  lyapunov: {gain: 0.15, threshold: 0.1}

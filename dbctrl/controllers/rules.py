@@ -7,9 +7,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller, Memory, Samples
 from dbctrl.loop.plant import Plant
+from dbctrl.model.operators import commutator, expectation, projector
+from dbctrl.solvers.choice import kernels_allowed
 
 Column = Float[Tensor, " batch"]
 Rows = Float[Tensor, "batch _"]
@@ -136,9 +139,50 @@ class BinaryDigits(Rule):
         return torch.cat([angle, -2 * angle * numbers], 1)
 
 
+class Lyapunov(Controller):
+    """Lyapunov feedback towards a number state Q, on the filter's state predicted across the delay.
+
+    u = gain × Tr Q(−i[G, ρ]). That vanishes far from the target, so while Tr Qρ is below
+    `threshold` it pushes at the limit, with the sign of Tr QN − ⟨N⟩.
+    """
+
+    sees = "delayed samples, through a quantum filter"
+    limits: Tensor
+    probes: Tensor
+
+    def __init__(self, plant: Plant, gain: float, threshold: float) -> None:
+        super().__init__()
+        require_shape(self, plant, 1)
+        target = getattr(plant, "target", None)
+        if target is None or not plant.limits.isfinite().all():
+            raise InputError(
+                "the rule Lyapunov needs a target and a limit; give both, or leave it out"
+            )
+        self.controls, self.filter = plant.system.controls.detach(), QuantumFilter(plant)
+        self.gain, self.threshold, self.memory_size = gain, threshold, sum(self.filter.sizes)
+        q, levels = projector(target), torch.arange(len(target))
+        shortfall = (expectation(levels.diag(), q) - levels).diag().to(q)
+        watched = [-1j * commutator(q, self.controls[0].to_dense()), q, shortfall]
+        inside = torch.stack([self.filter.inside(operator) for operator in watched])
+        self.register_buffer("probes", self.filter.predictor.probes(inside).float())
+        self.register_buffer("limits", plant.limits.float())
+
+    def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Memory]:
+        samples = samples.to(self.limits.dtype)
+        return self.filter.run(samples, samples, memory, self._steer, kernels_allowed())
+
+    def _steer(self, state: Rows, sample: Rows, period: Column) -> Rows:
+        slope, fidelity, shortfall = (state @ self.probes.T).split(1, 1)
+        push = torch.where(
+            fidelity < self.threshold, self.limits * shortfall.sign(), self.gain * slope
+        )
+        return push.clamp(-self.limits, self.limits)
+
+
 RULES: dict[str, type[Controller]] = {
     "dolinar": Dolinar,
     "wiseman": Wiseman,
     "heterodyne": Heterodyne,
     "binary_digits": BinaryDigits,
+    "lyapunov": Lyapunov,
 }

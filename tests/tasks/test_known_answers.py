@@ -51,6 +51,7 @@ def test_the_controls_have_their_names_and_order(name):
         ("dolinar", Affine([0.5**0.5]), 2000, math.exp(-2) / 2, 0),  # Kennedy's receiver
         ("adaptive_phase", "wiseman", 200, 0.0046, 5e-5),
         ("adaptive_phase", "heterodyne", 200, 0.117, 5e-4),
+        pytest.param("photon_box", "lyapunov", 64, 0.391, 0.005, marks=pytest.mark.slow),
         ("photon_box", Affine([0.0]), 128, 0.8495, 0),
     ],
 )

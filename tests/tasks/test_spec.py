@@ -96,7 +96,7 @@ def test_fluorescence_and_half_parity():
 @pytest.mark.parametrize(("t1", "t2", "coherence"), [(2, 1.5, 1.5), (2, None, 4), (2, 4, 4)])
 def test_t1_and_t2_are_the_decay_times_of_population_and_coherence(t1, t2, coherence):
     task = load_task(QUBIT, subsystems=[3], T1=t1, T2=t2)
-    state = task.rollout(trajectories=1, substeps=4, **EXACT).final_state[0]
+    state = task.rollout(trajectories=1, substeps=16, **EXACT).final_state[0]
     assert task.system.monitored == []
     assert state[1, 1].real == pytest.approx(math.exp(-1 / t1) / 2, rel=1e-3)
     assert state[0, 1].real == pytest.approx(math.exp(-1 / coherence) / 2, rel=1e-3)
@@ -158,7 +158,7 @@ def test_a_drive_with_complex_coefficients_matches_qutip():
         assert_same(task.system.hamiltonian_at(t), hamiltonian(t))
     start, options = qt.Qobj(task.start.numpy()), {"atol": 1e-10, "rtol": 1e-10}
     final = qt.sesolve(qt.QobjEvo(hamiltonian), start, [0, 0.25, 1], options=options).states[-1]
-    assert_same(task.rollout(trajectories=1, substeps=4, **EXACT).final_state[0], final, atol=5e-5)
+    assert_same(task.rollout(trajectories=1, substeps=16, **EXACT).final_state[0], final, atol=5e-5)
 
 
 SPREAD = QUBIT | {

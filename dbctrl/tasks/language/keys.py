@@ -32,6 +32,7 @@ RULES = {
     "wiseman": (),
     "heterodyne": (),
     "binary_digits": (),
+    "lyapunov": ("gain", "threshold"),
 }
 _REQUIRED = {
     "start": 'the state at time 0, such as "|0>" or mixed',
