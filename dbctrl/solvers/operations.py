@@ -10,6 +10,7 @@ from torch import Tensor
 from dbctrl.detection.discrete import measure
 from dbctrl.model.control import Control
 from dbctrl.model.measurement import Gate, Kraus, Measurement
+from dbctrl.model.operators import trace
 from dbctrl.model.span import is_diagonal
 from dbctrl.model.states import States, expect, transform
 from dbctrl.solvers.base import Advance, Model, Solver
@@ -43,13 +44,25 @@ class GateUnitary:
     def __call__(self, amplitudes: Amplitudes) -> Complex[Tensor, "#batch d d"]:
         if self.fixed is not None:
             return self.fixed
-        columns = (amplitudes[:, u] if isinstance(u, int) else u for u in self.angles)
-        angles = torch.stack(torch.broadcast_tensors(*columns), 1).to(self.generators.dtype)
-        blocks = torch.linalg.matrix_exp(torch.tensordot(angles, self.generators, 1))
+        blocks = self.blocks(amplitudes)
         d = self.dimension
         unitary = blocks.new_zeros(len(blocks), d + 1, d + 1)
         unitary[:, self.rows, self.columns] = blocks
         return unitary[:, :d, :d]
+
+    def blocks(self, amplitudes: Amplitudes) -> Complex[Tensor, "#batch block size size"]:
+        columns = (amplitudes[:, u] if isinstance(u, int) else u for u in self.angles)
+        angles = torch.stack(torch.broadcast_tensors(*columns), 1).to(self.generators.dtype)
+        exponents = torch.tensordot(angles, self.generators, 1)
+        if exponents.shape[-1] != 2:
+            return torch.linalg.matrix_exp(exponents)
+        # exp(m + A) = exp(m) (cos θ + A sin θ / θ), for a traceless A with A² = −θ².
+        identity = torch.eye(2, device=exponents.device)
+        mean = trace(exponents)[..., None, None] / 2
+        traceless = exponents - mean * identity
+        squares = torch.view_as_real(traceless).square().sum((-3, -2, -1))[..., None, None] / 2
+        angle = (squares + torch.finfo(squares.dtype).eps ** 2).sqrt()
+        return mean.exp() * (angle.cos() * identity + angle.sin() / angle * traceless)
 
 
 class KrausOperators:

@@ -14,10 +14,11 @@ from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.task import Task
 from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.module import PolicyTraining
-from dbctrl.training.plan import lineup, planned
+from dbctrl.training.plan import lineup, planned, tuning_effort
 from dbctrl.training.race import Race
 from dbctrl.training.racing import RaceTraining
 from dbctrl.training.start import random_policy, start_as
+from dbctrl.training.tables import start_from_table
 
 _AFFINE = ("constant", "published", "causal", "linear")  # any built-in kind can run these
 _ON_A_FILTER = ("filter", "ground_filter")
@@ -39,12 +40,20 @@ def enter(task: Task, given: Mapping[str, Any], seed: int) -> Race:
     return Race(entrants, bar, judged_by_hold=task.goal == "hold" and not given.keys() & _WEIGHTS)
 
 
-def start_from_baselines(module: PolicyTraining, baselines: Baselines) -> None:
-    """Give their weights to the learners that start as "linear" or as the best "baseline"."""
+def start_from_baselines(
+    module: PolicyTraining, baselines: Baselines, fixed: Mapping[str, Any]
+) -> None:
+    """Give weights to the learners that start as "linear", "table" or the best "baseline"."""
     task = module.task
     if module.learner.start == "linear":
         assert baselines.linear is not None
         start_as(module.policy, baselines.linear, task)
+    for learner in module.learners:
+        if learner.start == "table":
+            effort = learner.settings.budget * tuning_effort(fixed)
+            start_from_table(
+                cast(Policy, learner.policy), task, module.seed, effort, learner.substeps
+            )
     waiting = [learner for learner in module.learners if learner.start == "baseline"]
     if not waiting:
         return

@@ -11,6 +11,7 @@ from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.policy import half_ranges
 from dbctrl.evaluation.baselines import starting_law
 from dbctrl.tasks.task import Task
+from dbctrl.training import tables
 from dbctrl.training.settings import TrainingSettings
 from dbctrl.training.substeps import scoring_substeps
 from dbctrl.training.work import Work
@@ -22,12 +23,13 @@ _VALIDATION_SHARE = 0.012  # of that, for one validation
 _SAMPLES = 9600  # periods in a batch, below which its gradient is mostly noise
 _HORIZON = 300  # periods
 _VALIDATION_SIZES = (8192, 4096, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96)
+_POLISH = 96  # steps
 _MOST_STEPS = {"filter": 960, "recurrent": 1920}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """`start` is "baseline" (the best one that the kind can run), "law" or "random".
+    """`start` is "baseline" (the best one that the kind can run), "law", "table" or "random".
 
     `spread` multiplies the random weights of the output layer.
     """
@@ -45,6 +47,8 @@ def lineup(task: Task) -> list[Entry]:
     if task.system.diffusive and starting_law(task) is not None:
         entries.append(Entry("recurrent", "law"))
     entries.append(Entry("recurrent", "random"))
+    if tables.applies(task):  # its search makes many random starts, and cheaper ones
+        return [*(e for e in entries if e.start == "baseline"), Entry("recurrent", "table")]
     if task.goal == "final":  # a sequence of choices has many local optima, some far from zero
         entries += [Entry("filter", "random", 8.0)] * has_filter
         entries += [Entry("recurrent", "random", spread) for spread in (4.0, 12.0)]
@@ -89,6 +93,8 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
         batch = 16
     batch = chosen.batch if "batch" in given else batch
     most = _MOST_STEPS[entry.kind] * chosen.budget * (3 if task.goal == "final" else 1)
+    if entry.start == "table":  # it begins at an optimum, which is left to polish
+        most = _POLISH * chosen.budget
     steps = (
         chosen.steps if "steps" in given else 24 * max(int(min(affordable(batch), most)) // 24, 2)
     )
@@ -102,7 +108,7 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
     plan |= {
         "steps": steps,
         "batch": batch,
-        "learning_rate": 0.01 if entry.start == "random" else 0.005,
+        "learning_rate": {"random": 0.01, "table": 0.0003}.get(entry.start, 0.005),
         "validation_every": max(steps // 12, 1),
         "validation_trajectories": next(fitting, 64),
     }

@@ -152,7 +152,7 @@ class Training:
         module, bar = self.module, Progress()
         # Other processes get their weights from the first.
         if self.is_first and not any(each.standing.history for each in module.learners):
-            start_from_baselines(module, self._starting_baselines())
+            start_from_baselines(module, self._starting_baselines(), self.fixed)
         watching = (self.keeper, bar if progress else None, *observers)
         module.observers = [observer for observer in watching if observer is not None]
         try:
