@@ -106,6 +106,3 @@ def sweep_rows(points: Sequence[SweepPoint], figure: Figure = "hold") -> list[li
         [str(point["values"].get(key)) for key in keys] + summary_row(point["controllers"], figure)
         for point in points
     ]
-
-
-STANDINGS = RESULT_WORDS

@@ -122,6 +122,3 @@ def _listed(names: list[str]) -> str:
     # "Loses to none" would read as a victory.
     names = ["doing nothing" if name == "none" else name for name in names]
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
-
-
-JUDGED, standing = ("hold", "mean"), best_outcome

@@ -9,7 +9,9 @@ from dbctrl.errors import InputError
 from dbctrl.evaluation.comparison import Comparison
 from dbctrl.reports import plots
 from dbctrl.reports.pages import run_page
-from dbctrl.reports.showcase import response_plot, showcase, trajectory_plot
+from dbctrl.reports.response import response_columns, response_plot
+from dbctrl.reports.showcase import showcase, trajectory_plot
+from dbctrl.reports.tree import decision_tree, has_tree, tree_plot
 from dbctrl.storage.results import FILE_NAME, write_results
 
 _MOST_HISTORY = 2000
@@ -50,7 +52,9 @@ def write_outputs(
     pictures = plots.result_plots(results)
     show = showcase(comparison)
     pictures["trajectory"] = trajectory_plot(show)
-    if comparison.task.system.monitored:
+    if has_tree(comparison.task):
+        pictures["tree"] = tree_plot(decision_tree(show), comparison.task)
+    elif response_columns(comparison.task):
         pictures["response"] = response_plot(show)
     for name, picture in pictures.items():
         place = folder if name == "infidelity" else folder / "plots"
@@ -67,5 +71,5 @@ def _thinned_history(history: Sequence[Mapping[str, Any]]) -> list[dict[str, flo
     return [
         {k: int(v) if k == "step" else float(v) for k, v in row.items() if v is not None}
         for i, row in enumerate(history)
-        if i % stride == 0 or row.get("validation_hold") is not None
+        if i % stride == 0 or any(k.startswith("validation") and row[k] is not None for k in row)
     ]

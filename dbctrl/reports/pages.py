@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,15 +30,16 @@ def run_page(
 
 def runs_page(runs: Mapping[str, Mapping[str, Any]]) -> bytes:
     """Results by run name, side by side. Runs are grouped by task, in the order given."""
-    groups: dict[tuple[str, str], dict[str, Any]] = {}
+    groups: dict[tuple[str, str, tuple[str, ...]], dict[str, Any]] = {}
     for name, results in runs.items():
-        key = (results["task"]["name"], results["task"]["cost_name"])
+        task = results["task"]
+        key = (task["name"], task["cost_name"], verdict.judged(task))
         groups.setdefault(key, {})[name] = results
     sections = [(*key, group, plots.runs_plot(group)) for key, group in groups.items()]
     return render("runs.html", count=len(runs), sections=sections)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Mapping[str, Any] | os.PathLike[str]) -> dict[str, Any] | str:
     return dict(value) if isinstance(value, Mapping) else str(value)
 
 
@@ -56,6 +58,7 @@ def render(template: str, **values: Any) -> bytes:
     environment.globals.update(
         tables=tables,
         verdict=verdict,
+        validation=plots.validation,
         palette=plots.COLOURS,
         data_address=_data_address,
         version=__version__,

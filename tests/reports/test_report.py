@@ -1,14 +1,20 @@
 import math
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.reports import showcase
 from dbctrl.reports.outputs import write_outputs
+from dbctrl.reports.response import response
+from dbctrl.reports.tree import decision_tree
 from dbctrl.storage.results import read_results
+from dbctrl.tasks.spec import named_rules
 from support.browser import inspect_pages
 from support.small_tasks import LOWER, Z, affine, decay_task
 
@@ -79,7 +85,7 @@ def test_the_response_of_a_linear_policy_is_its_filter():
     with torch.no_grad():
         policy.head.weight.copy_(torch.tensor([[3.0, -2.0, 1.0]]) / policy.lag_scale)
     comparison = dbctrl.evaluate(policy, task, [], trajectories=2, substeps=1, long_run=False)
-    changes = showcase.response(showcase.showcase(comparison))[0, :, 0] / policy.kick_scale
+    changes = response(showcase.showcase(comparison))[0, :, 0] / policy.kick_scale
     assert changes[:5].tolist() == pytest.approx([1, -2, 3, 0, 0], abs=1e-5)
 
 
@@ -95,3 +101,27 @@ def test_a_report_of_one_period_with_no_record_and_an_energy(tmp_path):
     assert "response.png" not in paths
     assert "only ties with doing nothing" in paths["report.html"].read_text(encoding="utf-8")
     assert read_results(tmp_path)["controllers"]["learned"]["hold"] == pytest.approx(-5)
+
+
+def test_the_decision_tree_of_binary_digits(tmp_path):
+    task = dbctrl.load_task("purification", duration=2, levels=20)
+    rule = named_rules(task)["binary_digits"]
+    comparison = dbctrl.evaluate(rule, task, ["none"], trajectories=16)
+    even, odd = (root := decision_tree(showcase.showcase(comparison))).branches
+    assert root.controls == pytest.approx([math.pi / 2, 0])
+    assert odd.label == "1" and odd.controls == pytest.approx([math.pi / 4, -math.pi / 2])
+    assert even.share == pytest.approx(3 / 5, abs=3 * (0.24 / 2048) ** 0.5) and root.leaves == 4
+
+    history = [{"step": step, "validation_final": 0.5 / (1 + step)} for step in (0, 4)]
+    entrants = [{"name": AWKWARD, "steps": 4, "outcome": "won", "history": history}]
+    comparison = replace(comparison, race={"entrants": entrants, "baselines": {}})
+    page = write_outputs(tmp_path, comparison, history)["report.html"].read_text("utf-8")
+    assert all(f'<section id="{name}">' in page for name in ("tree", "race", "learning"))
+    assert "&lt;script&gt;" in page and "<script" not in page
+    assert "final − learned" in page and "learned hold" not in page
+
+
+def test_each_click_gets_a_tick_within_its_period():
+    axes, counts = Figure().subplots(), torch.tensor([[0.0], [2], [0], [1]])
+    showcase._click_panel(axes, np.arange(5.0), counts, [0])
+    assert [tick[0, 0] for tick in axes.collections[0].get_segments()] == [1.25, 1.75, 3.5]
