@@ -43,10 +43,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_task_file_in_the_manual_runs(tmp_path):
     page = (ROOT / "docs/own-system.md").read_text(encoding="utf-8")
-    (text,) = [block[2] for block in FENCE.finditer(page) if block[1] == "yaml"]
+    text, clicks = [block[2] for block in FENCE.finditer(page) if block[1] == "yaml"]
     (tmp_path / "device.yaml").write_text(text, encoding="utf-8")
     task = dbctrl.load_task(tmp_path / "device.yaml", delay=0.4)
     assert task.rollout(trajectories=3, seed=0).records.shape == (3, 400, 2)
+    (tmp_path / "reset.yaml").write_text(clicks, encoding="utf-8")
+    task = dbctrl.load_task(tmp_path / "reset.yaml")
+    assert task.rollout(trajectories=3, seed=0, solver="plain").records.shape == (3, 4, 2)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
