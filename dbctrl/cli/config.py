@@ -151,7 +151,7 @@ def _training(request: Request) -> TrainingSettings:
     return TrainingSettings.of({**(request.task.get("training") or {}), **request.training})
 
 
-def _run_folder(resume: Any, folder: str) -> Path | None:
+def _run_folder(resume: str | bool | None, folder: str) -> Path | None:
     place = Path(folder).expanduser() if folder else None
     if resume is True and place is None:
         raise InputError("resume=true does not say which run; use resume=RUN_FOLDER")

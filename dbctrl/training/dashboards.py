@@ -76,11 +76,12 @@ def _earlier_run(folder: Path) -> dict[str, Any]:
 class Wandb:
     """The folder's one W&B run. What the user has told W&B goes before our defaults."""
 
-    def __init__(self, folder: Path, task: str, config: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path, task: str, config: Mapping[str, Any], resumed: bool) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        options, own, earlier = config["logger"], wandb.setup().settings, _earlier_run(folder)
+        options, own = config["logger"], wandb.setup().settings
+        earlier = _earlier_run(folder) if resumed else {}
         mode = wandb_mode(options["mode"])
         elsewhere = os.environ.get("WANDB_DIR") or own.root_dir != os.getcwd()
         self.arguments: dict[str, Any] = {
@@ -167,7 +168,7 @@ class Wandb:
 class TensorBoard:
     """Event files under tensorboard/ in the run folder."""
 
-    def __init__(self, folder: Path, task: str, config: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path, task: str, config: Mapping[str, Any], resumed: bool) -> None:
         writers = import_extra("torch.utils.tensorboard", "tensorboard")
         self.writer = writers.SummaryWriter(str(folder / "tensorboard"), flush_secs=5)
 

@@ -55,7 +55,7 @@ def run_job(request: Request) -> bool:
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
         write_atomically(folder / CONFIG_FILE, text)
         progress.say(f"run folder: {folder}")
-        return _train_and_score(training, scoring, config, folder)
+        return _train_and_score(training, scoring, config, folder, request.resume)
     except (InputError, OSError):
         if not request.resume and training.module.standing.best is None:  # leave it free to reuse
             with contextlib.suppress(OSError):
@@ -96,14 +96,18 @@ def _tuned_baselines(training: Training, scoring: EvaluationSettings) -> list[Ba
 
 
 def _train_and_score(
-    training: Training, scoring: EvaluationSettings, config: dict[str, Any], folder: Path
+    training: Training,
+    scoring: EvaluationSettings,
+    config: dict[str, Any],
+    folder: Path,
+    resumed: bool,
 ) -> bool:
     module, tracker, finished = training.module, None, False
     rivals = _tuned_baselines(training, scoring)
     if config["logger"]["kind"] != "none":
         with progress.stage("starting the dashboard", announce=False):
             levels = {rival.name: module.validation_scores(rival.controller) for rival in rivals}
-            tracker = Tracker(folder, module.task.name, config, levels)
+            tracker = Tracker(folder, module.task.name, config, levels, resumed)
     try:
         with progress.stage("training", announce=False):
             policy = training.run([tracker] if tracker else [])

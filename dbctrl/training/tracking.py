@@ -11,7 +11,7 @@ from dbctrl.storage.results import LEARNED
 from dbctrl.training.dashboards import DASHBOARDS, Dashboard, Outcome
 from dbctrl.training.module import Observer, PolicyTraining
 
-_SCORES = ("hold", "hold_error", "mean", "mean_error", "power", "clipped")
+_SCORES = ("hold", "hold_error", "mean", "mean_error", "final", "final_error", "power", "clipped")
 
 
 class Tracker(Observer):
@@ -23,11 +23,12 @@ class Tracker(Observer):
         task: str,
         config: Mapping[str, Any],
         levels: Mapping[str, Mapping[str, float]],
+        resumed: bool = False,
     ) -> None:
         self.kind, self.levels, self.broken = config["logger"]["kind"], levels, False
         self.dashboard: Dashboard | None = None
         with self._guarded():
-            self.dashboard = DASHBOARDS[self.kind](folder, task, config)
+            self.dashboard = DASHBOARDS[self.kind](folder, task, config, resumed)
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -51,7 +52,7 @@ class Tracker(Observer):
     def validated(self, module: PolicyTraining, row: dict[str, float]) -> None:
         if self.dashboard is not None and not self.broken:
             with self._guarded():
-                for figure in ("hold", "mean"):
+                for figure in ("final",) if module.task.goal == "final" else ("hold", "mean"):
                     chart = f"validation_{figure}"
                     levels = {name: scores[figure] for name, scores in self.levels.items()}
                     values = {LEARNED: row[chart], **levels}

@@ -32,13 +32,13 @@ def server(monkeypatch, tmp_path):
         running.shutdown()
 
 
-def config(mode="auto"):
-    return {"logger": {"kind": "wandb", "mode": mode, "project": None, "entity": None}}
+def config():
+    return {"logger": {"kind": "wandb", "mode": "auto", "project": None, "entity": None}}
 
 
-def attempt(folder, steps, mode="auto"):
+def attempt(folder, steps, resumed=True):
     """One start of a job, which logs these steps."""
-    dashboard = Wandb(folder, "task", config(mode))
+    dashboard = Wandb(folder, "task", config(), resumed)
     run = dashboard.run
     seen = {"id": run.id, "dir": run.dir, "offline": run.offline, "first": dashboard.first_step}
     for step in steps:
@@ -106,6 +106,7 @@ def test_an_offline_run_is_continued_too_also_one_of_the_first_release(tmp_path)
     assert (second["id"], second["first"]) == (first["id"], 2)
     os.remove(tmp_path / "run" / "wandb-run.json")
     assert attempt(tmp_path / "run", [])["id"] == first["id"]
+    assert attempt(tmp_path / "run", [], resumed=False)["id"] != first["id"]
 
 
 @pytest.mark.slow
@@ -128,3 +129,13 @@ def test_a_logger_that_fails_is_dropped_with_one_warning_and_still_closed(monkey
         tracker.stepped(module, {"loss": 1.0})
         tracker.close(failed=False)
     assert (len(caught), broken.log.call_count, broken.close.call_count) == (1, 1, 1)
+
+
+def test_a_final_goal_is_charted_by_its_final_cost(monkeypatch, tmp_path):
+    dashboard, module = mock.MagicMock(), mock.MagicMock()
+    monkeypatch.setitem(dashboards.DASHBOARDS, "wandb", lambda *arguments: dashboard)
+    module.task.goal = "final"
+    tracker = Tracker(tmp_path, "task", config(), {"rule": {"final": 0.2}})
+    tracker.validated(module, {"step": 5, "validation_final": 0.1})
+    lines = {"learned": 0.1, "rule": 0.2}
+    dashboard.log_together.assert_called_once_with(5, "validation_final", lines)
