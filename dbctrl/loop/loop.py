@@ -1,6 +1,7 @@
 """The one loop: simulation, replay, training and scoring all advance their states here."""
 
 import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,7 +59,9 @@ class Loop:
     feedback: Feedback | None = None
     amplitudes: Tensor | None = None
     save_every: int = 1
+    save_at: Sequence[int] | None = None  # counts of periods, in place of save_every
     save_states: bool = False
+    save_records: bool = True
     progress: bool | None = None
 
     def run(self, carry: Carry) -> Run:
@@ -71,9 +74,13 @@ class Loop:
         self._need_state = (self.save_states or self.observables.need_state) and not in_kernel
         if self._need_state:
             self._path = self._path._replace(loop=None)
+        self._path.solver.keeps_records = self.save_records or self.feedback is not None
+        regular = range(0, self.periods, self.save_every)
+        self._saved = sorted(
+            {0, *(regular if self.save_at is None else self.save_at), self.periods}
+        )
+        self._saves_all = len(self._saved) > self.periods
         length, recompute = self._plan(carry)
-        model.warn_if_coarse()
-        self._saved = [*range(0, self.periods, self.save_every), self.periods]
         earlier = carry.state.real.new_zeros(batch) if carry.drawn is None else carry.drawn
         carry = carry._replace(state=model.enter(carry.state))
         carry = self.feedback.begin(carry) if self.feedback else Carry(carry.state)
@@ -94,6 +101,8 @@ class Loop:
                     carry, part = checkpoint(self._segment, carry, start, stop, use_reentrant=False)
                 else:
                     carry, part = self._segment(carry, start, stop)
+                if not self.save_records:
+                    part.signal.clear()
                 for pieces, new in zip(outputs, part, strict=True):
                     pieces.extend(new)
                 bar.update(stop - start)
@@ -108,16 +117,16 @@ class Loop:
         ended = carry._replace(state=model.leave(carry.state))
         done = self.first + self.periods
         amplitudes = _joined(outputs.amplitudes) if outputs.amplitudes else idle
-        signal, draws = _joined(outputs.signal), _joined(outputs.draws) if outputs.draws else None
+        signal, draws = (_joined(p) if p else None for p in (outputs.signal, outputs.draws))
         predicted = likelihood = None
-        if self.records is not None:
+        if self.records is not None and signal is not None:
             signal, predicted = self.records, signal
             likelihood, draws = self._likelihood(signal - predicted, amplitudes, draws), None
         elif draws is not None:
             draws = torch.cat([earlier.to(draws)[:, None], draws], 1)
             ended = ended._replace(drawn=draws.sum(1))
         run = Run(
-            times=(self.first + counts) * model.period,
+            times=model.start_time + (self.first + counts) * model.period,
             expect=self.observables.combine(_joined(outputs.expect)),
             records=signal,
             amplitudes=amplitudes,
@@ -127,7 +136,10 @@ class Loop:
             final_state=model.leave(self._path.solver.reported(carry.state)),
             states=self._states(outputs.states) if self.save_states else None,
             path=self._path.name,
-            _bookmark=Bookmark(ended, done, model.period, model.substeps, self.noise),
+            _bookmark=Bookmark(
+                ended, done, model.period, model.substeps, self.noise, model.start_time
+            ),
+            substeps=model.substeps,
         )
         return with_likelihood_ratios(run, self._saved)
 
@@ -158,8 +170,8 @@ class Loop:
         block = self.feedback.block if self.feedback else 1
         widest = max(model.width * model.substeps, len(model.generators), 1)
         length, recompute = memory.segment_length(self.periods, block, batch * widest, tape)
-        saves = self.periods // self.save_every + 2
-        columns = self.periods * (model.width + len(model.generators))
+        saves = len(self._saved)
+        columns = self.periods * (model.width * self.save_records + len(model.generators))
         columns += saves * len(self.observables.parts)
         kept: float = tape * min(length if recompute else self.periods, self.periods)
         kept += recompute * batch * model.state_size * self.periods / length
@@ -216,9 +228,7 @@ class Loop:
             now = end
         if not need_state:
             values = _joined(expects)
-            outputs.expect.append(
-                values if self.save_every == 1 else values[:, self._rows(start, stop)]
-            )
+            outputs.expect.append(values if self._saves_all else values[:, self._rows(start, stop)])
         return carry, outputs
 
     def _advance(
@@ -230,7 +240,7 @@ class Loop:
         stop: int,
         outputs: _Outputs,
     ) -> Advance:
-        wanted = None if self.save_every == 1 else self._rows(start, stop)
+        wanted = None if self._saves_all else self._rows(start, stop)
         given = (state, coefficients, inputs, self.noise is None, wanted)
         if self._room is None:
             return self._path.solver.advance(*given, self.first + start)

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dbctrl.errors import InputError
-from dbctrl.model.convert import as_number, as_states
+from dbctrl.model.convert import as_number, as_states, to_numpy
+from dbctrl.model.dims import agreed_dims
 from dbctrl.model.system import System, require_system
 
 
@@ -39,6 +41,8 @@ class Plant:
 
     def __post_init__(self) -> None:
         require_system(self.system)
+        names = ("system", "start", "target", "observable", "truncations")  # a Task's too
+        agreed_dims(**{name: getattr(self, name, None) for name in names})
         starts = as_states(self.start, "the starting state", self.system.dimension)
         if len(starts) != 1:
             raise InputError(f"start holds {len(starts)} states; pass one ket or density matrix")
@@ -77,6 +81,11 @@ class Plant:
         """The middle of each control's range, which is 0 unless its `Control` has one."""
         ranges = [c.range if c and c.range else (0, 0) for c in self.system.named_controls]
         return torch.tensor([sum(ends) / 2 for ends in ranges], dtype=torch.float64)
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """The lowest and the highest value of each control, [2, control]."""
+        return to_numpy(self.centres) + np.outer([-1, 1], to_numpy(self.limits))
 
     @property
     def deadline(self) -> int | None:

@@ -1,6 +1,6 @@
 """Filtering: the states that given records imply, and how likely those records are."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,25 +8,40 @@ from torch import Tensor
 from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.loop import Loop
-from dbctrl.loop.observables import Observables
+from dbctrl.loop.observables import Observables, StateFunction
+from dbctrl.loop.precision import in_precision, working_dtype
 from dbctrl.loop.run import Run
-from dbctrl.loop.simulate import bookmark_of, starting_states
+from dbctrl.loop.start import (
+    at_saved_periods,
+    bookmark_of,
+    saved_periods,
+    starting_states,
+    with_arrays_read,
+)
+from dbctrl.loop.substeps import StepChoice, Substeps, is_estimated, ranges_of
 from dbctrl.model.convert import as_count, as_number, as_tensor
+from dbctrl.model.dims import agreed_dims
+from dbctrl.model.eager import eager
 from dbctrl.model.system import System, require_system
+from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
+from dbctrl.solvers.motion import Span
 
 
+@eager
 def replay(
     system: System,
-    state: Any,
-    records: Any,
+    state: ArrayLike | Run,
+    records: RealLike,
     dt: float,
-    observables: Any = (),
+    observables: Operators | Sequence[ArrayLike | StateFunction] = (),
     *,
-    amplitudes: Any = None,
-    substeps: int = 1,
+    amplitudes: RealLike | None = None,
+    substeps: Substeps = "auto",
     save_every: int = 1,
+    save_at: RealLike | None = None,
     save_states: bool = False,
+    start_time: float | None = None,
     dtype: torch.dtype = torch.complex128,
     solver: str = "kraus",
     progress: bool | None = None,
@@ -41,34 +56,48 @@ def replay(
         records: as in `Run`, [trajectory, period, column].
         amplitudes: those applied, [trajectory, period, control]; one trajectory's serve for all.
         substeps: integration steps in a period, among which a sample is shared evenly.
+            "auto" chooses as `simulate` does.
 
     Example:
-        >>> filtered = dbctrl.replay(system, state, run.records, dt=0.01, observables=[Z])
-        >>> filtered.log_likelihood.sum()
+        >>> Z = dbctrl.pauli("Z")
+        >>> system = dbctrl.System(dbctrl.pauli("X"), [dbctrl.Channel(Z, efficiency=0.7)])
+        >>> run = dbctrl.simulate(system, [1, 0], 1.0, 0.01, trajectories=4, observables=[Z])
+        >>> filtered = dbctrl.replay(system, [1, 0], run.records, dt=0.01, observables=[Z])
+        >>> torch.allclose(filtered.expect, run.expect), filtered.log_likelihood.shape
+        (True, torch.Size([4]))
     """
     require_system(system)
-    dt, substeps = as_number(dt, "dt"), as_count(substeps, "substeps")
+    agreed_dims(system=system, state=state, observables=observables)
+    dt = as_number(dt, "dt")
     columns = "channels with efficiency above 0" + " and measurements" * bool(system.operations)
     records = _series(records, "records", system.record_width, columns)
     for place, column in enumerate(detections(system, dt)):
         column.check(records[..., place].detach(), f"column {place} of the records")
     batch, periods, _ = records.shape
-    mark = bookmark_of(state, system, dt, substeps)
+    mark, substeps = bookmark_of(state, system, dt, substeps, start_time)
+    span = Span(dt, periods, mark.periods, mark.start_time)
+    wanted = saved_periods(save_at, as_count(save_every, "save_every"), span)
+    system = with_arrays_read(system, span, mark, batch)
     states = starting_states(system, mark, batch)
     watched = Observables(observables, system)
-    ket, controlled = states.ndim == 2, amplitudes is not None
-    model = Model(system, watched.operators, dt, substeps, dtype, ket, controlled)
-    records = records.to(model.device, model.real)
-    if controlled:
+    if amplitudes is not None:
         amplitudes = _series(amplitudes, "amplitudes", len(system.controls), "controls")
         if amplitudes.shape[:2] not in ((batch, periods), (1, periods)):
             raise InputError(
                 f"amplitudes have shape {list(amplitudes.shape)} but the records hold {batch} "
                 f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
             )
+    ket, controlled = states.ndim == 2, amplitudes is not None
+    ranges = ranges_of(amplitudes) if amplitudes is not None and is_estimated(substeps) else None
+    substeps = StepChoice(system, states, span, ranges, solver).resolve(substeps)
+    working = working_dtype(dtype, system, dt, watched.parts)
+    model = Model(system, watched.operators, dt, substeps, working, ket, controlled)
+    model.start_time = span.start_time
+    records = records.to(model.device, model.real)
+    if amplitudes is not None:
         amplitudes = amplitudes.to(records).expand(batch, -1, -1)
         model.reach = amplitudes.detach().abs().amax((0, 1)).log2().ceil().exp2()
-    return Loop(
+    run = Loop(
         model=model,
         solver=solver,
         observables=watched,
@@ -77,12 +106,14 @@ def replay(
         records=records,
         amplitudes=amplitudes,
         save_every=as_count(save_every, "save_every"),
+        save_at=wanted,
         save_states=save_states,
         progress=progress,
     ).run(mark.carry._replace(state=states))
+    return in_precision(at_saved_periods(run, wanted, span), dtype)
 
 
-def _series(values: Any, name: str, width: int, columns: str) -> Tensor:
+def _series(values: RealLike, name: str, width: int, columns: str) -> Tensor:
     series = as_tensor(values, name)
     if series.imag.any():
         raise InputError(f"{name} are complex; pass real values, with a column for each quadrature")

@@ -27,6 +27,7 @@ class Bookmark(NamedTuple):
     period: float
     substeps: int
     noise: Noise | None
+    start_time: float = 0.0  # of the first run
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +38,17 @@ class Run:
     these tensors (in |ψ⟩⟨ψ|, for kets). Pass any other function of the state as an observable.
 
     Attributes:
-        times: the saved times, the start and the end included, [time].
+        times: the saved times, [time]; without `save_at`, the start and the end are among them.
         expect: [trajectory, time, observable]; complex if an observable is not Hermitian.
         records: [trajectory, period, column]: the increment y_k or the count of each channel with
-            η > 0, and then the outcome of each `Measurement`.
+            η > 0, and then the outcome of each `Measurement`. None with `save_records=False`.
         amplitudes: as applied, [trajectory, period, control].
         final_state: [trajectory, d] or [trajectory, d, d].
         states: with `save_states=True`, [trajectory, time, d] or [trajectory, time, d, d].
         log_likelihood: from `replay`, that of each trajectory's record, [trajectory].
         predicted: from `replay`, the mean of each sample given the earlier ones, like `records`.
         path: what computed it: "compiled loop", "compiled step", "plain" or "torchsde".
+        substeps: the integration steps in a period, as given or as "auto" chose them.
     """
 
     times: Tensor
@@ -58,6 +60,7 @@ class Run:
     log_likelihood: Tensor | None = None
     path: str | None = None
     predicted: Tensor | None = None
+    substeps: int = 1
     # The log-probability of earlier runs' draws, then of each period's, [trajectory, 1 + period].
     _draws: Tensor | None = field(default=None, repr=False)
     _pathwise: "Run | None" = field(default=None, repr=False)  # without the likelihood ratios

@@ -1,41 +1,55 @@
 """Simulating trajectories, with or without feedback."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
-from dbctrl.errors import InputError, warn
+from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.loop import Loop
-from dbctrl.loop.observables import Observables
+from dbctrl.loop.observables import Observables, StateFunction
 from dbctrl.loop.plant import Plant, count_periods
-from dbctrl.loop.run import Bookmark, Carry, Run
-from dbctrl.model.convert import as_count, as_number, as_states
-from dbctrl.model.operators import projector
+from dbctrl.loop.precision import in_precision, working_dtype
+from dbctrl.loop.run import Run
+from dbctrl.loop.start import (
+    at_saved_periods,
+    bookmark_of,
+    saved_periods,
+    starting_states,
+    with_arrays_read,
+)
+from dbctrl.loop.substeps import StepChoice, Substeps
+from dbctrl.model.convert import as_count, as_number
+from dbctrl.model.dims import agreed_dims
+from dbctrl.model.eager import eager
 from dbctrl.model.system import System, require_system
+from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.memory import require_memory
+from dbctrl.solvers.motion import Span
 from dbctrl.solvers.noise import Noise
 
 
+@eager
 def simulate(
     system: System,
-    state: Any,
+    state: ArrayLike | Run,
     duration: float,
     dt: float,
     trajectories: int | None = None,
     seed: int | None = None,
-    observables: Any = (),
+    observables: Operators | Sequence[ArrayLike | StateFunction] = (),
     *,
-    controller: Any = None,
+    controller: ControllerLike | None = None,
     delay: float = 0.0,
-    limit: Any = None,
+    limit: RealLike | Sequence[float | None] | None = None,
     detector_bandwidth: float | None = None,
     actuator_bandwidth: float | None = None,
-    substeps: int = 1,
+    substeps: Substeps = "auto",
     save_every: int = 1,
+    save_at: RealLike | None = None,
     save_states: bool = False,
+    save_records: bool = True,
+    start_time: float | None = None,
     first_trajectory: int = 0,
     dtype: torch.dtype = torch.complex128,
     solver: str = "kraus",
@@ -61,9 +75,15 @@ def simulate(
         limit: the largest |u_j|: one number, or one for each control.
         detector_bandwidth: rate of a first-order low pass on what the controller is shown.
         actuator_bandwidth: rate of a first-order low pass on the clipped amplitudes.
-        substeps: integration steps in a period.
+        substeps: integration steps in a period. "auto" takes the fewest that leave means right to
+            about 1% of their size, and `run.substeps` tells which. A number is obeyed, with a
+            warning if it is too coarse.
         save_every: periods between saved times.
+        save_at: the saved times themselves, each the end of a period.
         save_states: also keep the states at the saved times.
+        save_records: False leaves `run.records` as None, which saves time and memory.
+        start_time: the time at the start, by default 0. Coefficients, `save_at` and `run.times`
+            read this clock.
         first_trajectory: index of the first trajectory, for cutting an ensemble into batches.
         dtype: torch.complex128 or torch.complex64.
         solver: "kraus" (the Kraus step, compiled where it can be), "plain" (the same step in plain
@@ -78,16 +98,16 @@ def simulate(
         torch.Size([100, 201, 1])
     """
     require_system(system)
-    dt, substeps = as_number(dt, "dt"), as_count(substeps, "substeps")
+    agreed_dims(system=system, state=state, observables=observables)
+    dt = as_number(dt, "dt")
     periods = count_periods(as_number(duration, "duration"), dt, "duration")
     count_periods(as_number(delay, "delay", allow_zero=True), dt, "delay")
-    mark = bookmark_of(state, system, dt, substeps)
-    states = starting_states(system, mark, trajectories)
-    if trajectories is None and len(mark.carry.state) < len(system.drive_coefficients([0.0])):
-        warn(
-            "an array in the hamiltonian's list gives each trajectory a constant, and is no pulse "
-            f"as in QuTiP; pass a function of time for that, or else trajectories={len(states)}"
-        )
+    mark, substeps = bookmark_of(state, system, dt, substeps, start_time)
+    span = Span(dt, periods, mark.periods, mark.start_time)
+    wanted = saved_periods(save_at, as_count(save_every, "save_every"), span)
+    count = None if trajectories is None else as_count(trajectories, "trajectories")
+    system = with_arrays_read(system, span, mark, count)
+    states = starting_states(system, mark, count)
     noise = Noise(
         as_count(0 if seed is None else seed, "seed", least=0),
         len(states),
@@ -97,74 +117,33 @@ def simulate(
         noise = mark.noise
 
     watched = Observables(observables, system)
-    ket, controlled = states.ndim == 2, controller is not None
-    model = Model(system, watched.operators, dt, substeps, dtype, ket, controlled)
     plant = Plant(
         system=system,
-        start=states[0].detach() if mark.periods == 0 else _physical(state),
+        start=(state.final_state if isinstance(state, Run) else states)[0].detach(),
         period=dt,
         delay=delay,
         limit=limit,
         detector_bandwidth=detector_bandwidth,
         actuator_bandwidth=actuator_bandwidth,
     )
-    return Loop(
+    ket, controlled = states.ndim == 2, controller is not None
+    choice = StepChoice(system, states, span, plant.ranges if controlled else None, solver)
+    working = working_dtype(dtype, system, dt, watched.parts)
+    model = Model(system, watched.operators, dt, choice.resolve(substeps), working, ket, controlled)
+    model.start_time = span.start_time
+    run = Loop(
         model=model,
         solver=solver,
         observables=watched,
         periods=periods,
         first=mark.periods,
         noise=noise,
-        feedback=Feedback(controller, plant, model.real) if controlled else None,
+        feedback=None if controller is None else Feedback(controller, plant, model.real),
         save_every=as_count(save_every, "save_every"),
+        save_at=wanted,
         save_states=save_states,
+        save_records=save_records,
         progress=progress,
     ).run(mark.carry._replace(state=states))
-
-
-def _physical(run: Run) -> Tensor:
-    return run.final_state[0].detach()
-
-
-def bookmark_of(state: Any, system: System, dt: float, substeps: int) -> Bookmark:
-    """Where to begin: at the end of an earlier run, or at time 0 in the given state."""
-    if not isinstance(state, Run) or state._bookmark is None:
-        given = state.final_state if isinstance(state, Run) else state
-        return Bookmark(Carry(as_states(given, "state", system.dimension)), 0, dt, substeps, None)
-    mark = state._bookmark
-    if (mark.period, mark.substeps) != (dt, substeps):
-        raise InputError(
-            f"the run to continue has dt={mark.period:g} and substeps={mark.substeps}; pass the "
-            "same, or start afresh from run.final_state with another seed"
-        )
-    if mark.carry.state.shape[1] != system.dimension:
-        raise InputError(
-            f"the run to continue has dimension {mark.carry.state.shape[1]} but the system has "
-            f"{system.dimension}; pass the system that it was made with"
-        )
-    return mark
-
-
-def starting_states(system: System, mark: Bookmark, trajectories: int | None) -> Tensor:
-    """One state for each trajectory; kets turn into matrices unless the system keeps them pure."""
-    states = mark.carry.state
-    counts = {
-        "trajectories": None if trajectories is None else as_count(trajectories, "trajectories"),
-        "states": len(states) if len(states) > 1 else None,
-        "per-trajectory values in the system": system.ensemble,
-    }
-    given = {name: count for name, count in counts.items() if count is not None}
-    if len(set(given.values())) > 1:
-        listed = " but ".join(f"{count} {name}" for name, count in given.items())
-        raise InputError(f"there are {listed}; make these counts equal")
-    batch = max(given.values(), default=1)
-    if mark.periods and batch != len(states):
-        raise InputError(
-            f"the run to continue has one trajectory, not {batch}; to branch from it, start from "
-            "run.final_state with another seed"
-        )
-    if states.ndim == 2 and not system.keeps_purity:
-        remedy = "an efficiency below 1 needs density matrices: lower trajectories or the dimension"
-        require_memory({remedy: 8 * batch * 8 * system.dimension**2})
-        states = projector(states)
-    return states.expand(batch, *states.shape[1:])
+    choice.review(run)
+    return in_precision(at_saved_periods(run, wanted, span), dtype)

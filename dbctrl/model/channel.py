@@ -186,6 +186,19 @@ class Channel(nn.Module):
         factors = torch.exp(-1j * self._phase_at(times)).to(operators.device)
         return operators * factors[:, None, None]
 
+    def factors_at(self, times: Sequence[float]) -> Complex[Tensor, "time term"]:
+        """What multiplies each of `terms`, the constant one first, in `operator_at`."""
+        weights = nn.functional.pad(self.terms.weights(times)[0], (1, 0), value=1.0)
+        return weights * torch.exp(-1j * self._phase_at(times)).to(weights.device)[:, None]
+
+    def member(self, index: int) -> Self:
+        """A copy with the numbers of one trajectory."""
+        other = shallow_copy(self)
+        other._rate = self._rate.member(index)
+        other._efficiency = self._efficiency.member(index)
+        other._dark_rate = self._dark_rate.member(index)
+        return other
+
     def transformed(self, change: Callable[[Tensor], Tensor], efficiency: float | None) -> Self:
         """A copy with `change` applied to each operator, and perhaps another η."""
         other = shallow_copy(self)

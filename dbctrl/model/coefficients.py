@@ -30,6 +30,19 @@ class Coefficient(nn.Module):
         """The values. Only the entries of an operator make more than one column."""
         raise NotImplementedError
 
+    def member(self, index: int) -> "Coefficient":
+        """That of one trajectory."""
+        return _Member(self, index) if self.ensemble else self
+
+
+class _Member(Coefficient):
+    def __init__(self, whole: Coefficient, index: int) -> None:
+        super().__init__()
+        self.whole, self.index = whole, index
+
+    def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
+        return self.whole.at(times)[self.index, None]
+
 
 class Constant(Coefficient):
     """One number, or one for each trajectory."""
@@ -44,6 +57,9 @@ class Constant(Coefficient):
     def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
         values = self.values.forward().to(torch.complex128)
         return values.reshape(-1, 1, 1).expand(-1, len(times), 1)
+
+    def member(self, index: int) -> "Constant":
+        return Constant(self.values.member(index))
 
 
 class Pulse(Coefficient):

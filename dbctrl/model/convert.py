@@ -83,6 +83,13 @@ def as_tensor(value: Any, name: str, keep_sparse: bool = False) -> Tensor:
     return result
 
 
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """The values of a dense tensor, also from inside `torch.func.grad`."""
+    plain = torch.func.debug_unwrap(tensor)
+    with torch._C._DisableFuncTorch():
+        return plain.numpy(force=True)
+
+
 def _entries(matrix: Tensor) -> Tensor:
     return (matrix.coalesce().values() if matrix.is_sparse else matrix).detach().flatten()
 
@@ -239,3 +246,13 @@ def as_number(value: Any, name: str, allow_zero: bool = False) -> float:
         wanted = "a number of at least 0" if allow_zero else "a positive number"
         raise InputError(f"{name}={value!r} is not allowed; use {wanted}")
     return float(value)
+
+
+def as_time(value: float, name: str) -> float:
+    """A finite number of either sign."""
+    try:
+        negative = bool(value < 0)
+        size = as_number(-value if negative else value, name, allow_zero=True)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name}={value!r} is not allowed; use a finite number") from error
+    return -size if negative else size

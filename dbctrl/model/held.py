@@ -30,6 +30,11 @@ class Held(nn.Module):
     def forward(self) -> Tensor:
         return self.value.to(self.dtype)
 
+    def member(self, index: int) -> "Held":
+        """Of one number or one for each trajectory, that of one trajectory."""
+        values = self.forward()
+        return Held(values[index], values[index]) if values.ndim else self
+
 
 def held_operator(
     given: ArrayLike, name: str, dimension: int | None = None, hermitian: bool = False

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dbctrl.errors import InputError
 from dbctrl.model.channel import Channel as Channel
-from dbctrl.model.coefficients import Constant
+from dbctrl.model.coefficients import Coefficient, Constant, Pulse
 from dbctrl.model.control import Control
 from dbctrl.model.convert import as_list, as_operator, hermitian_part
 from dbctrl.model.dims import agreed_dims
@@ -229,9 +229,24 @@ class System(nn.Module):
 
     def with_pulses(self, tlist: ArrayLike) -> Self:
         """A copy in which the `coefficient_arrays` are pulses at the times `tlist`."""
+
+        def pulse(c: Coefficient) -> Coefficient:
+            return (
+                Pulse(c.values, tlist, "a pulse") if isinstance(c, Constant) and c.ensemble else c
+            )
+
         other = shallow_copy(self)
-        other._hamiltonian = Hamiltonian(self._hamiltonian.terms.with_pulses(tlist))
+        other._hamiltonian = Hamiltonian(self._hamiltonian.terms.with_coefficients(pulse))
         other.ensemble = other._ensemble_size()
+        return other
+
+    def member(self, index: int) -> Self:
+        """One trajectory's system, without any gate or measurement that differs among them."""
+        other = shallow_copy(self)
+        terms = self._hamiltonian.terms.with_coefficients(lambda c: c.member(index))
+        other._hamiltonian, other.ensemble = Hamiltonian(terms), None
+        other.channels = nn.ModuleList(channel.member(index) for channel in self._channels)
+        other._operations = nn.ModuleList(s for s in self.operations if not s.ensemble_sizes)
         return other
 
     @property

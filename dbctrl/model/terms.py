@@ -11,7 +11,7 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
-from dbctrl.model.coefficients import Coefficient, Constant, Function, Pulse, as_coefficient
+from dbctrl.model.coefficients import Coefficient, Function, as_coefficient
 from dbctrl.model.convert import as_operator
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.held import held_operator, stack_operators
@@ -126,13 +126,10 @@ class Terms(nn.Module):
         other._hold([constant], [change(operator) for operator in self.operators], name)
         return other
 
-    def with_pulses(self, tlist: ArrayLike) -> Self:
-        """A copy in which each array is a pulse at the times `tlist`."""
+    def with_coefficients(self, change: Callable[[Coefficient], Coefficient]) -> Self:
+        """A copy with `change` applied to every coefficient."""
         other = shallow_copy(self)
-        other.coefficients = [
-            Pulse(c.values, tlist, "a pulse") if isinstance(c, Constant) and c.ensemble else c
-            for c in self.coefficients
-        ]
+        other.coefficients = [change(coefficient) for coefficient in self.coefficients]
         other._coefficients = nn.ModuleList(other.coefficients)
         return other
 

@@ -1,7 +1,6 @@
 """A system made ready for stepping, and the interface of the solvers that step it."""
 
 import copy
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,15 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.detection.channels import Channels, have_diagonal_decay
-from dbctrl.errors import InputError, warn
+from dbctrl.errors import InputError
 from dbctrl.model.convert import is_hermitian, largest_entry
-from dbctrl.model.operators import dagger, multiply, norm_bound
+from dbctrl.model.operators import dagger
 from dbctrl.model.span import is_diagonal, shared_eigenbasis, without_rounding
 from dbctrl.model.states import States, act, join, weighted
 from dbctrl.model.system import System
-
-_COARSE, _FINE = 0.5, 0.05  # Σ γ‖C‖²h that draws a warning, and the value that it recommends
-_WIDE, _NARROW = 1.0, 0.3  # the same for the angle by which H₀ turns a monitored C in a step
 
 
 class Model:
@@ -142,39 +138,6 @@ class Model:
     def state_size(self) -> int:
         """The bytes of one trajectory's state."""
         return int(self.dimension ** (1 if self.ket else 2) * self.dtype.itemsize)
-
-    def warn_if_coarse(self) -> None:
-        sizes = [norm_bound(operator) for operator in self.operators]
-        if self.eigenvalues is not None:  # the exact form is blind to an offset of C
-            sizes[: self.exact] = (
-                (self.eigenvalues.amax(1) - self.eigenvalues.amin(1)) / 2
-            ).tolist()
-        rates = self.rates.detach().amax(0).tolist()
-        stiffness = self.step * sum(rate * size**2 for rate, size in zip(rates, sizes, strict=True))
-        angle = self._angle_in_a_step()
-        if stiffness > _COARSE:
-            reason = f"the rates (Σ γ‖C‖² × step = {stiffness:.3g})"
-        elif angle > _WIDE:
-            reason = f"H₀, which turns a monitored operator by {angle:.3g} radians in it"
-        else:
-            return
-        substeps = math.ceil(self.substeps * max(stiffness / _FINE, angle / _NARROW))
-        warn(
-            f"the step {self.step:.3g} is too coarse for {reason}; use a step of "
-            f"{self.period / substeps:.3g}, for example with substeps={substeps}"
-        )
-
-    def _angle_in_a_step(self) -> float:
-        """The largest step × ‖[H₀, C]‖/‖C‖, or 0 if it is surely small."""
-        angle = self.hamiltonian.detach()[0] * self.step
-        if 2 * norm_bound(angle) <= _WIDE:
-            return 0.0
-        monitored = (self.operators.detach()[k] for k in range(self.records))
-        angles = (
-            norm_bound(multiply(angle, c) - multiply(c, angle)) / (norm_bound(c) or 1.0)
-            for c in monitored
-        )
-        return max(angles, default=0.0)
 
 
 def _rotate(states: Tensor, unitary: Tensor | None) -> Tensor:

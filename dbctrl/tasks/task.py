@@ -20,11 +20,16 @@ from dbctrl.loop.plant import Plant, count_periods
 from dbctrl.loop.run import Run
 from dbctrl.loop.simulate import simulate
 from dbctrl.loop.subspace import Subspace
+from dbctrl.loop.substeps import StepChoice, Substeps, as_substeps, unchecked
 from dbctrl.loop.whitening import on_increments
-from dbctrl.model.convert import as_ket, as_list, as_number, as_operator
+from dbctrl.model.convert import as_count, as_ket, as_list, as_number, as_operator, to_density
+from dbctrl.model.dims import agreed_dims
 from dbctrl.model.operators import norm_bound, projector
 from dbctrl.model.system import DENSE_LIMIT, System
 from dbctrl.model.types import ArrayLike
+from dbctrl.solvers.motion import Span
+
+_TYPICAL_DRAWS = 64  # of a task's spread, among which the step serves the hardest
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -173,6 +178,32 @@ class Task(Plant):
     def subspace(self) -> Subspace:
         return Subspace(self.system, self.start, allowed=self.vary is None)
 
+    def substeps(self, duration: float | None = None) -> int:
+        """What `substeps="auto"` means in this task, whatever the controller and the noise."""
+        choice = self._step_choice(duration)
+        if choice.span not in self._chosen_substeps:
+            self._chosen_substeps[choice.span] = choice.resolve("auto")
+        return self._chosen_substeps[choice.span]
+
+    def check_substeps(self, substeps: int, duration: float | None = None) -> None:
+        """Warn if `substeps` is too coarse. `rollout` obeys a number without this check."""
+        self._step_choice(duration).resolve(as_count(substeps, "substeps"))
+
+    @functools.cached_property
+    def _chosen_substeps(self) -> dict[Span, int]:
+        return {}
+
+    @functools.cached_property
+    def _typical_system(self) -> System:
+        return self.vary(0, 0, _TYPICAL_DRAWS) if self.vary else self.subspace.system
+
+    def _step_choice(self, duration: float | None, solver: str = "kraus") -> StepChoice:
+        length = as_number(self.duration if duration is None else duration, "duration")
+        span = Span(self.period, count_periods(length, self.period, "duration", "period"))
+        system, start = self._typical_system, self.subspace.start
+        start = start if system.keeps_purity else to_density(start)
+        return StepChoice(system, start[None], span, self.ranges, solver)
+
     def rollout(
         self,
         controller: ControllerLike | None = None,
@@ -181,7 +212,7 @@ class Task(Plant):
         seed: int,
         first_trajectory: int = 0,
         duration: float | None = None,
-        substeps: int = 1,
+        substeps: Substeps = 1,
         dtype: torch.dtype = torch.complex64,
         solver: str = "kraus",
         observables: ArrayLike = (),
@@ -189,28 +220,41 @@ class Task(Plant):
         """`simulate` in this task's loop.
 
         Observable 0 of the result is the infidelity or the task's observable; yours follow it.
+        A number of `substeps` is obeyed with no warning, as training needs.
         """
         space = self.subspace
         system = self.vary(seed, first_trajectory, trajectories) if self.vary else space.system
-        run = simulate(
-            system,
-            space.start,
-            self.duration if duration is None else duration,
-            self.period,
-            trajectories,
-            seed,
-            self._watched(observables),
-            controller=space.restrict_controller(on_increments(controller, self.detector), self),
-            delay=self.delay,
-            limit=self.limit,
-            detector_bandwidth=self.detector_bandwidth,
-            actuator_bandwidth=self.actuator_bandwidth,
-            substeps=substeps,
-            first_trajectory=first_trajectory,
-            dtype=dtype,
-            solver=solver,
-            progress=False,
-        )
+        agreed_dims(system=self.system, observables=observables)
+        is_chosen = as_substeps(substeps) == "auto"
+        if is_chosen and solver == "kraus":
+            substeps = self.substeps(duration)
+        elif is_chosen:  # torchsde needs more, and "plain" may run no kernel in choosing
+            substeps = self._step_choice(duration, solver).resolve("auto")
+        with unchecked():
+            run = simulate(
+                system,
+                space.start,
+                self.duration if duration is None else duration,
+                self.period,
+                trajectories,
+                seed,
+                self._watched(observables),
+                controller=space.restrict_controller(
+                    on_increments(controller, self.detector), self
+                ),
+                delay=self.delay,
+                limit=self.limit,
+                detector_bandwidth=self.detector_bandwidth,
+                actuator_bandwidth=self.actuator_bandwidth,
+                substeps=substeps,
+                first_trajectory=first_trajectory,
+                dtype=dtype,
+                solver=solver,
+                progress=False,
+            )
+        scoring = not torch.is_grad_enabled() and not self.limits.isfinite().all()
+        if is_chosen or (scoring and run.substeps >= self.substeps(duration)):
+            self._step_choice(duration).review(run)
         return self._as_rollout(run)
 
     def histories(

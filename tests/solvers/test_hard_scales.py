@@ -11,7 +11,6 @@ import torch
 from dbctrl import Channel, DbctrlWarning, InputError, System, Task, replay, simulate
 from support.solvers import (
     LOWER,
-    PLUS,
     UP,
     X,
     Y,
@@ -33,7 +32,8 @@ def test_a_coarse_step_warns_and_stays_physical(solver, operator, efficiency, ra
     system = System(X, [Channel(operator, rate, efficiency)])
     with pytest.warns(DbctrlWarning, match="too coarse.*use a step of"):
         try:
-            run = simulate(system, PLUS, 1.0, 0.1, 20, save_states=True, dtype=dtype, solver=solver)
+            options = {"substeps": 1, "dtype": dtype, "solver": solver}
+            run = simulate(system, [0.8, 0.6j], 1.0, 0.1, 20, save_states=True, **options)
         except InputError as error:
             assert solver == "torchsde" and "substeps=" in str(error)
             return
@@ -45,19 +45,19 @@ def test_the_step_that_the_warning_names_gives_the_right_answer(solver):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            simulate(system, UP, 0.1, 0.1, solver=solver)
+            simulate(system, UP, 0.1, 0.1, substeps=1, solver=solver)
         except InputError:
             assert solver == "torchsde"
     substeps = int(re.search(r"substeps=(\d+)", str(caught[0].message))[1])
     run = simulate(system, UP, 0.1, 0.1, observables=[UP], substeps=substeps, solver=solver)
-    assert run.expect[0, -1, 0] == pytest.approx(np.exp(-2), rel=0.05)
+    assert run.expect[0, -1, 0] == pytest.approx(np.exp(-2), rel=0.02)
 
 
 def test_a_step_that_aliases_the_hamiltonian_is_not_passed_in_silence(solver):
     # One full turn a step: the measurement would see a qubit at rest.
     system = System(100 * np.pi * X, [Channel(Z)])
     with pytest.raises((DbctrlWarning, InputError), match="substeps="):
-        simulate(system, UP, 0.5, 0.01, solver=solver)
+        simulate(system, UP, 0.5, 0.01, substeps=1, solver=solver)
 
 
 @pytest.mark.parametrize("efficiency", [0.5, 1.0])

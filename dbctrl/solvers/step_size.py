@@ -1,0 +1,307 @@
+"""The error that the split step leaves in a mean, relative to that mean's size.
+
+Each source of error is a `Term`, with its size at one substep and its order in the step h:
+
+| source | size | order |
+|---|---|---|
+| a Gaussian sample stands in for the true mixture | h (0.22 (3V² + μ₄) + 0.6 ε)/V | 1 |
+| the Kraus operator is cut off after two jumps | (hηγ⟨C†C⟩)²/2, less near an eigenstate of C | 2 |
+| the unmonitored jumps are an Euler step | 0.7 h (1 − η)γ‖C‖² at most | 1 |
+| H rotates a channel, at the frequency ω | (ωh)²/24 | 2 |
+| functions of time are read once a step | by quadrature | 2, or 1 at an edge |
+
+V, μ₄ and ε are moments of √(ηγ) C, as in `_Moments`. `bounds` holds for every state.
+`local_errors` takes the moments from states that a run reaches.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dbctrl.solvers.motion import Coupling, Matrix, Motion, norm, shifted
+
+TOLERANCE = 0.01
+# From comparisons with finer steps on the same noise: qubits, spins and oscillators, and decay.
+_GAUSSIAN, _MANY_LEVELS, _EULER = 0.22, 0.6, 0.7
+_COLLAPSE = 0.1  # ∫ηγV dt over which errors are averaged; a rarer event counts in proportion
+_SMALLEST = 0.1  # of its peak: a mean that ends up smaller is judged at this size
+_FAINT = 1e-4  # of ‖O‖: so is a mean that never grows beyond this
+_ROUGHEST_PERIODS, _MOST_SAMPLES = 32, 2**15
+
+RATES, JUMPS = "the rates", "the unmonitored jumps"
+_HAMILTONIAN = "the Hamiltonian, which rotates a channel within it"
+_FUNCTIONS = "a function of time, which changes within it"
+ALIASING = (_HAMILTONIAN, _FUNCTIONS)
+
+
+class Term(NamedTuple):
+    error: float  # at one substep
+    order: float
+    cause: str
+
+    def at(self, substeps: int) -> float:
+        return float(self.error / substeps**self.order)
+
+    @property
+    def need(self) -> float:
+        return float((self.error / TOLERANCE) ** (1 / self.order))
+
+
+def need(terms: Sequence[Term]) -> int:
+    """The fewest substeps at which every term is within the tolerance."""
+    return max(1, math.ceil(min(1e15, max((term.need for term in terms), default=1.0)) - 1e-6))
+
+
+def bounds(motion: Motion) -> list[Term]:
+    """From norms alone, which is quick."""
+    h, couplings = motion.span.period, motion.couplings
+    radii = np.array([norm(c.operator, centred=True) for c in couplings]) ** 2
+    sizes = np.array([norm(c.operator) + c.shift for c in couplings]) ** 2
+    detected, undetected = (np.array([c[k] for c in couplings]) for k in (1, 2))
+    decays = sizes + [_square_norm(c.operator) for c in couplings]
+    stiffness, angle = h * (detected + undetected) @ radii, h * motion.frequency
+    if max(_EULER * h * undetected @ decays, (h * detected @ sizes) ** 2 / 2) > TOLERANCE:
+        exact = motion.exact  # such a channel errs only in its order with the others
+        sizes[exact], decays[exact] = 0, radii[exact] * (len(exact) < len(couplings))
+    terms = [
+        Term(_EULER * h * undetected @ decays, 1, JUMPS),
+        Term(_GAUSSIAN * h * 4 * detected @ radii, 1, RATES),
+        Term((h * detected @ sizes) ** 2 / 2, 2, RATES),
+        Term(angle**2 / 24 * (stiffness > 0), 2, _HAMILTONIAN),
+        Term(stiffness**2 / 3 * (angle > 0), 2, RATES),
+    ]
+    if motion.system.time_dependent:
+        samples = motion.samples()
+        commutators = samples.changes().sum() * (angle + 4 * stiffness) / 12
+        terms.append(Term(samples.midpoint_errors().sum() + commutators, 2, _FUNCTIONS))
+        terms.append(Term(samples.roughness().sum(), 1, _FUNCTIONS))
+    return terms
+
+
+def _square_norm(operator: Matrix) -> float:
+    sizes = abs(operator)
+    return math.sqrt((sizes @ sizes.sum(1)).max() * (sizes.sum(0) @ sizes).max())
+
+
+def midpoint_rule_errors(motion: Motion) -> list[Term]:
+    """What solver="torchsde" adds: it drifts in phase, and is unstable on any stiff level."""
+    h, duration = motion.span.period, motion.span.duration
+    decay = sum((c.detected + c.undetected) * norm(c.operator) ** 2 for c in motion.couplings)
+    phase = motion.frequency * duration * (h * motion.frequency) ** 2 / 6
+    return [Term(phase, 2, "the Hamiltonian"), Term((h * decay) ** 2 / 6, 2, RATES)]
+
+
+def roughness(motion: Motion) -> list[Term]:
+    """The substeps that resolve every function of time, so that no comparison of steps aliases."""
+    if not motion.system.time_dependent:
+        return []
+    each = motion.samples().roughness()
+    worst = np.argsort(-each, kind="stable")[:_ROUGHEST_PERIODS]
+    substeps, error = 1, float(each.sum())
+    while error > TOLERANCE and substeps * len(worst) < _MOST_SAMPLES:
+        substeps = math.ceil(substeps * 1.5)
+        error = motion.samples(worst, substeps).roughness().sum() * each.sum() / each[worst].sum()
+    return [Term(max(error, TOLERANCE * (substeps > 1)) * substeps, 1, _FUNCTIONS)]
+
+
+def gram(operators: Sequence[Matrix], states: np.ndarray, kets: bool) -> np.ndarray:
+    """⟨O_k† O_l⟩, [..., k, l], with the identity put first."""
+    d = states.shape[-1]
+    if kets:
+        columns = states.reshape(-1, d).T
+        acted = np.stack([columns, *(operator @ columns for operator in operators)]).transpose(
+            2, 0, 1
+        )
+        products: np.ndarray = acted.conj() @ acted.transpose(0, 2, 1)
+        return products.reshape(*states.shape[:-1], *products.shape[1:])
+    dense = np.stack([np.eye(d), *(o.toarray() if sparse.issparse(o) else o for o in operators)])
+    flat = states.reshape(-1, d * d)
+    rows = [flat @ (dense.transpose(0, 2, 1) @ left.conj()).reshape(-1, d * d).T for left in dense]
+    return np.stack(rows, 1).reshape(*states.shape[:-2], len(dense), len(dense))
+
+
+def _covariances(products: np.ndarray) -> np.ndarray:
+    return np.asarray(products[..., 1:, 1:] - products[..., 1:, :1] * products[..., :1, 1:])
+
+
+def populations(states: np.ndarray, kets: bool) -> np.ndarray:
+    return abs(states) ** 2 if kets else np.einsum("...ii->...i", states).real
+
+
+def local_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[Term]:
+    """The errors of the monitored maps and of the splitting, on states [time, trajectory, ...]."""
+    h, kets = motion.span.period, states.ndim == 3
+    occupied = populations(states, kets).mean(1)
+    weights = np.diff(np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]]))
+    monitored = [c for c in motion.couplings if c.detected]
+    moments = [_Moments.of(c, states, occupied.mean(0)) for c in monitored]
+    homodyne = [(c, m) for c, m in zip(monitored, moments, strict=True) if not c.counted]
+    terms = [Term((h * _frequency(motion, occupied)) ** 2 / 24, 2, _HAMILTONIAN)]
+    if homodyne:
+        rates = np.array([m.error_rate(weights) for _, m in homodyne])
+        joint = _joint_rate(rates, [c.operator for c, _ in homodyne], states)
+        terms.append(Term(h * joint, 1, RATES))
+    if moments:
+        jumps = sum(m.jumps * m.disturbance() for m in moments)
+        terms.append(Term(h**2 * np.square(jumps).mean(1).max() / 2, 2, RATES))
+    if len(homodyne) < len(monitored) > 1:  # counted channels act in turn, and need not commute
+        rates = np.sort([(m.variance + m.reversed).mean(1).max() for m in moments])
+        terms.append(Term(h * rates[-2] / 4, 1, RATES))
+    return terms
+
+
+class _Moments(NamedTuple):
+    """Of L = √(ηγ) C and u = L − ⟨L⟩, each [time, trajectory]."""
+
+    jumps: np.ndarray  # ⟨L†L⟩
+    variance: np.ndarray  # V = ⟨u†u⟩, which is 0 in a coherent state
+    reversed: np.ndarray  # ⟨uu†⟩
+    fourth: np.ndarray  # μ₄ = ⟨u†²u²⟩
+    excess: np.ndarray  # ε, the part of μ₄ that 1 and u do not explain: 0 on two levels
+
+    @classmethod
+    def of(cls, coupling: Coupling, states: np.ndarray, occupied: np.ndarray) -> "_Moments":
+        root = math.sqrt(coupling.detected)
+        offset = root * occupied @ coupling.operator.diagonal()  # would cost digits
+        c = shifted(root * coupling.operator, -offset)
+        products = gram([c, c @ c, c.conj().T], states, states.ndim == 3)
+        mean, covariances = products[..., 0, 1], _covariances(products)
+        square = np.stack([mean**2, -2 * mean, np.ones_like(mean)], -1)
+        fourth = np.einsum(
+            "...k,...kl,...l->...", square.conj(), products[..., :3, :3], square
+        ).real
+        variance, squares, reverse = (covariances[..., k, k].real.clip(0) for k in range(3))
+        explained = abs(covariances[..., 0, 1]) ** 2 / variance.clip(1e-300)
+        excess = (squares - explained).clip(0, fourth.clip(0))
+        jumps = variance + (abs(mean + offset) + root * coupling.shift) ** 2
+        if norm(c - c.conj().T) <= 1e-10 * norm(c) and not coupling.shift:
+            jumps = variance  # its map is exact, or as good as it is for C without its offset
+        return cls(jumps, variance, reverse, fourth.clip(0), excess)
+
+    def error_rate(self, weights: np.ndarray) -> float:
+        """Averaged with the weight V dt, over the stretch of time where it is largest."""
+        sources = _GAUSSIAN * (3 * self.variance**2 + self.fourth) + _MANY_LEVELS * self.excess
+        flux, errors = (
+            np.concatenate([[0], np.cumsum(values.mean(1) * weights)])
+            for values in (self.variance, sources)
+        )
+        return float(((errors - errors[:, None]) / (flux - flux[:, None]).clip(_COLLAPSE)).max())
+
+    def disturbance(self) -> np.ndarray:
+        """How much a jump changes the state: 0 in an eigenstate of C, and at most 1."""
+        total = self.variance + self.reversed
+        share = np.divide(
+            self.variance, total, np.zeros_like(total), where=total > 1e-9 * self.jumps
+        )
+        return np.asarray(np.minimum(2 * share, 1) ** 0.25)
+
+
+def _joint_rate(rates: np.ndarray, operators: list[Matrix], states: np.ndarray) -> float:
+    """Between the largest rate, for independent channels, and their sum, for correlated ones."""
+    if len(rates) == 1:
+        return float(rates[0])
+    kets, count = states.ndim == 3, len(rates)
+    both = operators + [operator.conj().T for operator in operators]
+    covariances = abs(_covariances(gram(both, states[:, :2], kets))).mean((0, 1))
+    spreads = np.sqrt(covariances.diagonal()) + 1e-5 * np.array([norm(o) or 1 for o in both])
+    correlations = (
+        (covariances / np.outer(spreads, spreads)).reshape(2, count, 2, count).max((0, 2))
+    )
+    np.fill_diagonal(correlations, 1)
+    return float(np.linalg.eigvalsh(correlations * np.sqrt(np.outer(rates, rates)))[-1])
+
+
+def _frequency(motion: Motion, occupied: np.ndarray) -> float:
+    """The fastest rotation of a channel by H, on levels with the populations [time, d]."""
+    span, levels = motion.span, occupied.mean(0)
+    if (span.period * motion.frequency) ** 2 / 24 <= TOLERANCE:
+        return 0.0
+
+    def inner(left: Matrix, right: Matrix) -> float:
+        entries = (left.conj() * right).real
+        return float(levels @ (entries.sum(0) + entries.sum(1)))
+
+    fastest = 0.0
+    for hamiltonian in motion.hamiltonians():
+        for coupling in motion.couplings:
+            c = shifted(coupling.operator, -levels @ coupling.operator.diagonal())
+            first, size = hamiltonian @ c - c @ hamiltonian, inner(c, c)
+            # With no record, the phase at which all of C rotates plays no part.
+            own = inner(c, first) / size if size and not coupling.detected else 0.0
+            first = first - own * c
+            second = hamiltonian @ first - first @ hamiltonian - own * first
+            speed, curvature = inner(first, first), inner(second, second)
+            if speed <= (1e-12 * motion.frequency) ** 2 * size:
+                continue
+            # A small, fast part of C counts by its share, unless it adds up over the run.
+            squared = curvature / speed
+            transitions = (coupling.detected + coupling.undetected) * span.duration * speed
+            share = math.sqrt(speed**2 / (curvature * size)) if curvature * size else 1.0
+            weight = max(share, min(1.0, transitions / (squared or 1.0) / _COLLAPSE))
+            significance = (coupling.detected + coupling.undetected) * span.duration
+            significance *= size + speed / (squared or math.inf)
+            fastest = max(fastest, squared * min(1.0, weight, significance / TOLERANCE))
+    return math.sqrt(fastest)
+
+
+def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
+    """How far the means of two runs on the same noise differ, beyond their statistical error.
+
+    The states are [time, trajectory, ...]. The means are the populations, each ⟨C⟩ and ⟨C†C⟩, and
+    those of the terms of H. Each is judged by its peak, and at the end by the size it has there.
+    """
+    kets = fine.ndim == 3
+    worst = _excess(populations(coarse, kets) - populations(fine, kets)).max()
+    channels = [c.operator for c in motion.couplings if c.detected + c.undetected]
+    operators = [*channels, motion.hamiltonian, *motion.drives[:8], *motion.controls[:8]]
+    for index, operator in enumerate(operators):
+        before, after = (gram([operator], states, kets) for states in (coarse, fine))
+        gaps, sizes = _excess(before - after), abs(after.mean(1))
+        spread = np.sqrt(abs(_covariances(after)).mean(1).max())
+        floor = max(spread, _FAINT * norm(operator))
+        worst = max(worst, *_relative(gaps[:, 0, 1], sizes[:, 0, 1], floor))
+        if index < len(channels):
+            peak, end = _relative(gaps[:, 1, 1], sizes[:, 1, 1], _FAINT * norm(operator) ** 2)
+            worst = max(worst, peak / 2, end)  # it moves twice as fast as ⟨C⟩
+    return float(worst)
+
+
+def _excess(gaps: np.ndarray) -> np.ndarray:
+    """The size of the mean over trajectories, less what noise could explain at any time."""
+    count = gaps.shape[1]
+    noise = gaps.std(1).max(0) / math.sqrt(max(count - 1, 1))
+    return np.asarray((abs(gaps.mean(1)) - 2 * noise).clip(0))
+
+
+def _relative(gaps: np.ndarray, sizes: np.ndarray, floor: float) -> tuple[float, float]:
+    """The largest gap over the peak size, and the same for the last times."""
+    peak, last = max(sizes.max(), floor, 1e-300), slice(-max(1, len(sizes) // 6), None)
+    return gaps.max() / peak, gaps[last].max() / max(sizes[last].max(), _SMALLEST * peak)
+
+
+def extremes(motion: Motion, states: np.ndarray, count: int) -> list[int]:
+    """Of a batch of starts or of systems: all that differ, or else `count` extreme ones."""
+    kets, numbers = states.ndim == 2, motion.numbers()
+    rates = numbers[:, len(motion.drives) :][:, : len(motion.couplings)]
+    jumps = spreads = np.zeros(max(len(states), len(numbers)))
+    for coupling, rate in zip(motion.couplings, rates.T, strict=True):
+        products = gram([coupling.operator], states, kets)
+        jumps = jumps + rate * products[:, 1, 1].real
+        spreads = spreads + rate * _covariances(products)[:, 0, 0].real
+    flat = states.reshape(len(states), -1)
+    marks = flat @ np.exp(1j * np.arange(flat.shape[1]) ** 2)
+    columns = np.broadcast_arrays(
+        spreads, jumps, *abs(numbers).T, *numbers.T, marks.real, marks.imag
+    )
+    distinct = np.unique(np.stack(columns, 1), axis=0, return_index=True)[1]
+    if len(distinct) <= count:
+        return [int(index) for index in distinct]
+    # A low rate or a small detuning can let the state climb, so the least of each counts too.
+    varying = [column for column in columns[: 2 + numbers.shape[1]] if np.ptp(column)] or columns[
+        -1:
+    ]
+    ranked = [column.argmax() for column in varying] + [column.argmin() for column in varying[::-1]]
+    return list(dict.fromkeys(map(int, ranked)))[:count]
