@@ -2,18 +2,20 @@
 
     python -m benchmarks.filter_step [--repeats N] [NAME ...]
 
-Both have 32 hidden units and run 64 trajectories of the same task, forward and backward. The filter
-policy starts as the greedy rule, so it often drives at the limit, which is the costly case.
+Both have 32 hidden units and run 64 trajectories of the same task, forward and backward. A step's
+cost grows with the amplitudes, whoever sets them, so the two are timed twice: from random weights,
+which drive gently, and at the limit, the filter as the greedy rule and the other as a constant.
 """
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 
 import dbctrl
 from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.steering import Steering, greedy_rule
 from dbctrl.formatting import aligned
@@ -23,7 +25,7 @@ from dbctrl.tasks.spec import build_task
 BATCH = 64
 
 
-def cavity(levels: int, delay: int, **changes: object) -> dbctrl.Task:
+def cavity(levels: int, delay: int, **changes: float | str) -> dbctrl.Task:
     probe = {"operator": "N", "rate": 1, "efficiency": 0.8}
     device = {"subsystems": [levels], "channels": [probe], "T1": 50, "controls": ["x", "p"]}
     loop = {"limit": 10, "period": 0.02, "delay": 0.02 * delay, "duration": 4}
@@ -57,34 +59,26 @@ def row(name: str, repeats: int) -> list[str]:
     tracker = filtering.filter
     cost = tracker.inside(task.cost_operator)
     tuning = torch.tensor([0.8, 0.03, 0.2, 0.1, 0.05, 0.0])
-    filtering.start_from(Steering(tracker, *greedy_rule(tracker, cost, cost), tuning))
-    times = [[step_time(task, policy, seed) for policy in policies] for seed in range(1 + repeats)]
-    recurrent, filtered = torch.tensor(times[1:]).amin(0).tolist()
-    sizes = (tracker.levels, task.delay_periods, task.periods, tracker.substeps)
-    return [
-        name,
-        *map(str, sizes),
-        f"{1e3 * recurrent:.0f}",
-        f"{1e3 * filtered:.0f}",
-        f"{filtered / recurrent:.1f}",
-    ]
+    greedy = Steering(tracker, *greedy_rule(tracker, cost, cost), tuning)
+    silent = torch.zeros(task.system.record_width, len(task.limits))
+    steady = AffineController(0.99 * task.limits, silent, task.system.controls)
+    cells = [name, *map(str, (tracker.levels, task.delay_periods, task.periods, tracker.substeps))]
+    for starts in ((), (steady, greedy)):
+        for policy, start in zip(policies, starts, strict=False):
+            policy.start_from(start)
+        times = [[step_time(task, policy, seed) for policy in policies] for seed in range(repeats)]
+        recurrent, filtered = torch.tensor(times).amin(0).tolist()
+        cells += [f"{1e3 * recurrent:.0f}", f"{1e3 * filtered:.0f}", f"{filtered / recurrent:.1f}"]
+    return cells
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)
-    options, _ = parser.parse_known_args()
-    header = [
-        "task",
-        "levels",
-        "delay",
-        "periods",
-        "filter substeps",
-        "recurrent CPU ms",
-        "filter CPU ms",
-        "ratio",
-    ]
+    options, _ = parser.parse_known_args(arguments)
+    header = ["task", "levels", "delay", "periods", "filter substeps"]
+    header += [*("recurrent CPU ms", "filter", "ratio"), *("at the limit", "filter", "ratio")]
     print(aligned([header, *(row(name, options.repeats) for name in options.names or TASKS)]))
 
 

@@ -1,5 +1,6 @@
 """The quantum filter inside a controller, fed only by samples and the controller's amplitudes."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,18 +10,21 @@ from torch import Tensor
 
 from dbctrl.controllers.filter_law import FilterLaw
 from dbctrl.controllers.filter_prediction import Predictor, to_coordinates, to_matrices
+from dbctrl.controllers.filter_substeps import needed_substeps
 from dbctrl.errors import InputError
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.subspace import Subspace
 from dbctrl.model.convert import to_density
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import without_rounding
-from dbctrl.solvers.base import Model, Solver
+from dbctrl.model.states import States
+from dbctrl.solvers.base import Advance, Model, Solver
 from dbctrl.solvers.choice import choose_solver
 from dbctrl.solvers.compiled.filter_calls import fused_steering, pack_window
 from dbctrl.solvers.compiled.filter_law import Span
 from dbctrl.solvers.compiled.filter_prediction import Window
 
+_CPU = torch.device("cpu")
 LARGEST = 48  # reachable levels
 # (predicted state, inputs, the number of earlier periods) → clipped amplitudes
 Steer = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -56,7 +60,7 @@ class QuantumFilter:
         with torch.no_grad():
             self._restrict()
         system, self.queue = self.system, plant.delay_periods + 1
-        self.substeps = needed_substeps(self) if substeps is None else substeps
+        self.substeps = needed_substeps(plant, self.space) if substeps is None else substeps
         self.slots = self.substeps if system.time_dependent else 1
         scheduled = any(step.periods is not None for step in system.operations)
         self.counts = system.time_dependent or scheduled or plant.deadline is not None
@@ -72,7 +76,7 @@ class QuantumFilter:
         ]
         # What the loop should plan for: this step's tape, the predictor's and the network's.
         self.tape_per_period = (4 * self.substeps + 4 * self.slots + 3) * self.levels**2 + 400
-        self._solvers: dict[tuple[torch.dtype, bool], Solver] = {}
+        self._solvers: dict[tuple[torch.dtype, bool, torch.device, bool], Solver] = {}
         self._windows: dict[torch.dtype, Window] = {}
 
     def _restrict(self) -> None:
@@ -82,7 +86,7 @@ class QuantumFilter:
         model = Model(system, system.controls[:0], 1.0, 1, torch.complex128, False, True)
         frame = torch.eye(self.levels).to(start) if model.basis is None else model.basis
         self.basis = frame if self.space.basis is None else self.space.basis @ frame
-        self.system = system
+        self.system, self.is_whole = system, model.basis is None and self.space.basis is None
         if model.basis is not None:
             self.system = system.transformed(lambda o: without_rounding(dagger(frame) @ o @ frame))
         self.start = model.enter((start if self.ket else to_density(start))[None])
@@ -94,22 +98,45 @@ class QuantumFilter:
 
     def inside(self, operator: Complex[Tensor, "full full"]) -> Complex[Tensor, "d d"]:
         """An operator of the whole system, in the filter's basis."""
-        return dagger(self.basis) @ (operator.detach() @ self.basis)
+        return dagger(self.basis) @ (operator.detach().cpu() @ self.basis)
 
-    def solver(self, real: torch.dtype, fused: bool) -> Solver:
-        """A compiled one hands out each period's state as the expectations of its coordinates."""
+    def solver(
+        self, real: torch.dtype, fused: bool, device: torch.device = _CPU, trial: bool = False
+    ) -> Solver:
+        """A compiled one hands out each period's state as the expectations of its coordinates.
+
+        That for a `trial` takes density matrices, and watches nothing.
+        """
 
         def watching(entries: int) -> Solver:
+            system = self.system if device == _CPU else copy.deepcopy(self.system).to(device)
             watched = to_matrices(torch.eye(entries, self.levels**2, dtype=torch.float64))
-            step = (self.plant.period, self.substeps, real.to_complex(), self.ket)
-            model = Model(self.system, watched, *step, controlled=True)
+            step = (self.plant.period, self.substeps, real.to_complex(), self.ket and not trial)
+            model = Model(system, watched.to(device), *step, controlled=True)
+            model.reach = (self.plant.limits + self.plant.centres.abs()).to(model.rates)
             return choose_solver("kraus" if fused else "plain", model, 256)
 
-        if (real, fused) not in self._solvers:
+        if (key := (real, fused, device, trial)) not in self._solvers:
             with torch.no_grad():
                 solver = watching(0)
-                self._solvers[real, fused] = watching(self.levels**2) if solver.compiled else solver
-        return self._solvers[real, fused]
+                self._solvers[key] = (
+                    watching(self.levels**2) if solver.compiled and not trial else solver
+                )
+        return self._solvers[key]
+
+    def advance(
+        self,
+        solver: Solver,
+        state: States,
+        amplitudes: Float[Tensor, "batch period control"],
+        samples: Float[Tensor, "batch period record"],
+        first_period: int,
+    ) -> Advance:
+        """The solver's step on given samples."""
+        if self.substeps > 1:
+            samples = samples.repeat_interleave(self.substeps, 1) / self.substeps
+        coefficients = self._coefficients(amplitudes, first_period)
+        return solver.advance(state, coefficients, samples, True, None, first_period)
 
     def window(self, real: torch.dtype, count: int, periods: int) -> Window:
         """The predictor's tables, for the periods that follow `count`."""
@@ -200,17 +227,18 @@ class QuantumFilter:
 
         The first m + 1 inputs are no samples, and are skipped.
         """
-        solver, state, periods = self.solver(samples.dtype, fused), belief.state, samples.shape[1]
+        solver, state, periods = (
+            self.solver(samples.dtype, fused, samples.device),
+            belief.state,
+            samples.shape[1],
+        )
         skipped = min(max(self.queue - belief.count, 0), periods)
         states = [self.coordinates(state)[:, None].expand(-1, skipped, -1)] if skipped else []
         length = periods if solver.compiled else 1
         for start in range(skipped, periods, length):
             block = slice(start, min(start + length, periods))
-            first, steps = belief.count - self.queue + start, samples[:, block]
-            coefficients = self._coefficients(queue[:, block], first)
-            if self.substeps > 1:
-                steps = steps.repeat_interleave(self.substeps, 1) / self.substeps
-            advance = solver.advance(state, coefficients, steps, True, None, first)
+            first = belief.count - self.queue + start
+            advance = self.advance(solver, state, queue[:, block], samples[:, block], first)
             state = advance.state
             states.append(advance.expect if solver.compiled else self.coordinates(state)[:, None])
         return states[0] if len(states) == 1 else torch.cat(states, 1), state
@@ -244,10 +272,6 @@ def steered(
         return law(state, inputs, count)
     last = law.biases.shape[0] - 1
     return law(state, inputs, law.biases[count.clamp(max=last).long()] if last else law.biases)
-
-
-def needed_substeps(tracker: QuantumFilter) -> int:
-    return 1
 
 
 def _subspace(plant: Plant) -> Subspace:

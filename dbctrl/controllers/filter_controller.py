@@ -1,6 +1,7 @@
 """What the controllers that run a `FilterLaw` on a `QuantumFilter` share."""
 
 import functools
+from typing import TypeGuard
 
 import torch
 from jaxtyping import Float
@@ -13,6 +14,7 @@ from dbctrl.loop.controller import CompiledLoop, Controller
 from dbctrl.solvers.base import Solver
 from dbctrl.solvers.choice import kernels_allowed
 from dbctrl.solvers.compiled.step import CompiledSolver
+from dbctrl.solvers.compiled.traced import TracedSolver
 
 
 class FilterController(Controller):
@@ -53,17 +55,19 @@ class FilterController(Controller):
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         tracker, real = self.filter, solver.model.real
-        own = type(self).forward.__module__.startswith("dbctrl.") and not self._forward_hooks
-        if not (own and self.fused and isinstance(solver, CompiledSolver)):
+        altered = not type(self).forward.__module__.startswith("dbctrl.") or self._forward_hooks
+        if altered or not self.fused or self.limits.dtype != real or (limits < self.limits).any():
             return None
-        if solver.values.requires_grad or self.limits.dtype != real or (limits < self.limits).any():
+        if tracker.detector or tracker.actuator or tracker.plant.centres.any():
             return None
-        if tracker.detector or tracker.actuator or len(tracker.system.drives):
+        if len(tracker.system.drives) or not _loops(tracker.solver(real, True)):
             return None
-        if not (
-            tracker.system.diffusive
-            and solver.model.system.diffusive
-            and tracker.solver(real, True).compiled
-        ):
+        if not _loops(solver) or solver.values.requires_grad:
             return None
         return functools.partial(run_loop, tracker, self.law(), solver)
+
+
+def _loops(solver: Solver) -> TypeGuard[CompiledSolver | TracedSolver]:
+    """Whether its kernel runs whole periods, forward and backward."""
+    whole = isinstance(solver, CompiledSolver) and not solver.model.counted
+    return whole or isinstance(solver, TracedSolver)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import linear
@@ -25,6 +26,8 @@ class FilterLaw(NamedTuple):
     The perceptron's outputs o then correct it:
 
         u = clip((1 + o_last) r + steady × o₀ + proportional × (direct + Σ_k x_k o_k))
+
+    A phase has no rule. It is the angle of the point (s + o_last, u), and so can wind with no jump.
     """
 
     readout: Tensor  # [hidden + 1 + 3 × control, d²]
@@ -34,7 +37,9 @@ class FilterLaw(NamedTuple):
     head_weight: Tensor  # [(2 + input) × control, hidden]
     head_bias: Tensor
     input_scale: Tensor  # [input]
-    scales: Tensor  # [(steady, proportional, reach, stride, least u, largest u), control]
+    scales: (
+        Tensor  # [(steady, proportional, reach, stride, least u, largest u, is a phase), control]
+    )
     tuning: Tensor  # [trajectory or 1, the numbers of `TUNING`]
 
     def __call__(
@@ -43,7 +48,7 @@ class FilterLaw(NamedTuple):
         inputs: Float[Tensor, "batch input"],
         bias: Float[Tensor, "*rows reading"],
     ) -> Float[Tensor, "batch control"]:
-        steady, proportional, reach, stride, low, high = self.scales
+        steady, proportional, reach, stride, low, high, is_phase = self.scales
         size, controls, x = self.hidden_bias.shape[0], low.shape[0], inputs / self.input_scale
         readings = (linear(state, self.readout) + bias).split(
             [size, controls, 1, controls, controls], 1
@@ -67,4 +72,5 @@ class FilterLaw(NamedTuple):
         amplitudes: Tensor = (
             (1 + outputs[:, -1]) * rule + steady * outputs[:, 0] + proportional * response
         )
-        return amplitudes.clamp(low, high)
+        phases = torch.atan2(amplitudes, torch.where(is_phase > 0, slope + outputs[:, -1], 1))
+        return torch.where(is_phase > 0, phases, amplitudes).clamp(low, high)

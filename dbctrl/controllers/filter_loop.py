@@ -29,13 +29,19 @@ from dbctrl.solvers.compiled.tensors import (
     padded,
     trimmed,
 )
+from dbctrl.solvers.compiled.traced import TracedKernel, TracedSolver
 
 
 class _Stepper:
     """A step kernel over the blocks of one pass, forward or backward, with the whole run's tape."""
 
     def __init__(
-        self, kernel: StepKernel, states: Tensor, tape: np.ndarray, replaying: bool, backward: bool
+        self,
+        kernel: StepKernel | TracedKernel,
+        states: Tensor,
+        tape: np.ndarray,
+        replaying: bool,
+        backward: bool,
     ) -> None:
         self.kernel, self.rows, self.tape, self.replaying = (
             kernel,
@@ -68,8 +74,8 @@ class _Stepper:
 
 
 class _Kernels(NamedTuple):
-    system: StepKernel
-    tracker: StepKernel
+    system: StepKernel | TracedKernel
+    tracker: StepKernel | TracedKernel
     law: LawKernel
     start: Tensor  # the coordinates of the filter's state before its first sample
     taping: bool
@@ -170,7 +176,11 @@ class _FilterLoop(torch.autograd.Function):
 
 
 def run_loop(
-    tracker: QuantumFilter, law: FilterLaw, solver: CompiledSolver, carry: Carry, noise: Tensor
+    tracker: QuantumFilter,
+    law: FilterLaw,
+    solver: CompiledSolver | TracedSolver,
+    carry: Carry,
+    noise: Tensor,
 ) -> tuple[Carry, Advance, Tensor]:
     """Run the periods that `noise` covers: the new carry, the results, and the amplitudes."""
     assert carry.pending is not None
@@ -185,7 +195,7 @@ def run_loop(
         padded(t, real) for t in (carry.state, belief.state, belief.queue, carry.pending, noise)
     ]
     taping, own = needs_gradient(*given, *law), tracker.solver(real, fused=True)
-    assert isinstance(own, CompiledSolver)
+    assert isinstance(own, CompiledSolver | TracedSolver)
     span, window = (
         Span(0, periods, belief.count, 0.0, True),
         tracker.window(real, belief.count, periods),
@@ -203,6 +213,6 @@ def run_loop(
     )
     return (
         Carry(state, memory, line[:, -lag:]),
-        Advance(state, line[:, lag:], expect),
+        solver.results(state, line[:, lag:], expect),
         applied[:, -periods:],
     )

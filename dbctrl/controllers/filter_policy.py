@@ -1,5 +1,7 @@
 """A network on top of the differentiable quantum filter."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -25,6 +27,7 @@ from dbctrl.model.operators import dagger
 
 _LARGEST_FEATURE = 8.0
 _KNOTS = 16
+_PHASE_WEIGHT = 0.3
 
 
 class FilterPolicy(Policy, FilterController):
@@ -49,6 +52,7 @@ class FilterPolicy(Policy, FilterController):
     tuning: Tensor
     rest: Tensor  # [feature]: their values in the goal
     anchored: Tensor  # 1 if the correction vanishes there, else 0
+    phases: Tensor  # [control]: 1 for one that is given as the angle of a point
 
     def __init__(
         self,
@@ -89,6 +93,18 @@ class FilterPolicy(Policy, FilterController):
         if plant.deadline is not None and not first:
             self.schedule = nn.Parameter(0.5 * torch.randn(_KNOTS, hidden + controls))
         self._silence()
+        self._prepare_phases()
+
+    def _prepare_phases(self) -> None:
+        """A phase starts as the angle of a random linear function of the state's change."""
+        places = self.plant.system.control_places
+        phases = torch.tensor([place == {"phase"} for place in places]) & (self.limits >= math.pi)
+        phases &= self.centres == 0
+        self.register_buffer("phases", phases.float(), persistent=bool(phases.any()))
+        self.cosines = None
+        if phases.any():
+            self.cosines = nn.Parameter(_PHASE_WEIGHT * torch.randn_like(self.direct.weight))
+            self.direct.weight.data[phases] = _PHASE_WEIGHT * torch.randn_like(self.cosines)[phases]
 
     def _first_features(self) -> dict[str, Tensor]:
         """Re ρ_ij + Im ρ_ij in the subspace's own basis, scaled to order 1."""
@@ -158,10 +174,19 @@ class FilterPolicy(Policy, FilterController):
         )
         biases, outputs = pad(first.bias, (0, 1 + 3 * controls)), head.bias
         if self.anchored:
-            outputs = 0 * outputs - head.weight @ self.body(
-                self.rest
-            )  # DDP wants every weight used
+            unused = 0 * outputs  # DDP wants a gradient for every weight
+            outputs = unused - head.weight @ self.body(self.rest)
             biases = biases - pad(direct(self.rest), (len(first.bias), 1 + 2 * controls))
+        if self.cosines is not None:
+            rows = (
+                len(first.bias) + controls + 1,
+                controls,
+            )  # before and after those of the slopes
+            cosines = (self.phases * self.kick_scale)[:, None] * self.cosines @ probes[:count]
+            readout = readout + pad(cosines, (0, 0, *rows))
+            start = self.filter.coordinates(self.filter.start)[0].to(readout)
+            centred = pad(self.phases, rows) + pad(self.phases, (len(first.bias), 1 + 2 * controls))
+            biases = biases - centred * (readout @ start)
         if not self.centred:
             outputs = outputs + self._centring()
         if self.gate is None:
@@ -170,7 +195,7 @@ class FilterPolicy(Policy, FilterController):
             weight = torch.cat([head.weight, self.gate.weight])
             outputs = torch.cat([outputs, self.gate.bias])
         ends = (self.centres - self.limits, self.centres + self.limits)
-        scales = [self.steady_scale, self.kick_scale, *self.rule_scales, *ends]
+        scales = [self.steady_scale, self.kick_scale, *self.rule_scales, *ends, self.phases]
         network = (self._by_period(biases), second.weight, second.bias, weight, outputs)
         return FilterLaw(
             readout,
@@ -188,10 +213,14 @@ class FilterPolicy(Policy, FilterController):
         return pad((self.centres - idle) / self.steady_scale, (0, self.inputs * len(idle)))
 
     def _by_period(self, biases: Tensor) -> Tensor:
-        """Before a deadline, the first layer's biases are interpolated between learned knots."""
+        """Before a deadline, the first layer's biases are interpolated between learned knots.
+
+        The knots are closest at the start, where the state changes fastest.
+        """
         if self.schedule is None:
             return biases[None]
-        places = torch.linspace(0, _KNOTS - 1, self.plant.deadline or 1).to(biases)
+        counts = torch.arange(self.plant.deadline or 1).to(biases)
+        places = counts.minimum((_KNOTS - 1) * (counts / len(counts)).sqrt())
         shares = (1 - (places[:, None] - torch.arange(_KNOTS).to(biases)).abs()).clamp(min=0)
         return biases + pad(shares @ self.schedule, (0, 1 + 2 * len(self.limits)))
 
@@ -212,6 +241,7 @@ class FilterPolicy(Policy, FilterController):
         """Set the weights so that the policy acts exactly as `law`, with no correction yet."""
         self._silence()
         self._probes = None
+        self.phases.zero_()
         if not isinstance(law, Steering):
             super().start_from(law)
             self.tuning.copy_(torch.tensor([NO_RULE]))

@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from dbctrl.controllers.filter import QuantumFilter, Steer, steered
 from dbctrl.controllers.filter_law import FilterLaw
-from dbctrl.controllers.real_step import Exponential, RealStep, conjugated, embedded
+from dbctrl.controllers.real_algebra import Exponential, conjugated, embedded
+from dbctrl.controllers.real_step import RealStep
 from dbctrl.errors import warn
 
-_LONGER = 4  # how many of the task's runs the table of a time-dependent H₀ covers
+_LONGER = 4  # how many of the task's runs the table of a function of time covers
 
 
 class RealFilter(nn.Module):
@@ -20,6 +21,7 @@ class RealFilter(nn.Module):
     drives: Tensor  # [period, slot, drive]; the last row serves all later periods
     dissipation: Tensor
 
+    @torch.no_grad()
     def __init__(self, source: QuantumFilter) -> None:
         super().__init__()
         self.levels, self.ket, self.sizes = source.levels, source.ket, source.sizes
@@ -30,7 +32,7 @@ class RealFilter(nn.Module):
         largest = torch.cat(
             [drives.abs().amax((0, 1)), source.plant.limits + source.plant.centres.abs()]
         )
-        self.step = RealStep(source, largest)
+        self.step = RealStep(source.solver(torch.float64, fused=False).model, largest, len(drives))
         self.pending = Exponential(predictor.terms * (predictor.period / self.slots), largest)
         self.register_buffer(
             "start", embedded(source.start[..., None] if self.ket else source.start)
@@ -135,7 +137,7 @@ def _drive_table(source: QuantumFilter) -> Tensor:
         except (ValueError, LookupError, ArithmeticError):  # the drive ends sooner
             pass
         warn(
-            f"H₀ depends on time, so this copy of the filter holds its first {periods} periods as "
-            "a table, and keeps it constant afterwards; for longer runs raise the task's duration"
+            f"the system depends on time, so this copy of the filter holds {periods} periods of "
+            "it as a table and keeps the last one afterwards; for more, raise the task's duration"
         )
     return source.drives(0, periods).unflatten(0, (periods, source.slots))

@@ -1,155 +1,139 @@
-"""One period of the split step on a given sample, in real arithmetic and without branches.
-
-A complex matrix A is held as [[Re A, −Im A], [Im A, Re A]], so that products carry over and the
-adjoint is the transpose. A ket is such a matrix of one complex column. The constant matrices are
-those of `solvers.splitting`.
-"""
-
-import math
+"""One period of the filter on a given sample, in the form of `real_algebra`."""
 
 import torch
 from torch import Tensor, nn
 
-from dbctrl.controllers.filter import QuantumFilter
-from dbctrl.detection.homodyne import DiagonalMap, RouchonMap
-from dbctrl.detection.unmonitored import UnmonitoredMap
-from dbctrl.model.states import weighted
-from dbctrl.solvers.splitting import Splitting
-
-_ORDER, _SERIES_ANGLE = 7, 0.5  # the series for U is then good to 1e-7
-_UNLIMITED_ANGLE = 8.0  # assumed for a control that has no limit
-
-
-def embedded(matrix: Tensor, imaginary: Tensor | None = None) -> Tensor:
-    """Of a complex matrix, or of its two parts."""
-    if imaginary is None:
-        matrix = matrix.detach().to(torch.complex128)
-        matrix, imaginary = matrix.real, matrix.imag
-    return torch.cat([torch.cat([matrix, -imaginary], -1), torch.cat([imaginary, matrix], -1)], -2)
+from dbctrl.controllers.real_algebra import (
+    Exponential,
+    embedded,
+    is_ket,
+    normalised,
+    transformed,
+    weight,
+)
+from dbctrl.controllers.real_channels import RealChannels
+from dbctrl.detection.base import UNLIKELY
+from dbctrl.model.control import Control
+from dbctrl.model.measurement import Gate, Measurement
+from dbctrl.model.system import System
+from dbctrl.solvers.base import Model
 
 
-def conjugated(operator: Tensor, rho: Tensor | None) -> Tensor:
-    """A ρ A†, or with no ρ, A A†."""
-    return (operator if rho is None else operator @ rho) @ operator.transpose(-1, -2)
+class _Gate(nn.Module):
+    fixed: Tensor
 
-
-def _transformed(operator: Tensor, state: Tensor, ket: bool) -> Tensor:
-    return operator @ state if ket else conjugated(operator, state)
-
-
-def _full(matrix: Tensor) -> Tensor:
-    """The one trajectory's matrix, which `splitting` may give as a diagonal."""
-    return (matrix[0].diag_embed() if matrix.ndim == 2 else matrix[0]).to(torch.complex128)
-
-
-class Exponential(nn.Module):
-    """exp(−i(X₀ + Σ c_j X_j)) by scaling and squaring, for |c_j| up to `largest`."""
-
-    identity: Tensor
-    terms: Tensor
-
-    def __init__(self, terms: Tensor, largest: Tensor) -> None:
+    def __init__(self, gate: Gate, system: System, reach: Tensor) -> None:
         super().__init__()
-        sizes = torch.linalg.matrix_norm(terms.detach(), 2)
-        angle = float(sizes[0] + (sizes[1:] * largest).nan_to_num(0, _UNLIMITED_ANGLE).sum())
-        self.squarings = math.ceil(math.log2(max(angle / _SERIES_ANGLE, 1)))
-        self.register_buffer("identity", torch.eye(2 * terms.shape[1], dtype=torch.float64))
-        self.register_buffer("terms", embedded(terms * (-1j / 2**self.squarings)))
+        terms = torch.zeros(1 + len(reach), gate.dimension, gate.dimension, dtype=torch.complex128)
+        for operator, u in gate.terms:
+            steered = isinstance(u, Control)
+            terms[1 + system.control_index(u) if isinstance(u, Control) else 0] += operator * (
+                1 if steered else u
+            )
+        self.exponential = Exponential(terms, reach) if gate.controls else None
+        fixed = torch.linalg.matrix_exp(-1j * terms[0]) if gate.unitary is None else gate.unitary
+        self.register_buffer("fixed", embedded(fixed))
 
-    def forward(self, coefficients: Tensor) -> Tensor:
-        exponent = self.terms[0] + weighted(coefficients, self.terms[1:])
-        unitary = self.identity + exponent / _ORDER
-        for order in range(_ORDER - 1, 0, -1):
-            unitary = self.identity + exponent @ unitary / order
-        for _ in range(self.squarings):
-            unitary = unitary @ unitary
-        return unitary
+    def forward(self, state: Tensor, amplitudes: Tensor, outcome: Tensor) -> Tensor:
+        return transformed(self.exponential(amplitudes) if self.exponential else self.fixed, state)
 
 
-class _Diagonal(nn.Module):
-    slopes: Tensor
-    decay: Tensor
-    dephasing: Tensor
+class _Measurement(nn.Module):
+    """A function of the controls is traced with the rest, so it must suit the exporter."""
 
-    def __init__(self, source: DiagonalMap, ket: bool) -> None:
+    fixed: Tensor
+    confusion: Tensor
+
+    def __init__(self, source: Measurement, system: System) -> None:
         super().__init__()
-        values, self.ket, self.records = source.values.repeat(1, 2), ket, source.records
-        self.register_buffer("slopes", source.roots[0, :, None] * values[: source.records])
-        self.register_buffer("decay", source.detected @ values.square())
-        self.register_buffer("dephasing", source.dephasing[0].repeat(2, 2))
+        self.places, function = [system.control_index(u) for u in source.controls], source.function
+        if getattr(function, "is_diagonal", False):
+            function = getattr(function, "diagonal")  # noqa: B009
+        self.function = (function,)  # in a tuple, so that its own numbers keep their precision
+        confusion = torch.eye(source.outcomes) if source.confusion is None else source.confusion
+        self.register_buffer("confusion", confusion.detach().double().reshape(source.outcomes, -1))
+        self.register_buffer(
+            "fixed", self.confusion[:0] if self.places else _matrices(source.kraus())
+        )
 
-    def forward(self, state: Tensor, increments: Tensor) -> Tensor:
-        if not self.records:
-            return state * self.dephasing
-        exponents = increments @ self.slopes - self.decay
-        factors = (exponents - exponents.amax(1, keepdim=True)).exp()
-        state = factors[:, :, None] * state
-        return state if self.ket else state * factors[:, None, :] * self.dephasing
-
-
-class _Rouchon(nn.Module):
-    operators: Tensor
-    constant: Tensor
-    damping: Tensor
-
-    def __init__(self, source: RouchonMap, ket: bool) -> None:
-        super().__init__()
-        operators, self.ket = source.channels.operators, ket
-        constant = torch.eye(operators.shape[-1]) - weighted(source.detected, source.squares) / 2
-        self.register_buffer("operators", embedded(source.roots[0, :, None, None] * operators))
-        self.register_buffer("constant", embedded(constant))
-        self.register_buffer("damping", embedded(_full(source.channels.damping())))
-
-    def forward(self, state: Tensor, increments: Tensor) -> Tensor:
-        s = weighted(increments, self.operators)
-        operator = self.damping @ (self.constant + s + s @ s / 2) @ self.damping
-        return _transformed(operator, state, self.ket)
+    def forward(self, state: Tensor, amplitudes: Tensor, outcome: Tensor) -> Tensor:
+        kraus, (function,) = self.fixed, self.function
+        if function is not None and self.places:
+            kraus = _matrices(function(*(amplitudes[:, j].double() for j in self.places))).to(state)
+        indices = torch.arange(self.confusion.shape[1]).to(outcome)
+        chances = ((1 - (outcome[:, None] - indices).abs()).clamp(min=0) @ self.confusion.T)[
+            ..., None, None
+        ]
+        branches = kraus @ state[:, None]
+        after = (chances * (branches if is_ket(state) else branches @ kraus.transpose(2, 3))).sum(1)
+        return normalised(torch.where(weight(after) > UNLIKELY, after, state))
 
 
-class _Unmonitored(nn.Module):
-    kraus: Tensor
-
-    def __init__(self, source: UnmonitoredMap) -> None:
-        super().__init__()
-        jumps = source.losses[0, :, None, None].sqrt() * source.operators @ _full(source.saturation)
-        self.register_buffer("kraus", embedded(torch.cat([_full(source.no_jump)[None], jumps])))
-
-    def forward(self, state: Tensor, increments: Tensor) -> Tensor:
-        return conjugated(self.kraus, state[:, None]).sum(1)
+def _matrices(kraus: Tensor) -> Tensor:
+    """Embedded, from Kraus operators or their diagonals, real or complex."""
+    parts = torch.view_as_real(kraus).unbind(-1) if kraus.is_complex() else (kraus, 0 * kraus)
+    if kraus.ndim == 3:
+        parts = tuple(part[..., None] * torch.eye(kraus.shape[2]).to(part) for part in parts)
+    return embedded(*parts).detach()
 
 
 class RealStep(nn.Module):
-    """The filter's update. `largest` bounds the coefficient of each drive and control."""
+    """`largest` bounds the coefficient of each drive and control; `periods` is how far time is."""
 
-    def __init__(self, source: QuantumFilter, largest: Tensor) -> None:
+    def __init__(self, model: Model, largest: Tensor, periods: int) -> None:
         super().__init__()
-        model, self.ket = source.solver(torch.float64, fused=False).model, source.ket
-        source.system.require_diffusive("the export of a filter")
-        self.substeps, splitting = model.substeps, Splitting(model, model.channels)
+        system, reach = model.system, largest[model.drives :]
+        self.substeps, self.drives, self.records = model.substeps, model.drives, model.records
+        self.channels = RealChannels(model, reach, periods)
         terms = torch.cat([model.hamiltonian, model.generators]) * (model.step / 2)
-        self.propagator, self.maps = Exponential(terms, largest), nn.ModuleList()
-        if isinstance(splitting.homodyne, DiagonalMap):
-            self.maps.append(_Diagonal(splitting.homodyne, self.ket))
-        elif isinstance(splitting.homodyne, RouchonMap):
-            self.maps.append(_Rouchon(splitting.homodyne, self.ket))
-        if splitting.unmonitored:
-            self.maps.append(_Unmonitored(splitting.unmonitored))
+        self.propagator = Exponential(terms, largest, self.channels.largest_generator)
+        self.periods = [step.periods for step in system.operations]
+        self.operations = nn.ModuleList()
+        for step in system.operations:
+            if isinstance(step, Gate):
+                self.operations.append(_Gate(step, system, reach))
+            elif isinstance(step, Measurement):
+                self.operations.append(_Measurement(step, system))
 
     def forward(
         self, state: Tensor, coefficients: Tensor, sample: Tensor, period: Tensor
     ) -> Tensor:
         """`coefficients` is [batch, slot, generator], with one slot or one for each substep."""
-        unitaries, increments = self.propagator(coefficients).unbind(1), sample / self.substeps
+        amplitudes, column = coefficients[:, 0, self.drives :], self.records
         for substep in range(self.substeps):
-            unitary = unitaries[substep % len(unitaries)]
-            state = _transformed(unitary, state, self.ket)
-            for part in self.maps:
-                state = part(state, increments)
-            state = self._normalised(_transformed(unitary, state, self.ket))
+            if substep < coefficients.shape[1]:
+                maps = self.channels.maps(amplitudes, period * self.substeps + substep)
+                extra = maps.generator if self.channels.compensates else None
+                unitary = (
+                    None
+                    if self.propagator.is_identity
+                    else self.propagator(coefficients[:, substep], extra)
+                )
+            state = state if unitary is None else transformed(unitary, state)
+            state = self.channels(state, maps, self._share(sample, substep))
+            state = normalised(state if unitary is None else transformed(unitary, state))
+        for operation, periods in zip(self.operations, self.periods, strict=True):
+            reads = isinstance(operation, _Measurement)
+            after, column = (
+                operation(state, amplitudes, sample[:, column] if reads else period),
+                column + reads,
+            )
+            if periods is None:
+                state = after
+            elif periods:
+                gaps = (period[:, None] - period.new_tensor(periods)).abs().amin(1)
+                state = torch.where(gaps[:, None, None] < 0.5, after, state)
         return state
 
-    def _normalised(self, state: Tensor) -> Tensor:
-        if self.ket:
-            return state / (state.square().sum((1, 2), keepdim=True) / 2).sqrt()
-        state = state + state.transpose(1, 2)
-        return state / ((state * self.propagator.identity).sum((1, 2), keepdim=True) / 2)
+    def _share(self, sample: Tensor, substep: int) -> Tensor:
+        """A substep's even part of an increment, and its clicks as in `spread_counts`."""
+        if self.substeps == 1:
+            return sample
+        even = sample / self.substeps
+        if not self.channels.counted:
+            return even
+        before, after = (
+            (sample * (k / self.substeps) + 0.5).floor() for k in (substep, substep + 1)
+        )
+        counts = [k in self.channels.counted for k in range(sample.shape[1])]
+        return torch.where(torch.tensor(counts), after - before, even)

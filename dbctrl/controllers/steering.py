@@ -57,7 +57,9 @@ class Steering(FilterController):
         probes = tracker.predictor.probes(operators)
         self.register_buffer("coordinates", to_coordinates(operators))
         self.register_buffer("readout", torch.nn.functional.pad(probes, (0, 0, len(reach), 0)))
-        self.register_buffer("scales", torch.stack([0 * reach, 0 * reach, reach, stride, *ends]))
+        self.register_buffer(
+            "scales", torch.stack([0 * reach, 0 * reach, reach, stride, *ends, 0 * reach])
+        )
         self.register_buffer("limits", limits)
         self.register_buffer("tuning", torch.atleast_2d(tuning).double())
 

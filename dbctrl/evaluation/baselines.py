@@ -11,6 +11,7 @@ from torch import Tensor
 from dbctrl import progress
 from dbctrl.controllers.copies import in_precision
 from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter_lookahead import MOST_OUTCOMES, Lookahead, outcomes
 from dbctrl.controllers.laws import AffineController, LinearLaw, state_agnostic
 from dbctrl.controllers.steering import Steering
 from dbctrl.errors import InputError
@@ -18,8 +19,9 @@ from dbctrl.evaluation import tuning
 from dbctrl.evaluation.rule_search import best_greedy, best_ground_state
 from dbctrl.loop.controller import Controller
 from dbctrl.model.convert import largest_entry, to_density
-from dbctrl.model.operators import dagger
+from dbctrl.model.operators import dagger, expectation
 from dbctrl.solvers.noise import derive_seed
+from dbctrl.tasks.spec import named_rules
 from dbctrl.tasks.task import Task
 
 _SAMPLE, _HISTORY = "the newest delayed sample", "all delayed samples, and the model"
@@ -31,6 +33,8 @@ SEES = {
     "linear": _SAMPLE,
     "filter": _HISTORY,
     "ground_filter": _HISTORY,
+    "lookahead": _HISTORY,
+    "rule": "what its rule needs",
 }
 _STARTS = ("constant", "published", "causal", "linear", "filter", "ground_filter")
 
@@ -72,6 +76,13 @@ def starting_law(task: Task) -> LinearLaw | None:
     return _law(task, causal=True)
 
 
+def _slope_obstacle(task: Task) -> str | None:
+    if task.cost is not None:
+        return "the cost is not linear in ρ, so it has no fixed slope to follow"
+    turning = any({"hamiltonian", "gate"} & places for places in task.system.control_places)
+    return None if turning else "no control turns the state"
+
+
 def _measures_energy(task: Task) -> bool:
     """Whether the one channel is H₀ itself, with no negative energy: the paper's setting."""
     system = task.system
@@ -104,16 +115,20 @@ class Baselines:
             return "the task has no controls"
         if name == "constant":
             return None
+        if name == "rule":
+            return None if self.rules else "the task names no textbook rule"
         if not system.record_width:
             return "the task has no record to feed back"
         if name in ("published", "causal"):
             return _law_obstacle(task, name == "causal")
         if name == "ground_filter" and not _measures_energy(task):
             return "the task does not measure its own Hamiltonian, with no negative energy"
-        if name == "filter" and task.cost is not None:
-            return "the cost is not linear in ρ, so it has no slope to follow"
-        if name == "filter" and not any({"hamiltonian", "gate"} & p for p in system.control_places):
-            return "no control turns the state"
+        if name == "filter" and (reason := _slope_obstacle(task)):
+            return reason
+        if name == "lookahead" and not _slope_obstacle(task):
+            return "the baseline filter follows the cost's slope instead"
+        if name == "lookahead" and len(outcomes(task)) > MOST_OUTCOMES:
+            return f"a period has more than {MOST_OUTCOMES} outcomes to try"
         return None if name == "linear" else self._filter_obstacle
 
     @functools.cached_property
@@ -163,19 +178,49 @@ class Baselines:
         with _tuning("ground_filter"):
             return best_ground_state(self.task, self._tracker, self.seed, self.effort)
 
+    @functools.cached_property
+    def lookahead(self) -> Lookahead | None:
+        if self.obstacle("lookahead"):
+            return None
+        task = self.task
+        cost = task.cost or functools.partial(expectation, task.cost_operator.to_dense())
+        return Lookahead(self._tracker, cost, task.periods, task.power_cost)
+
+    @functools.cached_property
+    def rules(self) -> dict[str, Controller]:
+        """Those that the task names. The baseline "rule" stands for them all."""
+        return named_rules(self.task)
+
     def named(self, names: Sequence[str] | None = None) -> list[Baseline]:
         """Those of the named baselines, by default all, that apply to the task."""
         found = []
-        for name in _known(names):
+        for name in self._known(names):
             if name == "none":
                 found.append(Baseline(name, None, SEES[name], "nothing"))
+            elif name == "rule" or name not in SEES:
+                for own, rule in self.rules.items():
+                    if name in ("rule", own) and own not in [baseline.name for baseline in found]:
+                        sees = str(getattr(rule, "sees", SEES["rule"]))
+                        found.append(Baseline(own, rule, sees, drives(self.task)))
             elif not self.obstacle(name):
                 found.append(Baseline(name, getattr(self, name), SEES[name], drives(self.task)))
         return found
 
     def left_out(self, names: Sequence[str] | None = None) -> dict[str, str]:
         """The others, each with its reason."""
-        return {name: reason for name in _known(names) if (reason := self.obstacle(name))}
+        general = (name for name in self._known(names) if name in SEES)
+        reasons = {name: reason for name in general if (reason := self.obstacle(name))}
+        # Most tasks have no use for these two, which is worth a line only if they were asked for.
+        usual = {"rule"} | (set() if _slope_obstacle(self.task) else {"lookahead"})
+        return {
+            name: why for name, why in reasons.items() if names is not None or name not in usual
+        }
+
+    def _known(self, names: Sequence[str] | None) -> Sequence[str]:
+        if unknown := [name for name in names or () if name not in SEES and name not in self.rules]:
+            choices = ", ".join([*SEES, *self.rules])
+            raise InputError(f"the baseline {unknown[0]!r} is unknown; use {choices}")
+        return list(SEES) if names is None else names
 
     def loss(self, name: str) -> float:
         """On tuning noise that all baselines share, and that tuned none of them."""
@@ -189,12 +234,6 @@ class Baselines:
     def best(self, names: Sequence[str] | None = None) -> Baseline:
         """The one with the least `loss`, among those that a filter policy can start as."""
         return min(self.named(_STARTS if names is None else names), key=lambda b: self.loss(b.name))
-
-
-def _known(names: Sequence[str] | None) -> Sequence[str]:
-    if unknown := [name for name in names or () if name not in SEES]:
-        raise InputError(f"the baseline {unknown[0]!r} is unknown; use {', '.join(SEES)}")
-    return list(SEES) if names is None else names
 
 
 def _tuning(name: str) -> AbstractContextManager[progress.Stage]:

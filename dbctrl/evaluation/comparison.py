@@ -21,12 +21,13 @@ from dbctrl.evaluation.baselines import (
     drives,
 )
 from dbctrl.evaluation.rounding import Rounded, as_bits
-from dbctrl.evaluation.scores import Score, require_task, score, with_errors
+from dbctrl.evaluation.scores import Score, require_task, score_at, scoring_substeps, with_errors
 from dbctrl.evaluation.tables import comparison_table
 from dbctrl.evaluation.verdict import judged, verdict
 from dbctrl.formatting import printable
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.substeps import Substeps
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.storage.result_types import (
     ControllerRow,
@@ -61,6 +62,13 @@ class Comparison:
         bits: the word length of each rounded copy of the policy, by name.
         left_out: why each baseline that does not apply was not scored, by name.
         race: how training chose among kinds and starts, if it did.
+
+    Example:
+        >>> task = dbctrl.load_task("qubit_prep", duration=0.5)
+        >>> law = dbctrl.state_agnostic(task.system, task.target)
+        >>> comparison = dbctrl.evaluate(law, task, ["none"], trajectories=50, long_run=False)
+        >>> list(comparison.scores), comparison.difference("none")["hold"] > 0
+        (['learned', 'none'], True)
     """
 
     task: Task = field(repr=False)
@@ -151,7 +159,7 @@ def evaluate(
     task: Task | None = None,
     baselines: Rivals | None = None,
     trajectories: int = 2000,
-    substeps: int = 4,
+    substeps: Substeps = "auto",
     seed: int = 0,
     *,
     effort: float = 1.0,
@@ -166,7 +174,7 @@ def evaluate(
         baselines: by default all that apply, each tuned for this task. Otherwise their names, or
             a mapping from names to controllers of your own.
         trajectories: at least 2.
-        substeps: integration steps in a period.
+        substeps: integration steps in a period, for all; "auto" is `task.substeps()`.
         seed: picks the noise.
         effort: scales the time spent on tuning the baselines.
         long_run: also score the policy on a run four times as long, with a quarter of the
@@ -174,9 +182,9 @@ def evaluate(
         bits: also score it with samples, weights and arithmetic rounded to these word lengths.
 
     Example:
-        >>> comparison = dbctrl.evaluate("bell_steer", baselines=["published", "causal"])
-        >>> print(comparison.table())
-        >>> comparison.scores["learned"].hold, comparison.difference("causal")["hold_error"]
+        >>> comparison = dbctrl.evaluate("fluorescence", baselines=["none"], trajectories=50)
+        >>> comparison.to_dict()["verdict"][0]
+        'Judged by hold, the learned policy beats every baseline.'
     """
     if isinstance(policy, str | Path):
         from dbctrl.storage.policy_file import load_policy
@@ -191,7 +199,7 @@ def evaluate(
     notes = notes if isinstance(notes, Mapping) else {}
     policy = with_limits(policy, task.limits)
     trajectories = as_count(trajectories, "trajectories", least=2)
-    substeps, seed = as_count(substeps, "substeps"), as_count(seed, "seed", least=0)
+    substeps, seed = scoring_substeps(task, substeps), as_count(seed, "seed", least=0)
     lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
     rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
 
@@ -204,24 +212,17 @@ def evaluate(
         if rival.name in entries:
             raise InputError(f"two controllers are named {rival.name!r}; rename the baseline")
         entries[rival.name], access[rival.name] = rival.controller, (rival.sees, rival.drives)
+    noise = (substeps, seed)
     scores = {
-        name: score(
-            task, controller, trajectories, substeps, seed, label=f"scoring {printable(name)}"
+        name: score_at(
+            task, each, trajectories, *noise, task.duration, f"scoring {printable(name)}"
         )
-        for name, controller in entries.items()
+        for name, each in entries.items()
     }
     longer = None
     if long_run and task.goal == "hold" and _lasts(task):
-        fewer = max(trajectories // _LONGER, 2)
-        longer = score(
-            task,
-            policy,
-            fewer,
-            substeps,
-            seed,
-            _LONGER * task.duration,
-            label="scoring the long run",
-        )
+        fewer, duration = max(trajectories // _LONGER, 2), _LONGER * task.duration
+        longer = score_at(task, policy, fewer, *noise, duration, "scoring the long run")
     references = continuous_references(task)
     found = (scores, access, references, longer, substeps, seed, rounded, left_out)
     return Comparison(task, policy, *found, notes.get("race"))

@@ -10,7 +10,7 @@ from dbctrl import progress
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.filter_law import NO_RULE
 from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
-from dbctrl.evaluation.tuning import blocks, losses_of, thrift
+from dbctrl.evaluation.tuning import blocks, losses_of, thrift, tuning_substeps
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
@@ -73,7 +73,12 @@ class _Search:
         points[::3, 3] = 0  # no push
         rows = Steering(self.tracker, *self.rules[rule], points.repeat_interleave(each, 0)).float()
         with progress.stage(f"surveying {count} steering rules", announce=False):
-            run = self.task.rollout(rows, trajectories=count * each, seed=self._next_seed())
+            run = self.task.rollout(
+                rows,
+                trajectories=count * each,
+                seed=self._next_seed(),
+                substeps=tuning_substeps(self.task),
+            )
         losses = Objective.of(self.task)(self.task.costs(run).unflatten(0, (count, -1)).mean(1))
         order = losses.nan_to_num(torch.inf, torch.inf).argsort(stable=True)
         return [_Candidate(rule, tuple(point)) for point in points[order].tolist()]

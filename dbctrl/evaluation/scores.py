@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 from tqdm import tqdm
 
@@ -12,6 +13,7 @@ from dbctrl.controllers.copies import in_precision, with_limits
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import count_periods
+from dbctrl.loop.substeps import Substeps, as_substeps
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.results import FIGURES
@@ -37,6 +39,12 @@ class Score:
         times: the end of each period, [period].
         curve: the cost at those times, [period].
         per_trajectory: the values that the four figures average, by name, [trajectory].
+        substeps: the integration steps in a period.
+
+    Example:
+        >>> result = dbctrl.score(dbctrl.load_task("half_parity", duration=0.1), None, 20)
+        >>> result.trajectories, tuple(result.curve.shape), result.power
+        (20, (10,), 0.0)
     """
 
     hold: float
@@ -54,6 +62,7 @@ class Score:
     curve: Tensor = field(repr=False)
     curve_error: Tensor = field(repr=False)
     per_trajectory: dict[str, Tensor] = field(repr=False)
+    substeps: int = 1
 
     @property
     def trajectories(self) -> int:
@@ -64,7 +73,7 @@ def score(
     task: Task,
     controller: ControllerLike | None,
     trajectories: int = 2000,
-    substeps: int = 4,
+    substeps: Substeps = "auto",
     seed: int = 0,
     duration: float | None = None,
     *,
@@ -79,19 +88,43 @@ def score(
         task: the task.
         controller: a policy, a `Controller`, a `LinearLaw`, or None. It is left unchanged.
         trajectories: at least 2.
-        substeps: integration steps in a period.
+        substeps: integration steps in a period; "auto" is `task.substeps()`.
         seed: picks the noise.
         duration: by default the task's.
         label: names the progress bar, which long runs show on a terminal.
 
     Example:
-        >>> task = dbctrl.load_task("qubit_prep")
-        >>> result = dbctrl.score(task, dbctrl.state_agnostic(task.system, task.target))
-        >>> print(result.hold, "±", result.hold_error)
+        >>> task = dbctrl.load_task("qubit_prep", duration=1)
+        >>> law = dbctrl.state_agnostic(task.system, task.target)
+        >>> result = dbctrl.score(task, law, trajectories=100)
+        >>> result.hold + 2 * result.hold_error < dbctrl.score(task, None, trajectories=100).hold
+        True
     """
     require_task(task)
     trajectories = as_count(trajectories, "trajectories", least=2)
     duration = task.duration if duration is None else as_number(duration, "duration")
+    count = scoring_substeps(task, substeps, duration)
+    return score_at(task, controller, trajectories, count, seed, duration, label)
+
+
+def scoring_substeps(task: Task, substeps: Substeps, duration: float | None = None) -> int:
+    """A number is obeyed, with a warning if it is too coarse."""
+    if isinstance(count := as_substeps(substeps), str):
+        return task.substeps(duration)
+    task.check_substeps(count, duration)
+    return count
+
+
+def score_at(
+    task: Task,
+    controller: ControllerLike | None,
+    trajectories: int,
+    substeps: int,
+    seed: int,
+    duration: float,
+    label: str,
+) -> Score:
+    """`score`, with its arguments settled."""
     periods = count_periods(duration, task.period, "duration", "period")
     stream, controller = scoring_seed(seed), in_precision(with_limits(controller, task.limits))
     tally, size = _Tally(task, trajectories, periods), _chunk_size(task, trajectories, periods)
@@ -116,7 +149,7 @@ def score(
             del run  # before the next chunk is made
             bar.update(count)
     tally.warn_of_full_levels()
-    return tally.score()
+    return tally.score(substeps)
 
 
 def require_task(task: Task) -> None:
@@ -161,7 +194,12 @@ class _Tally:
         self.curve, self.scatter = zeros(periods), zeros(periods)
         self.top_levels = zeros(periods + 1, len(task.truncations))
 
-    def add(self, costs: Tensor, amplitudes: Tensor, top_levels: Tensor) -> None:
+    def add(
+        self,
+        costs: Float[Tensor, "batch period"],
+        amplitudes: Float[Tensor, "batch period control"],
+        top_levels: Float[Tensor, "batch time top"],
+    ) -> None:
         costs, count = costs.cpu(), len(costs)
         rows = slice(self.count, self.count + count)
         for name, values in figures_of(costs).items():
@@ -201,7 +239,7 @@ class _Tally:
                     "truncation may distort the scores; give it more levels"
                 )
 
-    def score(self) -> Score:
+    def score(self, substeps: int) -> Score:
         commanded = self.count * self.periods * len(self.task.system.controls)
         return Score(
             **with_errors(self.values),
@@ -210,4 +248,5 @@ class _Tally:
             curve=self.curve,
             curve_error=(self.scatter / (self.count - 1) / self.count).sqrt(),
             per_trajectory={name: self.values[name] for name in FIGURES},
+            substeps=substeps,
         )

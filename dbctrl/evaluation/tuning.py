@@ -1,6 +1,7 @@
 """Finding the best constant drive and linear law, on noise of their own."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -21,14 +22,23 @@ _PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in the same uni
 _AFFORDABLE = 8e4  # periods × d³ up to which tuning takes its full effort
 
 
-def thrift(task: Task, affordable: float = _AFFORDABLE) -> float:
+def thrift(task: Task, affordable: float = _AFFORDABLE, mixed: bool = False) -> float:
     """The share of its full work that a search takes, so that its time hardly grows with d."""
     space = task.subspace
     d, ket = space.system.dimension, space.start.ndim == 1 and space.system.keeps_purity
-    work = task.periods * d**2 * (min(d, 4 + len(task.system.controls) / 4) if ket else d)
+    work = (
+        task.periods
+        * d**2
+        * (min(d, 4 + len(task.system.controls) / 4) if ket and not mixed else d)
+    )
     if not task.system.diffusive or task.system.channels_vary:
         work = max(work, task.periods * _PLAIN_PERIOD)
-    return min(max(affordable / work, 1 / 16), 1.0)
+    return min(max(affordable / (work * tuning_substeps(task)), 1 / 16), 1.0)
+
+
+def tuning_substeps(task: Task) -> int:
+    """A ranking needs costs right to a few per cent, where a score needs one."""
+    return math.ceil(task.substeps() / 4)
 
 
 def blocks(trajectories: float) -> int:
@@ -40,7 +50,10 @@ def tuning_loss(
     task: Task, controller: ControllerLike | None, trajectories: int, seed: int
 ) -> Tensor:
     objective = Objective.of(task)
-    return objective(objective.curve(controller, trajectories=trajectories, seed=seed))
+    substeps = tuning_substeps(task)
+    return objective(
+        objective.curve(controller, trajectories=trajectories, seed=seed, substeps=substeps)
+    )
 
 
 @torch.no_grad()
@@ -112,14 +125,19 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
     )
 
     def losses(scaled: Tensor) -> Tensor:
-        run = averaged.rollout(_Drives(centres + scaled * scale), trajectories=len(scaled), seed=0)
+        run = averaged.rollout(
+            _Drives(centres + scaled * scale),
+            trajectories=len(scaled),
+            seed=0,
+            substeps=tuning_substeps(task),
+        )
         return Objective.of(task)(averaged.costs(run))
 
     def loss(step: int) -> Tensor:
         drives.data.clamp_(-limits / scale, limits / scale)
         return losses(drives).sum()
 
-    steps = max(5, round(150 * effort * thrift(averaged) ** 0.7))
+    steps = max(5, round(150 * effort * thrift(task, mixed=True) ** 0.7))
     _descend([drives.requires_grad_()], loss, steps, 0.2)
     found = torch.cat([drives.detach(), 0 * drives[:1].detach()])
     best = constant(found[losses(found).nan_to_num(torch.inf).argmin()])

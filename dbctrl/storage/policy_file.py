@@ -41,6 +41,12 @@ def save_policy(
         policy: a built-in policy, or your own module that `cls(task, **policy.settings)` rebuilds.
         task: the task that it is for.
         provenance: notes that JSON can hold; by default the policy's own.
+
+    Example:
+        >>> policy = dbctrl.load_policy("qubit_prep")
+        >>> path = dbctrl.save_policy("mine.safetensors", policy, policy.task, {"by": "me"})
+        >>> dbctrl.load_policy(path).provenance
+        {'by': 'me'}
     """
     if not isinstance(policy, nn.Module) or not isinstance(task, Task):
         raise InputError(
@@ -85,6 +91,8 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
     Example:
         >>> policy = dbctrl.load_policy("bell_steer")
         >>> amplitudes, memory = policy(torch.zeros(8, 1, 2), policy.initial_state(8))
+        >>> tuple(amplitudes.shape)
+        (8, 1, 15)
     """
     path = checked_file(policy_path(source), MAX_BYTES)
     metadata, weights = _read(path)

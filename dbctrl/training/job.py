@@ -90,7 +90,7 @@ def _tuned_baselines(training: Training, scoring: EvaluationSettings) -> list[Ba
         rivals = Baselines(rivals.task, rivals.seed, scoring.effort)
     with progress.stage("tuning the baselines"):
         found = rivals.named(names)
-    if missing := [name for name in names or () if name not in [rival.name for rival in found]]:
+    if missing := rivals.left_out(names or []):
         warn(f"evaluation.baselines has {', '.join(missing)}, which this task does not allow")
     return found
 

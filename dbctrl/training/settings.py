@@ -11,7 +11,17 @@ from typing import Any, ClassVar, Self
 from dbctrl.errors import InputError
 
 SOLVERS = ("kraus", "plain", "torchsde")
-BASELINES = ("none", "constant", "published", "causal", "linear", "filter", "ground_filter")
+BASELINES = (
+    "none",
+    "constant",
+    "published",
+    "causal",
+    "linear",
+    "filter",
+    "ground_filter",
+    "lookahead",
+    "rule",
+)
 
 Check = Callable[[Any, str], Any]
 

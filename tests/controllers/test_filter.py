@@ -12,8 +12,9 @@ from dbctrl.controllers.filter_features import relevant_operators
 from dbctrl.controllers.filter_policy import FilterPolicy
 from dbctrl.controllers.filter_prediction import to_coordinates
 from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
+from dbctrl.model.convert import to_density
 from dbctrl.solvers import memory
-from support.filters import TASKS, any_policy, greedy
+from support.filters import EVERY_TASK, OTHER_KINDS, TASKS, any_policy, greedy
 from support.small_tasks import LOWER, X, Y, Z, affine, decay_task
 from support.solvers import assert_close
 
@@ -79,6 +80,37 @@ def test_the_prediction_is_the_mean_state_at_the_end_of_the_delay(
     )
 
 
+@pytest.mark.parametrize("name", OTHER_KINDS)
+def test_the_filter_follows_clicks_outcomes_and_controls_of_the_measurement(name):
+    """Its state is the true one as of m + 1 periods ago, so it has skipped the first zeros."""
+    task = OTHER_KINDS[name]()
+    policy, lag = FilterPolicy(task, hidden=3, substeps=1).double(), task.delay_periods + 1
+    torch.nn.init.normal_(policy.direct.weight, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        run = task.rollout(policy, trajectories=6, seed=0, substeps=1, solver="plain", **DOUBLE)
+        samples = torch.nn.functional.pad(run.records, (0, 0, lag, 0))
+        memory = policy(samples, policy.initial_state(6))[1]
+    found = policy.filter.coordinates(policy.filter.unpack(memory).state)
+    states = [policy.filter.inside(to_density(state)) for state in run.final_state]
+    assert run.records.std(0).max() > 0
+    assert_close(found, to_coordinates(torch.stack(states)), 1e-7)
+
+
+def test_the_prediction_passes_through_the_gates_and_the_unread_measurements_under_way():
+    steps = [
+        dbctrl.Measurement([(X @ X + 0.6 * s * Z) / 2.72**0.5 for s in (1, -1)]),
+        dbctrl.Gate([(Y, 0.4)]),
+    ]
+    task = decay_task(system=dbctrl.System(3 * Z, [], [X, Y], steps), delay=0.06, duration=0.08)
+    spy = Spy(task, [X, Y, Z], bias=5)
+    task.rollout(spy, trajectories=1, seed=0, substeps=1, **DOUBLE)
+    unread = dataclasses.replace(task, system=task.system.transformed(efficiency=0.0))
+    mean = unread.rollout(
+        affine(task, (5.0, 5.0)), trajectories=1, seed=0, observables=[X, Y, Z], **DOUBLE
+    )
+    assert_close(torch.cat(spy.noted), mean.expect[0, :4, 1:], 1e-7)
+
+
 def amplitudes_and_gradients(task, policy, **options):
     policy.zero_grad()
     run = task.rollout(policy, trajectories=3, seed=1, substeps=2, **DOUBLE, **options)
@@ -97,7 +129,15 @@ def test_the_kernels_give_the_plain_amplitudes_and_gradients(name):
     torch.testing.assert_close(found, wanted, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("delay", [0.02, 0.3])
+@pytest.mark.parametrize("name", ["clicks", "displaced", "phase", "phase and rate", "gates"])
+def test_the_kernels_serve_every_kind_of_measurement_and_control(name):
+    task, policy = EVERY_TASK[name](), any_policy(name)
+    found, wanted = (amplitudes_and_gradients(task, policy, solver=s) for s in ("kraus", "plain"))
+    assert (found[0] == "compiled loop") == (name in ("clicks", "displaced", "phase"))
+    torch.testing.assert_close(found[1:], wanted[1:], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("delay", [0.02, 0.2])
 def test_the_compiled_loop_serves_a_delay_that_the_filter_does_not_expect(delay):
     task, policy = dataclasses.replace(TASKS["lossy"](), delay=delay), any_policy("lossy")
     found, wanted = (amplitudes_and_gradients(task, policy, solver=s) for s in ("kraus", "plain"))
@@ -115,7 +155,7 @@ def test_a_run_in_segments_that_are_computed_again_has_the_same_gradient(monkeyp
 def test_rounding_in_the_predictor_does_not_build_up_over_a_long_run():
     task, policy = TASKS["lossy"](), any_policy("lossy").float()
     with torch.no_grad():
-        run = task.rollout(policy, trajectories=2, seed=0, duration=200)
+        run = task.rollout(policy, trajectories=2, seed=0, substeps=1, duration=200)
         samples = torch.nn.functional.pad(run.records, (0, 0, task.delay_periods + 1, 0))
         afresh = policy.advise(samples[:, : run.amplitudes.shape[1]], run.amplitudes)
     assert (afresh - run.amplitudes)[:, -2000:].abs().mean() < 1e-4 * run.amplitudes.abs().mean()
@@ -130,6 +170,9 @@ def chain_rule(task):
     ("task", "build"),
     [
         (decay_task, greedy),
+        (lambda: dbctrl.load_task("photon_box", duration=20, limit=2), greedy),
+        (OTHER_KINDS["phase and rate"], greedy),
+        (OTHER_KINDS["phase and rate"], lambda task: affine(task, (1.0, 2.0), gain=0.1)),
         (decay_task, lambda task: affine(task, (1.0, -2.0))),
         (decay_task, lambda task: affine(task, (1.0, -2.0), gain=-1.1)),
         (lambda: dbctrl.load_task("heisenberg_ground", n=6, duration=0.1), greedy),
@@ -143,9 +186,9 @@ def test_a_policy_starts_exactly_as_a_baseline_and_keeps_it_in_its_file(task, bu
     policy = dbctrl.load_policy(dbctrl.save_policy(tmp_path, policy, task))
     with torch.no_grad():
         wanted, found = (
-            task.rollout(c, trajectories=4, seed=0) for c in (baseline.float(), policy)
+            task.rollout(c, trajectories=4, seed=0, substeps=1) for c in (baseline.float(), policy)
         )
-    assert wanted.amplitudes.abs().max() > 1
+    assert wanted.amplitudes.abs().max() > 0.2
     assert_close(found.amplitudes, wanted.amplitudes, 2e-3)
 
 

@@ -23,7 +23,8 @@ from dbctrl.solvers.compiled.tensors import (
     workers,
 )
 
-_TOLERANCES = {torch.float32: 3e-7, torch.float64: 1e-13}
+_TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-13}
+_GRADIENT_TOLERANCE = 100  # times that: a gradient's errors do not build up
 
 
 def pack_window(
@@ -118,16 +119,19 @@ class LawKernel:
         self.adjoint = self.law._replace(**{m: getattr(self.law, m).T.copy() for m in matrices})
         size = self.tape.shape[2] - self.entries * self.lanes
         self.deltas = empty(self.real, *self.tape.shape[:2], size)
+        self.rougher = self.window._replace(tolerance=_GRADIENT_TOLERANCE * self.window.tolerance)
         self.frames.torques[:] = 0
 
     def backward(self, signals: Signals, gradients: Signals, start: int, stop: int) -> None:
         span, tapes = Span(start, stop, *self.span[2:]), (self.tape, self.deltas)
-        given = (self.adjoint, self.window, self.frames, (signals, gradients), span)
+        given = (self.adjoint, self.rougher, self.frames, (signals, gradients), span)
         filter_law.backward(*given, tapes, self.work)
 
     def gradients(self) -> list[Tensor | None]:
         """Of each tensor of the law. The rule's own rows and numbers are not learned."""
         size, learned, rows = self.size, self.size + self.controls, len(self.law.readout)
+        if self.law.scales[filter_law.IS_PHASE].any():
+            learned += 1 + self.controls  # a phase's slope row is its cosine
         tape, deltas = (
             torch.from_numpy(part).unflatten(2, (-1, self.lanes)).permute(2, 1, 0, 3)
             for part in (self.tape, self.deltas)

@@ -11,13 +11,13 @@ import math
 from typing import Any, NamedTuple
 
 from dbctrl.solvers.compiled import filter_prediction
-from dbctrl.solvers.compiled.arithmetic import exp, fma, if_within, larger, sqrt
+from dbctrl.solvers.compiled.arithmetic import exp, fma, if_within, is_above, larger, sqrt
 from dbctrl.solvers.compiled.compilation import entry, inlined, inner
 from dbctrl.solvers.compiled.gru import add_product, affine
 from dbctrl.solvers.compiled.layout import clear, copy, share
 from dbctrl.solvers.compiled.packs import as_complex, block_packs, row_packs, zero
 
-STEADY, PROPORTIONAL, REACH, STRIDE, LOW, HIGH = range(6)  # rows of `Law.scales`
+STEADY, PROPORTIONAL, REACH, STRIDE, LOW, HIGH, IS_PHASE = range(7)  # rows of `Law.scales`
 GAIN, CAUTION, NUDGE, PUSH, THRESHOLD, RECORD_GAIN = range(6)  # rows of `Law.tuning`
 WIDEST = math.pi / 2  # the largest angle that the rule asks for
 _EQUAL = 1e-30
@@ -62,6 +62,19 @@ def tape_packs(hidden: int, inputs: int, controls: int, dimension: int) -> int:
 def _tanh(values: Any, count: int) -> None:
     for i in range(count):
         values[i] = 2 / (1 + exp(values[i] * -2)) - 1
+
+
+@inner
+def _atan2(y: Any, x: Any) -> Any:
+    """The angle to (|x|, y) is halved three times, and then summed as a series."""
+    tangent = y / (larger(x, 0 - x) + sqrt(fma(x, x, y * y)) + _EQUAL)
+    for _ in range(2):
+        tangent = tangent / (1 + sqrt(fma(tangent, tangent, 1)))
+    series = 0 * tangent
+    for order in range(19, 0, -2):
+        series = 1 / order - series * tangent * tangent
+    angle, half_turn = 8 * tangent * series, math.pi - 2 * math.pi * is_above(0, y)
+    return fma(is_above(0, x), half_turn - 2 * angle, angle)
 
 
 @inlined
@@ -136,8 +149,10 @@ def _forward_block(
         last = applied + (period + delay) * controls
         for j in range(controls):
             rule = _clipped(_rule(law, tuning, readings, x[0], j), law.scales, j)
-            value = _clipped(_amplitude(law, rule, first + size, outputs, x, j), law.scales, j)
-            commands[j] = value
+            value = _amplitude(law, rule, first + size, outputs, x, j)
+            if law.scales[IS_PHASE, j]:
+                value = _atan2(value, readings[1 + j] + outputs[(1 + inputs) * controls + j])
+            value = commands[j] = _clipped(value, law.scales, j)
             if span.queueing:
                 last[controls + j] = fma(last[j] - value, span.retention, value)
 
@@ -155,9 +170,14 @@ def _output_backward(
     rule = _clipped(free, scales, j)
     value = _amplitude(law, rule, first + size, outputs, x, j)
     grad_value = if_within(value - _clipped(value, scales, j), _EQUAL, grad_command)
+    grad_cosine = zero(x)
+    if scales[IS_PHASE, j]:
+        cosine = readings[1 + j] + outputs[gate]
+        per_area = grad_command / (fma(value, value, cosine * cosine) + _EQUAL)
+        grad_value, grad_cosine = per_area * cosine, 0 - per_area * value
     grad_proportional = grad_value * scales[PROPORTIONAL, j]
     deltas[size + j], grad_outputs[j] = grad_proportional, grad_value * scales[STEADY, j]
-    grad_outputs[gate] = grad_value * rule
+    grad_outputs[gate] = fma(grad_value, rule, grad_cosine)
     for k in range(inputs):
         grad_outputs[(1 + k) * controls + j] = grad_proportional * x[k]
         grad_x[k] = fma(grad_proportional, outputs[(1 + k) * controls + j], grad_x[k])
@@ -167,7 +187,7 @@ def _output_backward(
     nudged, convex, inverse = _newton(tuning, slope, curvature)
     grad_angle, angle = grad_rule * tuning[GAIN] * -scales[REACH, j], nudged * inverse
     grad_nudged = grad_angle * inverse * (1 - angle * angle * WIDEST**-2)
-    grad_readings[1 + j] = fma(grad_rule * tuning[RECORD_GAIN], x[0], grad_nudged)
+    grad_readings[1 + j] = fma(grad_rule * tuning[RECORD_GAIN], x[0], grad_nudged + grad_cosine)
     grad_concave = if_within(convex, _EQUAL, grad_nudged * tuning[NUDGE])
     grad_readings[1 + controls + j] = grad_concave - grad_angle * angle * convex * inverse * inverse
     grad_stuck = grad_rule * tuning[PUSH] * scales[STRIDE, j] / tuning[THRESHOLD]
