@@ -12,6 +12,10 @@ PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
 
 
 def markdown(rows: Rows) -> str:
+    """A table, without the columns that are empty."""
+    rows = [
+        list(row) for row in zip(*(c for c in zip(*rows, strict=True) if any(c[1:])), strict=True)
+    ]
     lines = [f"| {' | '.join(row)} |\n" for row in rows]
     return "".join([lines[0], "|---" * len(rows[0]) + "|\n", *lines[1:]])
 
@@ -19,11 +23,13 @@ def markdown(rows: Rows) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
-    names = parser.parse_args().only
+    parser.add_argument("--quick", action="store_true", help="fewer repeats, sizes and methods")
+    options = parser.parse_args()
     if not all(map(importlib.util.find_spec, ("dynamiqs", "qutip"))):
         parser.error('the peers are missing; run pip install ".[bench]"')
-    for name in names:
-        table = markdown(SECTIONS[name](PAGE.parent))
+    for name in options.only:
+        table = markdown(SECTIONS[name](PAGE.parent, options.quick))
+        table += "\nMeasured with `--quick`.\n" * options.quick
         print(f"\n{table}", flush=True)
         before, after = re.split(
             f"<!-- {name} -->.*<!-- /{name} -->", PAGE.read_text("utf-8"), flags=re.S

@@ -22,8 +22,6 @@ class Case:
     step: float
     steps: int
     trajectories: int
-    target: float  # the factor by which dbctrl is meant to beat `against`
-    against: str | None = None  # by default the best peer
     gradient: bool = False
 
     @property
@@ -71,15 +69,12 @@ def bell(**settings: Any) -> Case:
 
 
 def all_cases() -> list[Case]:
-    small = {"efficiency": 0.7, "step": 0.002, "steps": 800}
-    mixed = [
-        (chain(1, **small, trajectories=2048, target=15, against="dynamiqs"), 256, 10.0),
-        (bell(**small, trajectories=2048, target=15, against="dynamiqs"), 256, 10.0),
-    ]
-    for qubits, count, target in ((3, 512, 3), (4, 256, 3), (5, 128, 1.5), (6, 64, 1.5)):
+    small = {"efficiency": 0.7, "step": 0.002, "steps": 800, "trajectories": 2048}
+    mixed = [(chain(1, **small), 256), (bell(**small), 256)]
+    for qubits, count in ((3, 512), (4, 256), (5, 128), (6, 64)):
         sizes = {"step": 0.002, "steps": 200, "trajectories": count}
-        mixed.append((chain(qubits, efficiency=0.7, **sizes, target=target), count // 2, target))
-    cases = [case for case, _, _ in mixed]
-    cases += [replace(case, gradient=True, trajectories=n, target=t) for case, n, t in mixed]
-    kets = {"efficiency": 1, "step": 0.002, "steps": 200, "trajectories": 64, "target": 2}
+        mixed.append((chain(qubits, efficiency=0.7, **sizes), count // 2))
+    cases = [case for case, _ in mixed]
+    cases += [replace(case, gradient=True, trajectories=count) for case, count in mixed]
+    kets = {"efficiency": 1, "step": 0.002, "steps": 200, "trajectories": 64}
     return [*cases, chain(10, **kets), chain(12, **kets)]

@@ -4,6 +4,7 @@ import math
 import multiprocessing
 import sys
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +15,7 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.solvers import Entrant, Runner, ours
 
-_BUDGET, _MOST_REPEATS = 2.0, 40  # seconds, and runs, after which the best time is taken
+BUDGET, _MOST_REPEATS = 2.0, 40  # seconds, and runs, after which the best time is taken
 _STEP_BIAS = 0.03  # how far two methods of order 1 may differ at the cases' steps
 
 
@@ -32,12 +33,14 @@ class _Answer(NamedTuple):
 
 
 def fresh_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    """It shows no warnings, since the cases' steps are given."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, context, warnings.simplefilter, ("ignore",))
 
 
-def best_time(call: Callable[[int], object]) -> float:
+def best_time(call: Callable[[int], object], budget: float = BUDGET) -> float:
     times: list[float] = []
-    while sum(times) < _BUDGET and len(times) < _MOST_REPEATS:
+    while sum(times) < budget and len(times) < _MOST_REPEATS:
         began = time.perf_counter()
         call(1 + len(times))
         times.append(time.perf_counter() - began)
@@ -61,7 +64,7 @@ def _reference(case: Case) -> _Answer:
     return _Answer(float(np.mean(figures)), float(np.std(figures, ddof=1)))
 
 
-def _timed(case: Case, entrant: Entrant, reference: _Answer) -> Timing | None:
+def _timed(case: Case, entrant: Entrant, reference: _Answer, budget: float) -> Timing | None:
     """None if the entrant's answer is not the reference's."""
     began = time.perf_counter()
     run = entrant.build()
@@ -71,22 +74,23 @@ def _timed(case: Case, entrant: Entrant, reference: _Answer) -> Timing | None:
     allowed = 3 * reference.error * math.sqrt(1 + case.trajectories / count) + _STEP_BIAS
     if not abs(_figure(case, result) - reference.mean) < allowed:
         return None
-    best = best_time(run)
+    best = best_time(run, budget)
     cost = 1e6 * best / count / case.steps
     return Timing(entrant.library, entrant.method, entrant.double, cost, max(first - best, 0))
 
 
 class Race:
-    def __init__(self) -> None:
-        self._processes: dict[str, ProcessPoolExecutor] = defaultdict(fresh_process)
+    def __init__(self, budget: float = BUDGET) -> None:
+        self.budget = budget
+        self.processes: dict[str, ProcessPoolExecutor] = defaultdict(fresh_process)
 
     def run(self, case: Case, entrants: list[Entrant]) -> list[Timing]:
         """The entrants that give the right answer, fastest first."""
-        reference = self._processes["dbctrl"].submit(_reference, case).result()
+        reference = self.processes["dbctrl"].submit(_reference, case).result()
         timings = []
         for entrant in entrants:
-            process = self._processes[entrant.library]
-            timing = process.submit(_timed, case, entrant, reference).result()
+            process = self.processes[entrant.library]
+            timing = process.submit(_timed, case, entrant, reference, self.budget).result()
             outcome = "disagrees" if timing is None else f"{timing.cost:.3g} µs"
             print(f"{case.name}: {entrant.library} {entrant.method}: {outcome}", file=sys.stderr)
             timings += [timing] if timing else []
@@ -95,5 +99,5 @@ class Race:
         return sorted(timings, key=lambda timing: timing.cost)
 
     def close(self) -> None:
-        for process in self._processes.values():
+        for process in self.processes.values():
             process.shutdown()

@@ -12,13 +12,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 
 import dbctrl
-from benchmarks.cases import all_cases, bell
+from benchmarks.accuracy import (
+    Outcome,
+    Problem,
+    counting_problem,
+    fastest,
+    homodyne_problems,
+    methods,
+)
+from benchmarks.cases import Case, all_cases, bell
 from benchmarks.plot import draw
-from benchmarks.race import Race, Timing, best_time, fresh_process
+from benchmarks.race import BUDGET, Race, Timing, best_time, fresh_process
 from benchmarks.solvers import DEFAULT, Entrant, ours, peers
 from dbctrl.controllers.recurrent import RecurrentPolicy
 
@@ -26,8 +35,16 @@ Rows = list[list[str]]
 PEERS = ("dynamiqs", "QuTiP", "torchsde")
 
 
-def _factor(ratio: float, target: float) -> list[str]:
-    return [f"**{ratio:.3g}×**", f"{target:g}×" + ("" if ratio >= target else ", missed")]
+def _factor(ratio: float) -> str:
+    return f"**{_figure(ratio)}×**"
+
+
+def _figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def _budget(quick: bool) -> float:
+    return BUDGET / 4 if quick else BUDGET
 
 
 def _columns(timings: list[Timing]) -> dict[str, Timing]:
@@ -41,32 +58,106 @@ def _columns(timings: list[Timing]) -> dict[str, Timing]:
     return columns
 
 
-def solvers(folder: Path) -> Rows:
+def solvers(folder: Path, quick: bool) -> Rows:
     names = ["dbctrl", "dbctrl, double", "dynamiqs, default", *PEERS]
-    rows = [["work", "size", *names, "against", "factor", "target"]]
-    race, costs, waits = Race(), {}, []
+    rows, race, costs = [["work", "size", *names, "best peer", "factor"]], Race(_budget(quick)), {}
     for case in all_cases():
         precisions = {"single": False} if case.gradient else {"single": False, "double": True}
         own = [
             Entrant("dbctrl", n, d, functools.partial(ours, case, d)) for n, d in precisions.items()
         ]
-        found = _columns(race.run(case, [*own, *peers(case)]))
+        found = _columns(race.run(case, [*own, *peers(case, quick)]))
         ratios = {
             name: found[name].cost
             / found["dbctrl, double" if found[name].double else "dbctrl"].cost
-            for name in ([case.against] if case.against else PEERS)
+            for name in PEERS
             if name in found
         }
         rival = min(ratios, key=ratios.__getitem__)
-        cells = [f"{float(f'{found[name].cost:.3g}'):g}" if name in found else "" for name in names]
+        cells = [_figure(found[name].cost) if name in found else "" for name in names]
         size, against = f"{case.trajectories} × {case.steps}", f"{rival}: {found[rival].method}"
-        rows.append([case.name, size, *cells, against, *_factor(ratios[rival], case.target)])
+        rows.append([case.name, size, *cells, against, _factor(ratios[rival])])
         costs[case.name] = {name: timing.cost for name, timing in found.items()}
-        waits.append(found["dynamiqs"].compilation)
     race.close()
     draw(costs, folder / "images" / "speed.png")
-    compilation = f"{min(waits):.1f} to {max(waits):.1f} s"
-    return [*rows, ["compiling each case", "", "none", "none", "", compilation, *[""] * 5]]
+    return rows
+
+
+def _to_one_percent(problems: list[Problem], quick: bool) -> Rows:
+    def cell(outcome: Outcome | None, named: bool = False) -> str:
+        if outcome is None:
+            return "not right to 1%"
+        notes = [outcome.method.name] * named + [f"{outcome.steps:,} steps"] * bool(outcome.steps)
+        return _figure(outcome.cost) + (f" ({', '.join(notes)})" if notes else "")
+
+    names = ["dbctrl", "dbctrl, double", 'dbctrl, double, `"auto"`', "dynamiqs", "QuTiP"]
+    rows, race = [["system", *names, "factor"]], Race(_budget(quick))
+    for problem in problems:
+        own: list[Outcome | None] = []
+        best: dict[str, Outcome] = {}
+        for method in methods(problem, quick):
+            found = race.processes[method.library].submit(fastest, problem, method, race.budget)
+            outcome = found.result()
+            if method.library == "dbctrl":
+                own.append(outcome)
+            elif outcome and outcome.cost <= best.get(method.library, outcome).cost:
+                best[method.library] = outcome
+        ratios = [
+            peer.cost / mine.cost for peer in best.values() if (mine := own[peer.method.double])
+        ]
+        cells = [*map(cell, own), *(cell(best.get(name), True) for name in names[3:])]
+        rows.append([problem.name, *cells, _factor(min(ratios)) if ratios else ""])
+    race.close()
+    return rows
+
+
+def accuracy(folder: Path, quick: bool) -> Rows:
+    return _to_one_percent(homodyne_problems(), quick)
+
+
+def counting(folder: Path, quick: bool) -> Rows:
+    sizes = (2, 8, 32) if quick else (2, 4, 8, 16, 32)
+    return _to_one_percent([counting_problem(levels) for levels in sizes], quick)
+
+
+def _variant(case: Case, learned: str | None, **options: Any) -> Callable[[int], None]:
+    """A run of the case, with the gradient for the numbers named `learned` if there are any."""
+    numbers = {
+        "H₀": torch.tensor(case.hamiltonian.toarray()),
+        "operators": torch.tensor(np.stack([jump.toarray() for jump in case.jumps])),
+        "rates": torch.ones(len(case.jumps), dtype=torch.float64),
+        "efficiencies": torch.full([len(case.jumps)], case.efficiency, dtype=torch.float64),
+    }
+    if learned:
+        numbers[learned].requires_grad_()
+    options |= {"substeps": 1, "dtype": torch.complex64, "progress": False}
+
+    def run(seed: int) -> None:
+        hamiltonian, *parts = numbers.values()
+        system = dbctrl.System(hamiltonian, [dbctrl.Channel(*p) for p in zip(*parts, strict=True)])
+        sizes = (case.duration, case.step, case.trajectories)
+        found = dbctrl.simulate(system, case.start, *sizes, seed, [case.observable], **options)
+        if learned:
+            found.expect[:, -1].mean().backward()
+
+    run(0)
+    return run
+
+
+def extras(folder: Path, quick: bool) -> Rows:
+    kinds, cases = ["rates", "efficiencies", "operators"], all_cases()
+    rows = [["system", "saving every state", *(f"gradient for {kind}" for kind in kinds)]]
+    timed = functools.partial(best_time, budget=_budget(quick))
+    for at in (0, 1, 3) if quick else range(5):
+        forward, backward, last = cases[at], cases[6 + at], {"save_every": cases[at].steps}
+        ratios = [
+            timed(_variant(forward, None, save_states=True))
+            / timed(_variant(forward, None, **last))
+        ]
+        base = timed(_variant(backward, "H₀", **last))
+        ratios += [timed(_variant(backward, kind, **last)) / base for kind in kinds]
+        rows.append([f"d = {forward.dimension}", *(f"{ratio:.2f}×" for ratio in ratios)])
+    return rows
 
 
 def _training_step(solver: str, batch: int, duration: float) -> Callable[[int], None]:
@@ -77,34 +168,25 @@ def _training_step(solver: str, batch: int, duration: float) -> Callable[[int], 
 
     def step(seed: int) -> None:
         optimizer.zero_grad()
-        run = task.rollout(policy, trajectories=batch, seed=seed, solver=solver)
+        run = task.rollout(policy, trajectories=batch, seed=seed, substeps=1, solver=solver)
         task.costs(run).mean().log().backward()
         optimizer.step()
 
-    step(0)
     return step
 
 
-def kernel(folder: Path) -> Rows:
-    case = bell(efficiency=0.7, step=0.002, steps=800, trajectories=256, target=5)
-    slopes, rows = replace(case, gradient=True), [["work", "dbctrl", "beside", "factor", "target"]]
-
-    def add(work: str, own: float, name: str, other: float, target: float) -> None:
-        times = [f"{1e3 * own:.3g} ms", f"{name}: {1e3 * other:,.0f} ms"]
-        rows.append([work, *times, *_factor(other / own, target)])
-
-    for work, which in (("forward", case), ("forward and backward", slopes)):
-        fused, plain = (best_time(ours(which, solver=name)) for name in ("kraus", "plain"))
-        add(f"the kernel, {work}", fused, "the plain step", plain, 5)
-    race = Race()
-    found = race.run(
-        slopes, [entrant for entrant in peers(slopes) if entrant.library == "dynamiqs"]
-    )
-    race.close()
-    theirs = found[0].cost * 1e-6 * case.trajectories * case.steps
-    fused, plain = (best_time(_training_step(name, 256, 8)) for name in ("kraus", "plain"))
-    add("a `bell_steer` training step", fused, "plain step and network", plain, 5)
-    add("the same", fused, "dynamiqs's gradient, with no feedback", theirs, 2)
+def kernel(folder: Path, quick: bool) -> Rows:
+    case = bell(efficiency=0.7, step=0.002, steps=800, trajectories=256)
+    slopes, rows = replace(case, gradient=True), [["work", "compiled", "plain", "factor"]]
+    for work, build in [
+        ("the step, forward", lambda name: ours(case, solver=name)),
+        ("the step, forward and backward", lambda name: ours(slopes, solver=name)),
+        ("a training step of `bell_steer`", lambda name: _training_step(name, 256, 8)),
+    ]:
+        build("kraus")(0)  # compiling is left out
+        fused, plain = (best_time(build(name), _budget(quick)) for name in ("kraus", "plain"))
+        times = [f"{_figure(1e3 * seconds)} ms" for seconds in (fused, plain)]
+        rows.append([work, *times, _factor(plain / fused)])
     return rows
 
 
@@ -113,7 +195,9 @@ def _grown(work: str, trajectories: int, duration: float) -> tuple[float, float]
     policy = dbctrl.load_policy("bell_steer")
     dbctrl.score(policy.task, policy, 16, duration=0.1)
     if work == "training":
-        seconds = best_time(_training_step("kraus", trajectories, duration))
+        step = _training_step("kraus", trajectories, duration)
+        step(0)
+        seconds = best_time(step)
     else:
         seconds = best_time(
             lambda seed: dbctrl.score(policy.task, policy, trajectories, 4, seed, duration)
@@ -122,12 +206,13 @@ def _grown(work: str, trajectories: int, duration: float) -> tuple[float, float]
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def growth(folder: Path) -> Rows:
+def growth(folder: Path, quick: bool) -> Rows:
     rows = [["`bell_steer`", "trajectories", "periods", "time", "peak memory"]]
+    least = 1000 if quick else 10_000
     for work, trajectories, duration in [
-        ("scoring", 10_000, 8),
-        ("scoring", 100_000, 8),
-        ("scoring", 10_000, 80),
+        ("scoring", least, 8),
+        ("scoring", 10 * least, 8),
+        ("scoring", least, 80),
         ("training", 64, 8),
         ("training", 640, 8),
         ("training", 64, 80),
@@ -158,27 +243,33 @@ def _command(arguments: list[str], code: int, **options: Any) -> list[str]:
 
 
 def _simulation(qubits: int, gradient: bool) -> list[str]:
-    sizes = "efficiency=0.7, step=0.01, steps=10, trajectories=16, target=0"
+    sizes = "efficiency=0.7, step=0.01, steps=10, trajectories=16"
     imports = "from benchmarks.cases import chain; from benchmarks.solvers import ours"
     return ["-c", f"{imports}; ours(chain({qubits}, {sizes}, gradient={gradient}))(0)"]
 
 
-def commands(folder: Path) -> Rows:
+def commands(folder: Path, quick: bool) -> Rows:
     train = ["-m", "dbctrl", "train", "+task=bell_steer"]
-    rows = [["command", "time", "peak memory", "target"]]
+    rows = [["command", "time", "peak memory"]]
     with tempfile.TemporaryDirectory() as scratch:
-        for name, arguments, cache, code, target in [
-            ("`dbctrl --help`", ["-m", "dbctrl", "--help"], "a", 0, "1 s"),
-            ("a config error", [*train, "task.efficiency=1.2"], "a", 2, "before torch loads"),
-            ("the first simulation, compiling", _simulation(2, False), "a", 0, "30 s"),
-            ("the first gradient, compiling", _simulation(2, True), "a", 0, "30 s"),
-            ("the gradient of another system", _simulation(3, True), "a", 0, "30 s"),
-            ("the main job, compiling", [*train, f"hydra.run.dir={scratch}/1"], "b", 0, "300 s"),
-            ("the main job", [*train, f"hydra.run.dir={scratch}/2"], "b", 0, "90 s"),
+        jobs = [
+            ("the main job, compiling", [*train, f"hydra.run.dir={scratch}/1"], "b", 0),
+            ("the main job", [*train, f"hydra.run.dir={scratch}/2"], "b", 0),
+        ]
+        for name, arguments, cache, code in [
+            ("`dbctrl --help`", ["-m", "dbctrl", "--help"], "a", 0),
+            ("a config error", [*train, "task.efficiency=1.2"], "a", 2),
+            ("the first simulation, compiling", _simulation(2, False), "a", 0),
+            ("the first gradient, compiling", _simulation(2, True), "a", 0),
+            ("the gradient of another system", _simulation(3, True), "a", 0),
+            *([] if quick else jobs),
         ]:
             env = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/{cache}", "WANDB_MODE": "offline"}
-            rows.append([name, *_command(arguments, code, env=env), target])
+            rows.append([name, *_command(arguments, code, env=env)])
     return rows
 
 
-SECTIONS = {section.__name__: section for section in (solvers, kernel, growth, commands)}
+SECTIONS = {
+    section.__name__: section
+    for section in (solvers, accuracy, counting, extras, kernel, growth, commands)
+}

@@ -43,6 +43,7 @@ def ours(case: Case, double: bool = False, solver: str = "kraus") -> Runner:
     system, hamiltonian = _torch_system(case)
     dtype = torch.complex128 if double else torch.complex64
     options = {"save_every": case.steps, "dtype": dtype, "solver": solver, "progress": False}
+    options |= {"substeps": 1, "save_records": False}
 
     def run(seed: int) -> np.ndarray:
         sizes = (case.duration, case.step, case.trajectories)
@@ -154,17 +155,20 @@ def _qutip(case: Case, method: str) -> Runner:
     return run
 
 
-def peers(case: Case) -> Iterator[Entrant]:
-    """Every way that might be a peer's fastest. QuTiP has no gradients and no single precision."""
+def peers(case: Case, quick: bool = False) -> Iterator[Entrant]:
+    """Every way that might be a peer's fastest. QuTiP has no gradients and no single precision.
+
+    A quick run keeps each one's fastest, and leaves out those that are far behind.
+    """
     # Its normalising factor is a dense matrix, which would undo the sparse layout.
-    forms = [] if case.ket else [("dense", True), ("dense", False)]
+    forms = [] if case.ket or quick else [("dense", True), ("dense", False)]
     for layout, normalize in [*forms, ("dia", False)]:
         gradient = "Direct" if case.gradient else None  # the fastest, at the most memory
         method = DEFAULT if normalize else f"{layout}, not normalising"
         build = functools.partial(_dynamiqs, case, layout, normalize, gradient)
         yield Entrant("dynamiqs", method, False, build)
-    if not case.gradient:
-        for method in ("euler", "rouchon"):
+    if not case.gradient and (case.dimension >= 32 or not quick):
+        for method in ["rouchon"] if quick else ["euler", "rouchon"]:
             yield Entrant("QuTiP", method, True, functools.partial(_qutip, case, method))
-    if not case.ket:
+    if not case.ket and not quick:
         yield Entrant("torchsde", "Heun", False, functools.partial(_torchsde, case))
