@@ -5,7 +5,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -21,12 +21,15 @@ from dbctrl.evaluation.verdict import baseline_rows, judged
 from dbctrl.formatting import printable
 from dbctrl.storage.results import LEARNED
 
+if TYPE_CHECKING:
+    from matplotlib.typing import RcKeyType
+
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c6d31")
 GREY = "#8a9099"
 _KNOWN = (LEARNED, "published", "causal", "linear", "constant", "filter", "ground_filter")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_STYLE: Any = {
+_STYLE: "dict[RcKeyType, Any]" = {
     "text.parse_math": False,  # names are text, dollar signs included
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,

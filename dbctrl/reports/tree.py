@@ -51,6 +51,7 @@ def decision_tree(show: Showcase) -> Branch:
     runs = min(max(_MOST_ENTRIES // task.system.dimension**2, 64), _MOST_RUNS)
     run = task.rollout(show.controller, trajectories=runs, seed=show.seed, substeps=show.substeps)
     records, amplitudes = run.records.round().long().numpy(), run.amplitudes.numpy()
+    amplitudes = amplitudes * (abs(amplitudes) >= 1e-3 * abs(amplitudes).max((0, 1)))  # else noise
     costs, taken = task.costs(run)[:, -1].numpy(), measured(task, task.periods)
     histories, counts = np.unique(records, axis=0, return_counts=True)
     frequent = histories[np.argsort(-counts, kind="stable")[:_MOST_LEAVES]]
@@ -70,8 +71,7 @@ def decision_tree(show: Showcase) -> Branch:
 
 
 def _controls_text(controls: list[float]) -> str:
-    texts = [f"{value:.3g}" for value in controls[:_MOST_CONTROLS]]
-    texts = [f"{v:.2f}" if 1e-4 < abs(v) < 10 else t for v, t in zip(controls, texts, strict=False)]
+    texts = [f"{value + 0.0:.3g}" for value in controls[:_MOST_CONTROLS]]
     rows = [texts[start : start + _A_LINE] for start in range(0, len(texts), _A_LINE)]
     return "\n".join("  ".join(row) for row in rows).replace("-", "−")
 

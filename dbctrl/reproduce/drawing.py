@@ -1,16 +1,19 @@
 """What every figure shares: its settings, its style, and the numbers that it reports."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from dbctrl.solvers.noise import derive_seed
 
+if TYPE_CHECKING:
+    from matplotlib.typing import RcKeyType
+
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, RED, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#70757d"
-STYLE: Any = {
+STYLE: "dict[RcKeyType, Any]" = {
     "font.size": 16,
     "figure.titlesize": 20,
     "axes.titlesize": 16,

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.arrays import read_npy, to_entries
@@ -74,13 +76,13 @@ def _place(section: keys.Plain, step: str, path: str) -> str | int:
     raise InputError(f"task.{path} is not in the task, which has no {step!r} there; check the key")
 
 
-def plain_spec(spec: Any, folder: Path | None = None) -> dict[str, Any]:
+def plain_spec(spec: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
     """A copy that JSON can hold. Given a folder, .npy files are read into it as well."""
     if not isinstance(spec, Mapping):
         raise InputError(f"the task is a {type(spec).__name__}; give lines of `key: value`")
     room = 6 * keys.MAX_ENTRIES
 
-    def copy(value: Any, key: str, depth: int) -> Any:
+    def copy(value: Any, key: str, depth: int) -> keys.Plain:
         nonlocal room
         room -= 1 + (len(value) if isinstance(value, str) else 0)
         if room < 0 or depth > keys.MAX_NESTING:
@@ -114,7 +116,7 @@ def plain_spec(spec: Any, folder: Path | None = None) -> dict[str, Any]:
     return {str(key): copy(value, str(key), 1) for key, value in spec.items()}
 
 
-def _read_file(key: str, path: str, folder: Path) -> Any:
+def _read_file(key: str, path: str, folder: Path) -> np.ndarray:
     try:
         return read_npy(folder / os.path.expanduser(path.strip().replace("\\", "/")))
     except (Fault, ValueError) as fault:
