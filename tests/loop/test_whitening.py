@@ -68,3 +68,23 @@ def test_the_loop_runs_a_policy_of_stored_samples_as_a_laboratory_would(policy):
         torch.testing.assert_close(run.amplitudes, wanted, atol=1e-4, rtol=0)
     with pytest.raises(dbctrl.InputError, match="measured at a period of 0.02"):
         dataclasses.replace(task, detector=PLAIN | {"period": 0.02})
+
+
+def test_a_task_with_a_detector_trains_saves_and_scores_a_policy_of_stored_samples(tmp_path):
+    bare = dbctrl.load_task("qubit_prep", duration=0.5)
+    task = dbctrl.load_task("qubit_prep", duration=0.5, detector=PLAIN)
+    trained = dbctrl.train(task, "recurrent", steps=2, batch=16, progress=False)
+    loaded = dbctrl.load_policy(dbctrl.save_policy(tmp_path, trained, task))
+    assert loaded.detector.same_as(task.detector) and loaded.task.detector.same_as(task.detector)
+    with torch.no_grad():
+        run = task.rollout(loaded, trajectories=4, seed=0)
+        stored = task.detector.store(run.records)[0]
+        arriving = torch.nn.functional.pad(stored, (0, 0, task.delay_periods + 1, 0))[:, :50]
+        torch.testing.assert_close(
+            in_blocks(trained, arriving, 7), run.amplitudes, atol=1e-3, rtol=0
+        )
+    assert run.path == "compiled loop"
+    options = {"trajectories": 32, "substeps": 1}
+    scores = dbctrl.evaluate(loaded, baselines=["causal"], **options).scores
+    wanted = dbctrl.evaluate(trained.inner, bare, baselines=["causal"], **options).scores
+    assert all(scores[name].hold == wanted[name].hold for name in ("learned", "causal"))
