@@ -4,8 +4,9 @@ This is the sampled loop for the commonest cases, without autograd's cost for ea
 line is one array: the samples in flight, followed by those that the periods produce.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,9 @@ from dbctrl.solvers.compiled.tensors import (
 )
 from dbctrl.solvers.compiled.traced import TracedKernel, TracedSolver
 
+# May change a block's gradient [period, control, batch] in place, before the network gets it.
+GradientHook = Callable[[np.ndarray], None]
+
 
 def _blocks(periods: int, length: int) -> list[tuple[int, int]]:
     return [(start, min(start + length, periods)) for start in range(0, periods, length)]
@@ -52,6 +56,7 @@ class _ClosedLoop(torch.autograd.Function):
         clock: Tensor | None,
         step: StepKernel | TracedKernel,
         taping: bool,
+        hook: GradientHook | None,
         *network: Tensor,
     ) -> tuple[Tensor, ...]:
         (batch, lag, records), real, substeps = pending.shape, step.real, step.problem.substeps
@@ -79,7 +84,7 @@ class _ClosedLoop(torch.autograd.Function):
         if taping:
             kept = (torch.from_numpy(part) for part in (amplitudes, net_tape, step_tape))
             ctx.save_for_backward(*kept, *network)
-            ctx.step = step
+            ctx.step, ctx.hook = step, hook
         return step.states(rows), *map(batch_first, (recalled, line, amplitudes, expect))
 
     @staticmethod
@@ -101,7 +106,7 @@ class _ClosedLoop(torch.autograd.Function):
             np.ones(lag, bool),
             grad_values.numpy(),
         )
-        with threads.deferred():
+        with contextlib.nullcontext() if ctx.hook else threads.deferred():
             for start, stop in reversed(_blocks(periods, lag)):
                 applied, grad_applied = amplitudes[start:stop], grad_amplitudes[start:stop]
                 outputs = (grad_line[lag + start : lag + stop], grad_expect[start:stop])
@@ -110,6 +115,8 @@ class _ClosedLoop(torch.autograd.Function):
                 )
                 tape = _part(step_tape, start, stop, blocks)
                 step.code.backward(step.problem, applied, flow, totals, False, tape, work)
+                if ctx.hook:
+                    ctx.hook(grad_applied)
                 signals = Signals(grad_line[start:stop], grad_memory, grad_applied)
                 net.backward(applied, signals, _part(net_tape, start, stop, blocks))
         grad_given = (
@@ -117,7 +124,7 @@ class _ClosedLoop(torch.autograd.Function):
             batch_first(grad_memory),
             batch_first(grad_line[:lag]),
         )
-        return *grad_given, None, step.summed(grad_values), None, None, None, *net.gradients()
+        return *grad_given, None, step.summed(grad_values), None, None, None, None, *net.gradients()
 
 
 def closed_loop(
@@ -137,7 +144,8 @@ def closed_loop(
         return None
     if isinstance(solver, CompiledSolver) and (deadline or solver.model.counted):
         return None
-    return functools.partial(_run, network, solver, deadline)
+    hook = getattr(controller, "amplitude_gradient_hook", None)
+    return functools.partial(_run, network, solver, deadline, hook)
 
 
 def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
@@ -150,6 +158,7 @@ def _run(
     network: Sequence[Tensor],
     solver: CompiledSolver | TracedSolver,
     deadline: int | None,
+    hook: GradientHook | None,
     carry: Carry,
     inputs: Tensor,
 ) -> tuple[Carry, Advance, Tensor]:
@@ -164,7 +173,7 @@ def _run(
         pending, clock = nn.functional.pad(pending, (0, 1)), clock_input(done[0], periods, deadline)
     given = [*(padded(t, real) for t in (carry.state, memory, pending, inputs)), solver.values]
     taping = needs_gradient(*given, *network)
-    results = _ClosedLoop.apply(*given, clock, solver.kernel(batch), taping, *network)
+    results = _ClosedLoop.apply(*given, clock, solver.kernel(batch), taping, hook, *network)
     state, memory, line, amplitudes, expect = trimmed(results, batch)
     if deadline:
         memory, line = (

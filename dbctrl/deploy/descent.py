@@ -1,19 +1,68 @@
 """Improving a controller that is already good, by gradients through its task's loop."""
 
 import copy
+import functools
 import math
 
+import numpy as np
 import torch
-from torch import nn
+from jaxtyping import Float
+from torch import Tensor, nn
 
 from dbctrl import progress
+from dbctrl.controllers.policy import natural_scales
 from dbctrl.deploy.soap import Soap
 from dbctrl.errors import DivergedError
+from dbctrl.loop.controller import CompiledLoop, Controller, Memory, Samples
+from dbctrl.solvers.base import Solver
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
+from dbctrl.training.substeps import knowingly_coarse
 
 _VALIDATION_TRAJECTORIES = 512
+_UNCLIPPED = 0.9  # the share of trajectories, in each block of periods
+
+
+def clip_trajectories(gradient: np.ndarray, scale: np.ndarray) -> None:
+    """Shorten the largest few trajectories' ∂loss/∂u [period, control, batch], in place.
+
+    Near a threshold, feedback amplifies a change again with every trip round the loop. A few such
+    trajectories would otherwise make up the whole gradient, which is then mostly noise.
+    """
+    norms = np.sqrt(np.square(gradient * scale[:, None]).sum((0, 1)))
+    place = int(_UNCLIPPED * len(norms))
+    if (most := np.partition(norms, place)[place]) > 0:
+        gradient *= most / np.maximum(norms, most)
+
+
+class _Clipped(Controller):
+    """`inner`, with `clip_trajectories` on the gradient of its amplitudes."""
+
+    def __init__(self, inner: Controller, task: Task) -> None:
+        super().__init__()
+        self.inner = inner
+        self.clip = functools.partial(clip_trajectories, scale=natural_scales(task)[1].numpy())
+
+    def initial_state(self, batch: int) -> Tensor:
+        return self.inner.initial_state(batch)
+
+    def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Tensor]:
+        amplitudes, memory = self.inner(samples, memory)
+        amplitudes.register_hook(self._clipped)
+        return amplitudes, memory
+
+    def _clipped(self, gradient: Float[Tensor, "batch period control"]) -> Tensor:
+        gradient = gradient.clone()
+        self.clip(gradient.numpy().transpose(1, 2, 0))
+        return gradient
+
+    def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
+        vars(self.inner)["amplitude_gradient_hook"] = self.clip
+        try:
+            return self.inner.compiled_loop(solver, limits)
+        finally:
+            del vars(self.inner)["amplitude_gradient_hook"]
 
 
 class Descent:
@@ -31,6 +80,7 @@ class Descent:
         self.substeps = substeps if isinstance(substeps, int) else 1
 
     @torch.no_grad()
+    @knowingly_coarse()
     def validation_loss(self, controller: nn.Module) -> float:
         """Over the task's whole duration, always on the same noise; infinite if it diverges."""
         seed = derive_seed(self.seed, "validation")
@@ -42,9 +92,10 @@ class Descent:
             return math.inf
         return float(self.objective(curve).nan_to_num(math.inf, math.inf))
 
+    @knowingly_coarse()
     def improve(
         self,
-        controller: nn.Module,
+        controller: Controller,
         stage: progress.Stage,
         *,
         steps: int,
@@ -55,11 +106,13 @@ class Descent:
         """Leaves the weights that validate best, which may be the first, and returns their loss."""
         best, kept = self.validation_loss(controller), copy.deepcopy(controller.state_dict())
         optimiser = Soap(controller, rate, steps)
+        # With clicks or outcomes the rare trajectories carry the gradient, and must stay whole.
+        driver = _Clipped(controller, self.task) if self.task.system.diffusive else controller
         checks = {math.ceil(steps * (k + 1) / validations) for k in range(validations)}
         for step in range(1, steps + 1):
             stage.detail = f"step {step} of {steps}"
             curve = self.objective.curve(
-                controller,
+                driver,
                 trajectories=batch,
                 seed=derive_seed(self.seed, "descent", step),
                 duration=self.periods * self.task.period,

@@ -28,8 +28,8 @@ from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.policy_kinds import MAX_SIZE
 from dbctrl.tasks.task import Task
 
-_IMITATION_STEPS, _LOOP_STEPS = 3000, 400
-_RATE, _BATCH, _VALIDATIONS = 3e-3, 64, 6
+_IMITATION_STEPS, _LOOP_STEPS = 1200, 700
+_RATE, _BATCH, _VALIDATIONS = 5e-3, 32, 4
 _SPACING = 3  # the ratio of one student's budget to the next one's
 _SMALLER_EFFORT = 0.25
 

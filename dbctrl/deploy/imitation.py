@@ -1,12 +1,14 @@
-"""Teaching a network a controller's amplitudes on the network's own trajectories.
+"""Teaching a network a controller's amplitudes, along the teacher's trajectories and then its own.
 
-This is DAgger (Ross, Gordon and Bagnell, arXiv:1011.0686). Imitating the teacher's trajectories
-alone would leave the student ignorant of the states that its own mistakes lead to.
+The second part is DAgger (Ross, Gordon and Bagnell, arXiv:1011.0686), which shows the student the
+states that its own mistakes lead to.
 """
 
+import copy
 import math
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from dbctrl import progress
@@ -22,6 +24,8 @@ _RATE = 0.02
 _BATCH, _LEAST_SAMPLES = 16, 6400  # trajectories in a step, and more of them if they are short
 _ROUND_STEPS, _ROUND_BATCHES = 100, 8  # between new trajectories, and how many come then
 _KEPT_ROUNDS = 8
+_OWN_SHARE, _OWN_RATE = 0.25, 0.005  # of the steps, on the student's own trajectories
+_WINDOW, _UNAVERAGED = 8, 0.03  # periods that errors are averaged over; the plain errors' weight
 
 
 class Imitation:
@@ -38,7 +42,9 @@ class Imitation:
         descent, teacher, self.rounds = self.descent, self.teacher, self.rounds + 1
         count, seed = self.batch * _ROUND_BATCHES, derive_seed(descent.seed, "label", self.rounds)
         signals = observe(descent.task, driver, count, seed, descent.periods, descent.substeps)
-        if hasattr(teacher, "advise"):  # a filter must know which amplitudes were really applied
+        if driver is teacher and not descent.task.actuator_bandwidth:
+            wanted = signals.applied
+        elif hasattr(teacher, "advise"):  # a filter must know which amplitudes were really applied
             wanted = teacher.advise(*signals)
         else:
             wanted = teacher(signals.samples, teacher.initial_state(count))[0]
@@ -50,14 +56,46 @@ class Imitation:
         self.labelled = [*self.labelled, (signals.samples[finite], wanted[finite])][-_KEPT_ROUNDS:]
 
     def teach(self, student: RecurrentPolicy, steps: int, stage: progress.Stage) -> None:
-        optimiser = Soap(student, _RATE, steps)
+        """The second part is undone if it validates worse.
+
+        That happens with a teacher of high gain: away from its own trajectories, its commands
+        mostly cancel small past amplitudes that the student cannot know as well.
+        """
+        own, self.labelled = math.ceil(_OWN_SHARE * steps), []
+        self._fit(student, self.teacher, steps - own, _RATE, stage)
+        loss, kept = self.descent.validation_loss(student), copy.deepcopy(student.state_dict())
+        self._fit(student, student, own, _OWN_RATE, stage)
+        if self.descent.validation_loss(student) > loss:
+            student.load_state_dict(kept)
+
+    def _fit(
+        self,
+        student: RecurrentPolicy,
+        driver: nn.Module,
+        steps: int,
+        rate: float,
+        stage: progress.Stage,
+    ) -> None:
+        optimiser, whose = (
+            Soap(student, rate, steps),
+            "its own" if driver is student else "the teacher's",
+        )
         generator = torch.Generator().manual_seed(derive_seed(self.descent.seed, "batches"))
         for step in range(steps):
-            stage.detail = f"step {step + 1} of {steps}"
+            stage.detail = f"on {whose} trajectories, step {step + 1} of {steps}"
             if step % _ROUND_STEPS == 0:
-                self.label(student if step else self.teacher)
+                self.label(driver)
                 samples, wanted = map(torch.cat, zip(*self.labelled, strict=True))
-                spread = (wanted / student.steady_scale).var((0, 1)).mean().clamp(min=1e-6).sqrt()
+                spread = self._size((wanted - wanted.mean((0, 1))) / student.steady_scale) + 1e-6
             rows = torch.randint(len(samples), (self.batch,), generator=generator)
             found = student(samples[rows], student.initial_state(self.batch))[0]
-            optimiser.step(((found - wanted[rows]) / student.steady_scale / spread).square().mean())
+            optimiser.step(self._size((found - wanted[rows]) / student.steady_scale) / spread)
+
+    def _size(self, errors: Float[Tensor, "batch period control"]) -> Float[Tensor, ""]:
+        """A Hamiltonian acts through its integral, so errors that soon cancel count for little."""
+        system, plain = self.descent.task.system, errors.square().mean()
+        if not system.diffusive or errors.shape[1] <= _WINDOW:
+            return plain
+        sums = nn.functional.pad(errors.cumsum(1), (0, 0, _WINDOW, 0))
+        averages = (sums[:, _WINDOW:] - sums[:, :-_WINDOW]) / _WINDOW
+        return averages.square().mean() + _UNAVERAGED * plain

@@ -7,10 +7,10 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from dbctrl.detection.response import Detector
-from dbctrl.loop.controller import Controller
-from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.feedback import low_pass
 from dbctrl.loop.whitening import on_increments
 from dbctrl.tasks.task import Task
+from dbctrl.training.substeps import knowingly_coarse
 
 
 class Signals(NamedTuple):
@@ -18,20 +18,6 @@ class Signals(NamedTuple):
 
     samples: Float[Tensor, "batch period column"]
     applied: Float[Tensor, "batch period control"]
-
-
-class _Tap(Controller):
-    def __init__(self, inner: nn.Module) -> None:
-        super().__init__()
-        self.inner = inner
-        self.samples: list[Tensor] = []
-
-    def initial_state(self, batch: int) -> Tensor:
-        return self.inner.initial_state(batch)  # type: ignore[operator]
-
-    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        self.samples.append(samples)
-        return self.inner(samples, memory)
 
 
 @torch.no_grad()
@@ -44,12 +30,18 @@ def observe(
     substeps: int = 1,
 ) -> Signals:
     """One rollout's signals. The samples are increments, also if the task has a detector."""
-    tap = _Tap(checked_controller(on_increments(controller), task))
     duration = task.duration if periods is None else periods * task.period
-    run = task.rollout(
-        tap, trajectories=trajectories, seed=seed, duration=duration, substeps=substeps
-    )
-    return Signals(torch.cat(tap.samples, 1), run.amplitudes)
+    with knowingly_coarse():
+        run = task.rollout(
+            on_increments(controller),
+            trajectories=trajectories,
+            seed=seed,
+            duration=duration,
+            substeps=substeps,
+        )
+    samples = low_pass(run.records, None, task.retention(task.detector_bandwidth))[0]
+    late = nn.functional.pad(samples, (0, 0, task.delay_periods + 1, 0))
+    return Signals(late[:, : samples.shape[1]], run.amplitudes)
 
 
 def as_stored(
