@@ -1,5 +1,9 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
+import inspect
+import math
+import operator
 import re
 import sys
 import types
@@ -7,11 +11,12 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+import torch
 
 import dbctrl
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("README.md"), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -59,3 +64,24 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
+
+
+def public_names():
+    names = [name for name in dbctrl.__all__ if not inspect.ismodule(getattr(dbctrl, name))]
+    return names + [f"geometry.{name}" for name in dbctrl.geometry.__all__]
+
+
+@pytest.mark.parametrize("name", public_names())
+def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"dbctrl": dbctrl, "torch": torch, "math": math, "__name__": "example"}
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    runner, report = doctest.DocTestRunner(verbose=False, optionflags=flags), []
+    own, *members = doctest.DocTestFinder(exclude_empty=False).find(
+        operator.attrgetter(name)(dbctrl), name, globs=scope
+    )
+    assert own.examples, f"dbctrl.{name} needs an Example: in its docstring"
+    with torch.random.fork_rng():
+        for docstring in (own, *members):
+            runner.run(docstring, out=report.append)
+    assert not runner.failures and runner.tries, "".join(report)
