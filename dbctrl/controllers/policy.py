@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from dbctrl.controllers.laws import AffineController, LinearLaw
@@ -11,17 +11,42 @@ from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
+from dbctrl.model.convert import is_hermitian
 from dbctrl.model.operators import norm_bound
 from dbctrl.solvers.choice import kernels_allowed
+
+_LANCZOS_ABOVE = 128  # levels
 
 
 def half_ranges(operators: Tensor) -> Tensor:
     """The spectral norm of each operator, once a Hermitian one is centred on zero."""
+    if operators.shape[-1] > _LANCZOS_ABOVE and len(operators):
+        each = [operators[k].detach() for k in range(len(operators))]
+        if all(is_hermitian(operator, 1e-14) for operator in each):
+            halves = torch.tensor([*map(_half_range, each)], dtype=torch.float64)
+            return halves.to(operators.device)
     operators = operators.detach().to_dense()
     values = torch.linalg.eigvalsh(operators + operators.mH) / 2
     skew = torch.linalg.matrix_norm(operators - operators.mH, 2) / 2
-    halves: Tensor = (values[:, -1] - values[:, 0]) / 2 + skew
+    halves = (values[:, -1] - values[:, 0]) / 2 + skew
     return halves
+
+
+def _half_range(operator: Complex[Tensor, "d d"]) -> float:
+    """Of a large Hermitian operator, from the extremes of 60 steps of Lanczos's method."""
+    generator = torch.Generator().manual_seed(0)
+    basis = torch.randn(len(operator), 1, generator=generator).to(operator.device, operator.dtype)
+    basis = basis / basis.norm()
+    for _ in range(60):
+        image = operator @ basis[:, -1:]
+        size = image.norm()
+        for _ in range(2):  # twice is enough to orthogonalise
+            image = image - basis @ (basis.mH @ image)
+        if image.norm() <= 1e-10 * size:
+            break
+        basis = torch.cat([basis, image / image.norm()], 1)
+    values = torch.linalg.eigvalsh(basis.mH @ (operator @ basis))
+    return float(values[-1] - values[0]) / 2
 
 
 def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,7 +1,8 @@
 """The controllers that a learned policy has to beat, each with what it may see and drive."""
 
 import functools
-from collections.abc import Sequence
+import weakref
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from dbctrl.evaluation.rule_search import best_greedy, best_ground_state
 from dbctrl.loop.controller import Controller
 from dbctrl.model.convert import largest_entry, to_density
 from dbctrl.model.operators import dagger, expectation
+from dbctrl.model.system import System
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.spec import named_rules
 from dbctrl.tasks.task import Task
@@ -37,6 +39,8 @@ SEES = {
     "rule": "what its rule needs",
 }
 _STARTS = ("constant", "published", "causal", "linear", "filter", "ground_filter")
+_LAWS: weakref.WeakKeyDictionary[System, dict[Hashable, LinearLaw | None]]
+_LAWS = weakref.WeakKeyDictionary()
 
 
 class Baseline(NamedTuple):
@@ -54,6 +58,16 @@ class Reference(NamedTuple):
     drives: str
 
 
+def _fitting_law(system: System, target: Tensor | None, causal: bool) -> LinearLaw | None:
+    """Remembered for large systems, whose dense algebra takes seconds."""
+    known = _LAWS.setdefault(system, {}) if system.dimension > 64 else {}
+    key = (None if target is None else tuple(target.tolist()), causal)
+    if key not in known or any(weight.requires_grad for weight in system.parameters()):
+        law = state_agnostic(system, target, causal)
+        known[key] = law if law.fits(system) else None
+    return known[key]
+
+
 def _law_obstacle(task: Task, causal: bool) -> str | None:
     system = task.system
     if task.target is None or task.cost is not None:
@@ -62,13 +76,13 @@ def _law_obstacle(task: Task, causal: bool) -> str | None:
         return "the paper's law is constant, and the system depends on time"
     if not (system.monitored and system.diffusive):
         return "the paper's law is for homodyne records and controls in the Hamiltonian"
-    if not state_agnostic(system, task.target, causal).fits(system):
+    if _fitting_law(system, task.target, causal) is None:
         return "the controls cannot express the paper's law"
     return None
 
 
 def _law(task: Task, causal: bool) -> LinearLaw | None:
-    return None if _law_obstacle(task, causal) else state_agnostic(task.system, task.target, causal)
+    return None if _law_obstacle(task, causal) else _fitting_law(task.system, task.target, causal)
 
 
 def starting_law(task: Task) -> LinearLaw | None:

@@ -3,6 +3,7 @@
 The ten-site Heisenberg chain has 1,024 levels, but its controls keep a singlet among 42 of them.
 """
 
+import weakref
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from dbctrl.solvers.base import Solver
 
 _FEW_LEVELS = 64  # up to here, the full search is cheap
 _MOST_LEVELS = 64  # of a large system's subspace; its operators are dense there
+_CHECKED: weakref.WeakKeyDictionary[Controller, System] = weakref.WeakKeyDictionary()
 
 
 class Subspace:
@@ -70,7 +72,12 @@ class Subspace:
         """The controller, checked against the whole system and then freed of its operators."""
         if self.basis is None or controller is None:
             return controller
-        return _AmplitudesOnly(checked_controller(controller, plant))
+        if isinstance(controller, Controller) and _CHECKED.get(controller) is plant.system:
+            return _AmplitudesOnly(controller)
+        checked = checked_controller(controller, plant)
+        if isinstance(checked, Controller):  # at 256 levels, checking costs more than a step
+            _CHECKED[checked] = plant.system
+        return _AmplitudesOnly(checked)
 
     def lift(self, states: Tensor) -> Tensor:
         """A batch of states back in the whole space."""

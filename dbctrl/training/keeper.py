@@ -120,7 +120,7 @@ class Keeper(Observer):
             before = theirs.get(name, value)  # a setting that came later has its default
             if name == "task":  # its suggestions are among the settings, if they were followed
                 before, value = (_device_only(task) for task in (before, value))
-            elif name == "policy" and saved["format_version"] == 1:
+            elif name == "policy" and is_released(saved):
                 before = _described(*released_policy(saved))
             if before != value:
                 change = "" if name == "task" else f" ({before}, not {value})"
@@ -134,6 +134,8 @@ class Keeper(Observer):
             module.learner.load(dict(saved))
             module.learner.start = saved["origin"]["start"]
         self.origin["command"] = saved["origin"]["command"]
+        if is_released(saved):
+            self.origin["from_format"] = 1
 
     def _identity(self, module: PolicyTraining) -> dict[str, Any]:
         """All that must be the same for a resumed run to end as the first would have."""
@@ -174,6 +176,11 @@ def _described(kind: str, settings: Mapping[str, Any]) -> str:
 
 def _device_only(task: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in task.items() if key not in ("training", "format")}
+
+
+def is_released(saved: Mapping[str, Any]) -> bool:
+    """Whether the run began in format 1, when defaults and tasks' suggestions were others."""
+    return bool(saved["origin"].get("from_format", saved["format_version"]) == 1)
 
 
 def released_policy(saved: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -18,13 +18,13 @@ from dbctrl.training.work import Work
 
 FEWEST_STEPS = 20  # fewer tell no entrants apart, so one policy is trained
 
-_BUDGET = 240.0  # of the winner, in the nominal seconds of `Work`
-_VALIDATION_SHARE = 0.012  # of that, for one validation
+_BUDGET = 120.0  # of the winner, in the nominal seconds of `Work`
+_VALIDATION_SHARE = 0.02  # of that, for one validation
 _SAMPLES = 9600  # periods in a batch, below which its gradient is mostly noise
 _HORIZON = 300  # periods
 _VALIDATION_SIZES = (8192, 4096, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96)
 _POLISH = 96  # steps
-_MOST_STEPS = {"filter": 960, "recurrent": 1920}
+_MOST_STEPS = {"filter": 480, "recurrent": 960}
 
 
 @dataclass(frozen=True)

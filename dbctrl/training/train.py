@@ -20,6 +20,7 @@ from dbctrl.tasks.task import Task
 from dbctrl.training import engine
 from dbctrl.training.keeper import (
     Keeper,
+    is_released,
     provenance,
     read_checkpoint,
     released_policy,
@@ -140,7 +141,7 @@ class Training:
 
     def keep_in(self, folder: Path, resume: bool) -> None:
         saved = read_checkpoint(folder) if resume else None
-        if saved is not None and saved["format_version"] == 1:
+        if saved is not None and is_released(saved):
             self._prepare(_as_released(self.choice, saved), stored_settings(saved) | self.given)
         self.keeper = Keeper(folder, self.module, self.origin)
         if saved is not None:

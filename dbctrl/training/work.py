@@ -20,16 +20,17 @@ class Work:
         task, system, d = self.task, self.system, self.system.dimension
         if Objective.of(task).is_exact(trajectories):
             trajectories = int(count_histories(system, task.periods))
-        mixed = 0.017 * d**2 + 0.004 * d**3
-        device = substeps * (0.1 + (0.015 * d**2 if self.is_pure else mixed))
-        controller = 1.0 if kind == "recurrent" else 3.0 + 2 * mixed
+        mixed = 0.011 * d**2 + 0.0015 * d**3
+        device = substeps * (0.3 + (0.01 * d**2 if self.is_pure else mixed))
+        prediction = 0.004 * task.delay_periods * d**2
+        controller = 2.0 if kind == "recurrent" else 2.3 + 3.5 * mixed + prediction
         each, calls = device + controller, 0.0  # microseconds: of a trajectory, and of Python
         if not self.is_compiled:
             copies = 1 if kind == "recurrent" else 2.5  # a filter runs the same step
             each, calls = 3 * each, copies * 400 * (substeps + len(system.operations))
         elif task.deadline or task.cost is not None:
             calls = 200 / (1 + task.delay_periods)
-        return 2e-3 + 1e-6 * periods * (calls + trajectories * each)
+        return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
 
     def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """With the backward pass and the update."""

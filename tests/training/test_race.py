@@ -2,6 +2,10 @@
 
 import json
 import math
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -78,7 +82,7 @@ def test_a_dead_gradient_is_left(task, winner):
     assert alone.history[-1]["validation_hold"] < 0.9
 
 
-@pytest.mark.parametrize("batches", [3, 24])
+@pytest.mark.parametrize("batches", [3, pytest.param(24, marks=pytest.mark.slow)])
 def test_an_interrupted_race_resumes_to_the_same_end(task, winner, tmp_path, batches, capsys):
     options = {"folder": tmp_path, **SMALL_RACE}
     with pytest.raises(KeyboardInterrupt):
@@ -184,3 +188,19 @@ def test_a_race_learns_to_correct_by_a_discrete_outcome_at_the_end():
     assert policy.provenance["best"]["validation_final"] < 0.02
     with pytest.raises(InputError, match="goal: final"):
         dbctrl.train(task, horizon=1)
+
+
+@pytest.mark.slow
+def test_two_processes_run_the_race_of_one(tmp_path, winner):
+    (tmp_path / "ladder.yaml").write_text(LADDER)
+    settings = [f"training.{key}={value}" for key, value in SMALL_RACE.items()]
+    command = [sys.executable, str(Path(__file__).parents[2] / "train.py"), "+task=ladder.yaml"]
+    command += [*settings, "evaluation.baselines=none", "evaluation.trajectories=8"]
+    command += ["logger=none", "trainer=ddp", "hydra.run.dir=two"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run(command, cwd=tmp_path, env=os.environ | loopback, check=True, timeout=900)
+    two, one = (p.provenance["race"] for p in (dbctrl.load_policy(tmp_path / "two"), winner))
+    for ours, theirs in zip(two["entrants"], one["entrants"], strict=True):
+        assert (ours["name"], ours["outcome"]) == (theirs["name"], theirs["outcome"])
+        for row, expected in zip(ours["history"], theirs["history"], strict=True):
+            assert row == pytest.approx(expected, abs=5e-3)
