@@ -29,6 +29,18 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def _substeps(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither auto nor a whole number") from None
+
+
+def add_substeps(parser: argparse.ArgumentParser) -> None:
+    meaning = "steps in a period; default: auto"
+    parser.add_argument("--substeps", type=_substeps, default="auto", metavar="N", help=meaning)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "dbctrl evaluate",
@@ -41,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("changes", nargs="*", default=[], metavar="task.KEY=VALUE", help="a,b,c sweeps the key")
     add("--out", type=Path, metavar="DIR", help="default: a new folder under runs/")
     add("--trajectories", type=float, default=2000, metavar="N", help="default: 2000")
-    add("--substeps", type=int, default=4, metavar="N", help="steps in a period; default: 4")
+    add_substeps(parser)
     add("--seed", type=int, default=0, metavar="N", help="picks the noise; default: 0")
     add("--baselines", type=_names, metavar="A,B", help="default: all that apply")
     add("--effort", type=float, default=1.0, metavar="X", help="scales their tuning; default: 1")

@@ -57,7 +57,7 @@ def main(argv: list[str]) -> None:
         data = checked_experiment(records, task.system, starts, None, None, task.period, is_raw)
         if not is_raw:
             check_records(records, task.system)
-        model = Filter(task.system, task.detector, arguments.substeps)
+        model = Filter(task.system, task.detector, data.substeps(task.system, arguments.substeps))
         with progress.stage("filtering", announce=False):
             run = model.run(data, observables, arguments.save_every, save_states=True)
         with progress.stage("testing the model", announce=False), on_trial():

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dbctrl.cli.evaluate import parse_changes
+from dbctrl.cli.evaluate import add_substeps, parse_changes
 from dbctrl.errors import DbctrlWarning, InputError
 from dbctrl.records.cells import natural_key
 from dbctrl.text import checked_file, read_text
@@ -54,7 +54,7 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
     add("changes", nargs="*", default=[], metavar="task.KEY=VALUE", help="changes the task")
     add("--task", metavar="TASK", help="a task's name or file; +task=TASK does the same")
     add("--start", type=Path, metavar="FILE", help="each shot's start, as a line or an NPY row")
-    add("--substeps", type=int, default=1, metavar="N", help="steps in a period; default: 1")
+    add_substeps(parser)
     add = parser.add_argument_group("reading the records").add_argument
     add("--dt", type=float, help="the period of a file with no times; default: the task's")
     add("--time-scale", type=float, default=1.0, metavar="X", help="multiplies the file's times")

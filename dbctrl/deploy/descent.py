@@ -13,12 +13,12 @@ from dbctrl import progress
 from dbctrl.controllers.policy import natural_scales
 from dbctrl.deploy.soap import Soap
 from dbctrl.errors import DivergedError
+from dbctrl.evaluation.tuning import tuning_substeps
 from dbctrl.loop.controller import CompiledLoop, Controller, Memory, Samples
 from dbctrl.solvers.base import Solver
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
-from dbctrl.training.substeps import knowingly_coarse
 
 _VALIDATION_TRAJECTORIES = 512
 _UNCLIPPED = 0.9  # the share of trajectories, in each block of periods
@@ -77,10 +77,9 @@ class Descent:
         horizon = (task.goal == "hold" and task.training.get("horizon")) or task.duration
         self.periods = min(max(round(horizon / task.period), 1), task.periods)
         substeps = task.training.get("substeps")
-        self.substeps = substeps if isinstance(substeps, int) else 1
+        self.substeps = substeps if isinstance(substeps, int) else tuning_substeps(task)
 
     @torch.no_grad()
-    @knowingly_coarse()
     def validation_loss(self, controller: nn.Module) -> float:
         """Over the task's whole duration, always on the same noise; infinite if it diverges."""
         seed = derive_seed(self.seed, "validation")
@@ -92,7 +91,6 @@ class Descent:
             return math.inf
         return float(self.objective(curve).nan_to_num(math.inf, math.inf))
 
-    @knowingly_coarse()
     def improve(
         self,
         controller: Controller,

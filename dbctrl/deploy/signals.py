@@ -10,7 +10,6 @@ from dbctrl.detection.response import Detector
 from dbctrl.loop.feedback import low_pass
 from dbctrl.loop.whitening import on_increments
 from dbctrl.tasks.task import Task
-from dbctrl.training.substeps import knowingly_coarse
 
 
 class Signals(NamedTuple):
@@ -31,14 +30,13 @@ def observe(
 ) -> Signals:
     """One rollout's signals. The samples are increments, also if the task has a detector."""
     duration = task.duration if periods is None else periods * task.period
-    with knowingly_coarse():
-        run = task.rollout(
-            on_increments(controller),
-            trajectories=trajectories,
-            seed=seed,
-            duration=duration,
-            substeps=substeps,
-        )
+    run = task.rollout(
+        on_increments(controller),
+        trajectories=trajectories,
+        seed=seed,
+        duration=duration,
+        substeps=substeps,
+    )
     samples = low_pass(run.records, None, task.retention(task.detector_bandwidth))[0]
     late = nn.functional.pad(samples, (0, 0, task.delay_periods + 1, 0))
     return Signals(late[:, : samples.shape[1]], run.amplitudes)

@@ -10,10 +10,13 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
+from dbctrl.loop.substeps import StepChoice, Substeps, as_substeps, ranges_of
 from dbctrl.model.convert import as_number, as_states, as_tensor
+from dbctrl.model.operators import projector
 from dbctrl.model.system import System
 from dbctrl.model.types import ArrayLike, RealLike
 from dbctrl.records.reading import Records, check_samples
+from dbctrl.solvers.motion import Span
 
 _SAMPLES_AT_ONCE = 2**20
 _FEWEST_SHOTS = 16  # the kernels take this many for the price of one
@@ -41,6 +44,15 @@ class Experiment:
     def title(self, column: int) -> str:
         name = self.channels[column] if self.channels else ""
         return f"channel {repr(name) if name else column + 1}"
+
+    def substeps(self, system: System, wanted: Substeps) -> int:
+        """One number for every replay of these records. One that is too coarse draws a warning."""
+        ranges = None if self.amplitudes is None else ranges_of(self.amplitudes)
+        starts = self.starts
+        if starts.ndim == 2 and not system.keeps_purity:
+            starts = projector(starts)
+        choice = StepChoice(system, starts, Span(self.dt, self.periods), ranges)
+        return choice.resolve(as_substeps(wanted))
 
     def rows(self, shots: slice | Tensor) -> "Experiment":
         applied = self.amplitudes

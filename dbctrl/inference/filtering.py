@@ -13,6 +13,7 @@ from dbctrl.errors import InputError
 from dbctrl.inference.experiment import Experiment
 from dbctrl.loop.replay import replay
 from dbctrl.loop.run import Run
+from dbctrl.loop.substeps import unchecked
 from dbctrl.model.convert import as_count
 from dbctrl.model.system import System
 from dbctrl.model.terms import shallow_copy
@@ -69,6 +70,7 @@ class Filter:
         known[: self.order, homodyne_columns(self.system)] = False
         return increments * known
 
+    @unchecked()
     def run(
         self,
         data: Experiment,

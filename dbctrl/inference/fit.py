@@ -5,6 +5,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,8 +22,9 @@ from dbctrl.inference.detector_search import search_with_detector
 from dbctrl.inference.experiment import Experiment, checked_experiment
 from dbctrl.inference.filtering import Filter
 from dbctrl.inference.fitted import Fit
-from dbctrl.inference.likelihood import Likelihood
+from dbctrl.inference.likelihood import Likelihood, on_trial
 from dbctrl.inference.maximum import Curvature, Maximum
+from dbctrl.loop.substeps import Substeps
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, RealLike
 from dbctrl.records.noise import TOLERANCE
@@ -36,6 +38,7 @@ from dbctrl.tasks.task import Task
 
 DETECTOR = "detector"
 _GUESSED_RATE = 10.0  # the factor by which the first guess of a rate may be off with no warning
+_MORE_SUBSTEPS = 1.4  # than at the first guess, for which the search is made again
 _DETECTOR_PARTS = ("gain", "offset", "memory")
 
 TaskLike: TypeAlias = Task | str | Path | Mapping[str, Any]
@@ -50,7 +53,7 @@ def fit(
     dt: float | None = None,
     amplitudes: RealLike | None = None,
     start: ArrayLike | None = None,
-    substeps: int = 1,
+    substeps: Substeps = "auto",
     solver: str = "kraus",
     progress: bool | None = None,
 ) -> Fit:
@@ -75,7 +78,7 @@ def fit(
         dt: the records' period; by default the file's, or else the task's.
         amplitudes: those applied, [trajectory, period, control]; by default the file's.
         start: the state in which every record begins, or one for each; by default the task's.
-        substeps: as for `replay`.
+        substeps: as for `replay`. All replays of a search share one number.
         solver: likewise.
         progress: count the replays; by default, on a terminal.
 
@@ -120,13 +123,14 @@ def fit(
             bar.update()
             stage.detail = f"replay {next(replays)}"
 
-        likelihood = Likelihood(build, list(guesses), data, substeps, solver, tick, known)
-        if wants_detector:
-            best, signs = search_with_detector(likelihood, guess)
-        else:
-            _check_noise(likelihood, guess)
-            best, signs = Maximum(likelihood, guess), []
-            best.search()
+        with on_trial():
+            count = data.substeps(system, substeps)
+        likelihood = Likelihood(build, list(guesses), data, count, solver, tick, known)
+        best, signs = _searched(likelihood, guess, wants_detector)
+        needed = data.substeps(best.likelihood.system(best.point), substeps)
+        if needed > _MORE_SUBSTEPS * count:  # the system is faster than its first guess
+            finer, nearer = replace(likelihood, substeps=needed), best.point[: len(guess)]
+            best, signs = _searched(finer, nearer, wants_detector)
         stage.name = "finding the errors"
         found = _concluded(best, signs, spec)
     assert found.check is not None
@@ -142,7 +146,7 @@ def check_model(
     dt: float | None = None,
     amplitudes: RealLike | None = None,
     start: ArrayLike | None = None,
-    substeps: int = 1,
+    substeps: Substeps = "auto",
 ) -> ModelCheck:
     """Test a task, with its detector, on the innovations of records. The arguments are `fit`'s.
 
@@ -154,7 +158,18 @@ def check_model(
     task = model if isinstance(model, Task) else load_task(model)
     start, is_raw = task.start if start is None else start, task.detector is not None
     data = checked_experiment(records, task.system, start, amplitudes, dt, task.period, is_raw)
-    return checked_model(Filter(task.system, task.detector, substeps), data)
+    return checked_model(
+        Filter(task.system, task.detector, data.substeps(task.system, substeps)), data
+    )
+
+
+def _searched(likelihood: Likelihood, guess: Array, detector: bool) -> tuple[Maximum, list[str]]:
+    if detector:
+        return search_with_detector(likelihood, guess)
+    _check_noise(likelihood, guess)
+    best = Maximum(likelihood, guess)
+    best.search()
+    return best, []
 
 
 def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) -> Fit:

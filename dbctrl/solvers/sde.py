@@ -115,6 +115,8 @@ class MonitoredSDE(nn.Module):
     def __init__(self, system: System, ket: bool = False) -> None:
         super().__init__()
         require_system(system)
+        system.require_diffusive(type(self).__name__)
+        system.require_constant_channels(type(self).__name__)
         if ket and not system.keeps_purity:
             raise InputError("ket=True needs every efficiency to be 1; use ket=False")
         self.system, self.ket = system, ket

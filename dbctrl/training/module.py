@@ -18,7 +18,7 @@ from dbctrl.tasks.task import Task
 from dbctrl.training.learner import Learner, Row, Standing
 from dbctrl.training.ranks import share, summed
 from dbctrl.training.settings import TrainingSettings
-from dbctrl.training.substeps import harmless_substeps, knowingly_coarse, scoring_substeps
+from dbctrl.training.substeps import harmless_substeps
 
 _DEAD = 1e-5  # a gradient's norm; the loss is a logarithm, so it has no unit
 
@@ -154,10 +154,9 @@ class PolicyTraining(LightningModule):
         periods = factor * round((settings.horizon or self.task.duration) / self.task.period)
         trajectories = max(settings.batch // factor, 1)
         seed = derive_seed(self.seed, "train", step)
-        with knowingly_coarse():
-            figures = self._figures(
-                self.policy, seed, trajectories, periods, learner.substeps, settings.hold_from
-            )
+        figures = self._figures(
+            self.policy, seed, trajectories, periods, learner.substeps, settings.hold_from
+        )
         weight = learner.hold_emphasis * self.objective.hold_weight
         return dataclasses.replace(self.objective, hold_weight=weight).loss(figures)
 
@@ -172,7 +171,7 @@ class PolicyTraining(LightningModule):
         """Over the task's whole duration, always on the same noise."""
         seed, settings = derive_seed(self.seed, "validation"), self.settings
         given = settings.substeps
-        substeps = given if isinstance(given, int) else scoring_substeps(self.task)
+        substeps = given if isinstance(given, int) else self.task.substeps()
         count, periods = settings.validation_trajectories, self.task.periods
         figures = self._figures(controller, seed, count, periods, substeps, hold_from=0.5)
         values = [*figures.tolist(), float(self.objective.loss(figures))]

@@ -13,7 +13,6 @@ from dbctrl.evaluation.baselines import starting_law
 from dbctrl.tasks.task import Task
 from dbctrl.training import tables
 from dbctrl.training.settings import TrainingSettings
-from dbctrl.training.substeps import scoring_substeps
 from dbctrl.training.work import Work
 
 FEWEST_STEPS = 20  # fewer tell no entrants apart, so one policy is trained
@@ -101,7 +100,7 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
 
     # One size for all entrants, so that they are compared on the same noise.
     dearest = lineup(task)[0].kind
-    finest = chosen.substeps if isinstance(chosen.substeps, int) else scoring_substeps(task)
+    finest = chosen.substeps if isinstance(chosen.substeps, int) else task.substeps()
     allowed = _VALIDATION_SHARE * budget * min(1.0, steps / 240 if "steps" in given else 1.0)
     sizes = _VALIDATION_SIZES[0 if task.goal == "final" else 2 :]  # one cost a run is noisier
     fitting = (n for n in sizes if work.run(dearest, n, task.periods, finest) <= allowed)

@@ -6,7 +6,7 @@ import numbers
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 from dbctrl.errors import InputError
 
@@ -166,6 +166,6 @@ class EvaluationSettings(_Settings):
     section = "evaluation"
 
     trajectories: int = _setting(2000, count(2), "fresh trajectories that all controllers share")
-    substeps: int = _setting(4, count(1), "integration steps in a period")
+    substeps: int | Literal["auto"] = _setting("auto", _substeps, "integration steps in a period")
     baselines: list[str] | None = _setting("all", _baselines, "all, none, or names as in [causal]")
     effort: float = _setting(1.0, _positive, "scales the time spent on tuning the baselines")

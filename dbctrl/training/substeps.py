@@ -1,32 +1,15 @@
 """Training on coarser integration steps than scoring, where that does no harm."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
-
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from dbctrl.errors import DbctrlWarning, DivergedError
+from dbctrl.errors import DivergedError
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective
-from dbctrl.tasks.task import Task
 
 _SHARE = 0.03  # of a figure: a smaller shift is no harm
 _ERRORS = 3.0
-
-
-def scoring_substeps(task: Task) -> int:
-    return 4
-
-
-@contextlib.contextmanager
-def knowingly_coarse() -> Iterator[None]:
-    """Validation watches over the step, so the solver need not warn of it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*too coarse", DbctrlWarning)
-        yield
 
 
 @torch.no_grad()
@@ -35,7 +18,7 @@ def harmless_substeps(
 ) -> int:
     """The first of `least`, 2 × `least`, … at which the policy scores as it does when scored."""
     task = objective.task
-    finest = scoring_substeps(task)
+    finest = task.substeps()
     if least >= finest:
         return least
     weighed = (
@@ -44,10 +27,9 @@ def harmless_substeps(
 
     def figures(substeps: int) -> Float[Tensor, "trajectory figure"]:
         noise = derive_seed(seed, "substeps")
-        with knowingly_coarse():
-            run = task.rollout(
-                policy, trajectories=trajectories, seed=noise, substeps=substeps, solver=solver
-            )
+        run = task.rollout(
+            policy, trajectories=trajectories, seed=noise, substeps=substeps, solver=solver
+        )
         return objective.figures(task.costs(run)).cpu()[:, weighed] - task.floor
 
     try:
