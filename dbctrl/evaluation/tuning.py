@@ -37,8 +37,8 @@ def thrift(task: Task, affordable: float = _AFFORDABLE, mixed: bool = False) -> 
 
 
 def tuning_substeps(task: Task) -> int:
-    """A ranking needs costs right to a few per cent, where a score needs one."""
-    return math.ceil(task.substeps() / 4)
+    """Scoring allows for all controls at their limits, and for 1%. A search needs neither."""
+    return math.ceil(task.substeps() / 8)
 
 
 def blocks(trajectories: float) -> int:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from dbctrl.controllers.copies import in_precision
 from dbctrl.errors import DivergedError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.solvers.noise import derive_seed
@@ -163,7 +164,7 @@ class PolicyTraining(LightningModule):
     def validation_scores(self, baseline: ControllerLike | None) -> Row:
         """The scores on the validation noise of a controller that does not change."""
         if baseline not in self._scored:
-            self._scored[baseline] = self._scores(baseline)
+            self._scored[baseline] = self._scores(in_precision(baseline, torch.float32))
         return self._scored[baseline]
 
     @torch.no_grad()
