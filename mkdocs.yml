@@ -18,8 +18,13 @@ nav:
   - Learn:
       - tutorial.md
       - own-system.md
+      - notebooks/from-qutip.md
+      - notebooks/own-device.md
+      - notebooks/records-to-c.md
+      - notebooks/dolinar.md
   - Use:
       - conventions.md
+      - detection.md
       - tasks.md
       - training.md
       - evaluation.md

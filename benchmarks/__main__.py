@@ -5,10 +5,17 @@ import importlib.util
 import re
 from pathlib import Path
 
-from benchmarks.sections import SECTIONS, Rows
+from benchmarks.board import board
+from benchmarks.filter_step import filter_step
+from benchmarks.purification import purification
+from benchmarks.reading import reading
+from benchmarks.sections import Rows, accuracy, commands, counting, extras, growth, kernel, solvers
 from dbctrl.atomic import write_atomically
 
 PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
+_SIMULATION = (solvers, accuracy, counting, extras, kernel)
+_JOBS = (filter_step, purification, board, reading, growth, commands)
+SECTIONS = {section.__name__: section for section in (*_SIMULATION, *_JOBS)}
 
 
 def markdown(rows: Rows) -> str:
@@ -25,7 +32,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--quick", action="store_true", help="fewer repeats, sizes and methods")
     options = parser.parse_args()
-    if not all(map(importlib.util.find_spec, ("dynamiqs", "qutip"))):
+    if not all(map(importlib.util.find_spec, ("dynamiqs", "qutip", "feedback_grape"))):
         parser.error('the peers are missing; run pip install ".[bench]"')
     for name in options.only:
         table = markdown(SECTIONS[name](PAGE.parent, options.quick))

@@ -1,6 +1,5 @@
-"""Nanoseconds for one step of the exported C, beside onnxruntime: `python -m benchmarks.board`."""
+"""Nanoseconds for one step of the exported C, beside onnxruntime."""
 
-import argparse
 import subprocess
 import tempfile
 import time
@@ -11,7 +10,6 @@ import onnxruntime
 
 import dbctrl
 from dbctrl.deploy.c_export import export_c
-from dbctrl.formatting import aligned
 
 POLICIES = ("fock_small", "bit_flip_small", "dicke_small", "qubit_prep", "bell_steer")
 FLAGS = ("-std=c99", "-O2")
@@ -64,23 +62,16 @@ def time_onnxruntime(file: Path, records: np.ndarray, memory_size: int) -> float
     return min(times)
 
 
-def main(policies: tuple[str, ...] = POLICIES) -> None:
+def board(folder: Path, quick: bool) -> list[list[str]]:
     rows = [["policy", "multiply-adds", "C, float", "C, 16 bits", "C, 8 bits", "onnxruntime"]]
-    for name in policies:
+    for name in POLICIES:
         policy, times = dbctrl.load_policy(name), []
         records = policy.task.rollout(trajectories=1, seed=0).records[0, :1000].float().numpy()
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as scratch:
             for bits in (None, 16, 8):
-                done = export_c(policy, Path(folder, "policy.c"), bits=bits, replace=True)
+                done = export_c(policy, Path(scratch, "policy.c"), bits=bits, replace=True)
                 times.append(time_c(done.files[0], records))
-            onnx = dbctrl.export_policy(policy, Path(folder, "policy.onnx"))
+            onnx = dbctrl.export_policy(policy, Path(scratch, "policy.onnx"))
             times.append(time_onnxruntime(onnx.path, records, onnx.memory_size))
-        rows.append([name, f"{done.multiply_adds:,}", *(f"{value:,.0f}" for value in times)])
-    print(f"Nanoseconds a step on one core, the best of {_REPEATS} runs; cc {' '.join(FLAGS)}")
-    print(aligned(rows))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("policies", nargs="*", default=POLICIES, help="names, folders or files")
-    main(tuple(parser.parse_args().policies))
+        rows.append([f"`{name}`", f"{done.multiply_adds:,}", *(f"{value:,.0f}" for value in times)])
+    return rows

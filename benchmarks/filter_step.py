@@ -1,15 +1,13 @@
 """The time of one training step of the filter policy, beside the recurrent policy's.
 
-    python -m benchmarks.filter_step [--repeats N] [NAME ...]
-
 Both have 32 hidden units and run 64 trajectories of the same task, forward and backward. A step's
 cost grows with the amplitudes, whoever sets them, so the two are timed twice: from random weights,
 which drive gently, and at the limit, the filter as the greedy rule and the other as a constant.
 """
 
-import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from pathlib import Path
 
 import torch
 
@@ -18,7 +16,6 @@ from dbctrl.controllers.filter_policy import FilterPolicy
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.steering import Steering, greedy_rule
-from dbctrl.formatting import aligned
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.spec import build_task
 
@@ -72,15 +69,7 @@ def row(name: str, repeats: int) -> list[str]:
     return cells
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
-    parser.add_argument("--repeats", type=int, default=3)
-    options, _ = parser.parse_known_args(arguments)
+def filter_step(folder: Path, quick: bool) -> list[list[str]]:
     header = ["task", "levels", "delay", "periods", "filter substeps"]
-    header += [*("recurrent CPU ms", "filter", "ratio"), *("at the limit", "filter", "ratio")]
-    print(aligned([header, *(row(name, options.repeats) for name in options.names or TASKS)]))
-
-
-if __name__ == "__main__":
-    main()
+    header += [*("recurrent, ms", "filter", "ratio"), *("at the limit", "filter", "ratio")]
+    return [header, *(row(name, 2 if quick else 3) for name in TASKS)]

@@ -7,17 +7,17 @@ its budget until it is as good; all its attempts count. Times are processor seco
 imports, and each library has a process of its own.
 """
 
-import argparse
 import math
 import time
+from pathlib import Path
 
 from benchmarks.race import fresh_process
 
-_LEVELS, _PHOTONS, _PERIODS = 30, 2, 5
+_LEVELS, _PHOTONS, _PERIODS, _ITERATIONS = 30, 2, 5, 1000
 _BUDGETS = [2**-k for k in range(5, -1, -1)]
 
 
-def _peer(iterations: int, diagonal: bool) -> tuple[float, float, float]:
+def _peer(diagonal: bool) -> tuple[float, float, float]:
     """The final impurity, its standard error, and the time."""
     import jax
     import jax.numpy as jnp
@@ -37,7 +37,7 @@ def _peer(iterations: int, diagonal: bool) -> tuple[float, float, float]:
     problem = (jnp.diag(weights / weights.sum()), None, [Gate(kraus, first, True)], _PERIODS)
     options = {"evo_type": "density", "goal": "purity", "mode": "lookup", "batch_size": 10}
     began = time.process_time()
-    trained = optimize_pulse(*problem, iterations, 0.01, **options).optimized_trainable_parameters
+    trained = optimize_pulse(*problem, _ITERATIONS, 0.01, **options).optimized_trainable_parameters
     seconds = time.process_time() - began
     diagonal = True  # scoring is not timed
     scored = optimize_pulse(
@@ -63,20 +63,14 @@ def _ours(goal: float) -> tuple[float, float]:
     return cost, time.process_time() - began
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.purification", description=__doc__)
-    parser.add_argument("--iterations", type=int, default=1000, help="of feedback-grape")
-    iterations, rows = parser.parse_args().iterations, {}
+def purification(folder: Path, quick: bool) -> list[list[str]]:
+    found = {}
     for name, diagonal in (("feedback-grape", False), ("feedback-grape, diagonal operators", True)):
         with fresh_process() as process:
-            rows[name] = process.submit(_peer, iterations, diagonal).result()
+            found[name] = process.submit(_peer, diagonal).result()
     with fresh_process() as process:
-        cost, seconds = process.submit(_ours, min(row[0] for row in rows.values())).result()
-    print("| library | final impurity | seconds | against dbctrl |\n|---|---|---|---|")
-    for name, (theirs, error, taken) in rows.items():
-        print(f"| {name} | {theirs:.3f} ± {error:.3f} | {taken:.0f} | {taken / seconds:.1f}× |")
-    print(f"| dbctrl | {cost:.4f} | {seconds:.0f} | |")
-
-
-if __name__ == "__main__":
-    main()
+        cost, seconds = process.submit(_ours, min(row[0] for row in found.values())).result()
+    rows = [["library", "final impurity", "seconds", "against dbctrl"]]
+    for name, (theirs, error, taken) in found.items():
+        rows.append([name, f"{theirs:.3f} ± {error:.3f}", f"{taken:.0f}", f"{taken / seconds:.1f}×"])
+    return [*rows, ["dbctrl", f"{cost:.4f}", f"{seconds:.0f}", ""]]

@@ -1,6 +1,5 @@
-"""Time and memory to read a long CSV file, beside NumPy: `python -m benchmarks.reading`."""
+"""Time and memory to read a long CSV file, beside NumPy."""
 
-import argparse
 import subprocess
 import sys
 import tempfile
@@ -14,29 +13,25 @@ _READERS = {
 }
 _TIMED = """
 import resource, sys, time
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 before, start = peak(), time.process_time()
 read(sys.argv[1])
-print(f"{time.process_time() - start:5.2f} s, peak {peak():.2f} GiB ({before:.2f} after imports)")
+print(f"{time.process_time() - start:.1f} s,{peak():.2f} GB,{before:.2f} GB")
 """
 
 
-def main(rows: int = 2_000_000, samples: int = 1000) -> None:
+def reading(folder: Path, quick: bool) -> list[list[str]]:
+    shots, samples = 2000, 1000
+    rows = [["reader", "time", "peak memory", "after the imports"]]
     rng, times = np.random.default_rng(0), np.arange(samples) * 0.02
     noise = rng.normal(0, 0.14, (samples, 2))
     shot = [f",{t:.2f},{i!r},{q!r}\n" for t, (i, q) in zip(times, noise.tolist(), strict=True)]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "long.csv")
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "long.csv")
         with path.open("w", encoding="utf-8") as file:
             file.write("shot,time (µs),I,Q\n")
-            file.writelines(str(k).join(["", *shot]) for k in range(rows // samples))
-        print(f"{rows:,} rows, {path.stat().st_size / 2**20:.0f} MiB")
+            file.writelines(str(k).join(["", *shot]) for k in range(shots))
         for name, setup in _READERS.items():
-            print(f"{name:<22}", end="", flush=True)
-            subprocess.run([sys.executable, "-c", setup + _TIMED, path], check=True)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=2_000_000)
-    main(parser.parse_args().rows)
+            found = subprocess.check_output([sys.executable, "-c", setup + _TIMED, path], text=True)
+            rows.append([f"`{name}`", *found.strip().split(",")])
+    return rows

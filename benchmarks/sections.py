@@ -267,9 +267,3 @@ def commands(folder: Path, quick: bool) -> Rows:
             env = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/{cache}", "WANDB_MODE": "offline"}
             rows.append([name, *_command(arguments, code, env=env)])
     return rows
-
-
-SECTIONS = {
-    section.__name__: section
-    for section in (solvers, accuracy, counting, extras, kernel, growth, commands)
-}

@@ -136,3 +136,17 @@ def test_inside_torch_compile():
         for f in (torch.compile(loss, backend="eager"), loss)
     )
     assert torch.allclose(compiled, eager)
+
+
+@pytest.mark.parametrize("learned", ["drive", "rate"])
+def test_inside_torch_func_grad(learned):
+    def loss(x):
+        numbers = {"drive": 0.7, "rate": 0.5, learned: x}
+        channel = dbctrl.Channel(dbctrl.annihilation(2), numbers["rate"], 0.6)
+        system = dbctrl.System(numbers["drive"] * dbctrl.pauli("X"), [channel])
+        run = dbctrl.simulate(system, [0, 1], 0.2, 0.01, 8, 0, [dbctrl.pauli("Z")])
+        return run.expect[:, -1].mean()
+
+    x = torch.tensor(0.6, dtype=torch.float64)
+    slope = (loss(x + 1e-6) - loss(x - 1e-6)) / 2e-6
+    assert float(torch.func.grad(loss)(x)) == pytest.approx(float(slope), rel=1e-6)

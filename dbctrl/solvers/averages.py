@@ -89,8 +89,10 @@ def average_states(
             run. The rates and energies are resolved without it.
 
     Example:
-        >>> law = dbctrl.state_agnostic(system, target)
-        >>> rho = dbctrl.average_states(system, state, [0.0, 1.0, 2.0], law)
+        >>> decay = dbctrl.Channel(dbctrl.annihilation(2), rate=1.0)
+        >>> rho = dbctrl.average_states(dbctrl.System(dbctrl.pauli("Z"), [decay]), [0, 1], [0, 1])
+        >>> round(float(rho[-1, 1, 1].real), 4)  # exp(−γt)
+        0.3679
     """
     equation, d = _Equation(system, law, "average_states"), system.dimension
     rho, times = densities(state, d).to(system.device), as_times(times).to(system.device)
@@ -110,7 +112,10 @@ def stationary_state(system: System, law: Law | None = None) -> Tensor:
     """The density matrix [d, d] that `average_states` tends to from every start.
 
     Example:
-        >>> rho = dbctrl.stationary_state(system, dbctrl.state_agnostic(system, target))
+        >>> a = dbctrl.annihilation(2)
+        >>> system = dbctrl.System(0 * a, [dbctrl.Channel(a, rate=3), dbctrl.Channel(a.T, rate=1)])
+        >>> round(float(dbctrl.stationary_state(system)[1, 1].real), 4)
+        0.25
     """
     equation, d = _Equation(system, law, "stationary_state"), system.dimension
     if system.time_dependent:

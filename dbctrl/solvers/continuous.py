@@ -62,9 +62,13 @@ class FeedbackSDE(MonitoredSDE):
         ket: integrate kets, which needs every η to be 1, in place of density matrices.
 
     Example:
-        >>> sde = dbctrl.FeedbackSDE(system, dbctrl.state_agnostic(system, target), "causal")
-        >>> ys = torchsde.sdeint(sde, sde.initial(state, 100), times, method="heun", dt=1e-3)
-        >>> rho = sde.state(ys)  # [time, trajectory, d, d]
+        >>> import torchsde
+        >>> task = dbctrl.load_task("qubit_prep")
+        >>> law = dbctrl.state_agnostic(task.system, task.target, causal=True)
+        >>> sde = dbctrl.FeedbackSDE(task.system, law, "causal")
+        >>> ys = torchsde.sdeint(sde, sde.initial([1, 0], 5), [0, 0.1], method="heun", dt=0.01)
+        >>> sde.state(ys).shape  # [time, trajectory, d, d]
+        torch.Size([2, 5, 2, 2])
     """
 
     def __init__(self, system: System, law: Law, ordering: str, ket: bool = False) -> None:

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dbctrl.errors import InputError
+from dbctrl.errors import InputError, warn
 from dbctrl.geometry.calculus import safe_root
 from dbctrl.model.convert import as_states
 from dbctrl.model.operators import dagger, multiply, projector, trace
 from dbctrl.model.states import act, expect, join, weighted, weighted_action
 from dbctrl.model.system import System, require_system
+
+_LARGEST_ENTRY = 2.0  # a density matrix's are at most 1
 
 
 class Equation:
@@ -104,9 +106,12 @@ class MonitoredSDE(nn.Module):
         ket: integrate kets, which needs every η to be 1, in place of density matrices.
 
     Example:
-        >>> sde = dbctrl.MonitoredSDE(system)
-        >>> ys = torchsde.sdeint(sde, sde.initial(state, 100), times, method="heun", dt=1e-3)
-        >>> rho = sde.state(ys)  # [time, trajectory, d, d]
+        >>> import torchsde
+        >>> X, Z = dbctrl.pauli("X"), dbctrl.pauli("Z")
+        >>> sde = dbctrl.MonitoredSDE(dbctrl.System(X, [dbctrl.Channel(Z, efficiency=0.7)]))
+        >>> ys = torchsde.sdeint(sde, sde.initial([1, 0], 5), [0, 0.1], method="heun", dt=0.01)
+        >>> sde.state(ys).shape  # [time, trajectory, d, d]
+        torch.Size([2, 5, 2, 2])
     """
 
     noise_type = "general"
@@ -140,8 +145,17 @@ class MonitoredSDE(nn.Module):
         return packed.repeat(trajectories, 1) if len(packed) == 1 else packed
 
     def state(self, y: Tensor) -> Tensor:
-        """The kets [..., d] or density matrices [..., d, d] in packed vectors."""
-        return self._equation(y).state(y)
+        """The kets [..., d] or density matrices [..., d, d] in packed vectors.
+
+        Warns if the integrator has left the states far behind.
+        """
+        states = self._equation(y).state(y)
+        if not bool((states.detach().abs() < (torch.inf if self.ket else _LARGEST_ENTRY)).all()):
+            warn(
+                "the integration has diverged, and its result is no state; use method='heun' with "
+                "a smaller dt. reversible_heun is stable only while Σ γ‖C‖²t stays below about 1/4"
+            )
+        return states
 
     def record(self, y: Tensor) -> Tensor:
         """The integrated records y(t), [..., channel], in packed vectors."""

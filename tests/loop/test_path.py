@@ -53,6 +53,24 @@ def test_large_density_matrices_go_to_blas(levels, trajectories, path):
     assert dbctrl.simulate(system, torch.eye(levels)[0], 0.01, 0.01, trajectories).path == path
 
 
+@pytest.mark.parametrize("name", ["dolinar", "adaptive_phase"])
+def test_a_small_steered_measurement_is_traced(name):
+    task = dbctrl.load_task(name, duration=0.02)
+    assert task.rollout(RecurrentPolicy(task), trajectories=2, seed=0).path == "compiled loop"
+
+
+@pytest.mark.parametrize(
+    "channel, path",
+    [
+        (dbctrl.Channel(X, counting=True), "compiled step"),
+        (dbctrl.Channel(X, torch.tensor(1.0, requires_grad=True), counting=True), "plain"),
+        (dbctrl.Channel(X, "1 + t"), "plain"),
+    ],
+)
+def test_counted_and_varying_channels(channel, path):
+    assert dbctrl.simulate(dbctrl.System(Z, [channel]), UP, 0.02, 0.01).path == path
+
+
 def test_the_plain_solver_runs_no_compiled_code(monkeypatch):
     def refuse(task, workers):
         raise AssertionError("a kernel was launched")

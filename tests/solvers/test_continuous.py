@@ -94,6 +94,19 @@ def test_gradients_pass_directly_and_through_the_adjoint(ordering):
         assert_same(torch.autograd.grad(value, rate)[0], expected, 1e-8)
 
 
+def test_reversible_heun_holds_for_a_short_run_and_is_reported_after_a_long_one():
+    sde = dbctrl.MonitoredSDE(dbctrl.System(pauli("X"), [dbctrl.Channel(pauli("Z"), 1, 0.7)]))
+    times, start = torch.tensor([0, 0.25, 2], dtype=torch.float64), sde.initial([0, 1], 16)
+    brownian = torchsde.BrownianInterval(0, 2, (16, 1), torch.float64, entropy=0, dt=1 / 64)
+    stable, reversible = (
+        torchsde.sdeint(sde, start, times, brownian, method, dt=1 / 64)
+        for method in ("heun", "reversible_heun")
+    )
+    assert_same(sde.state(reversible[1]), sde.state(stable)[1], 1 / 64)
+    with pytest.warns(dbctrl.DbctrlWarning, match="diverged.*reversible_heun"):
+        sde.state(reversible)
+
+
 def _paper_loop(example, trajectories):
     law = dbctrl.state_agnostic(example.system, example.target)
     _, kets = continuous_loop(example, law, "simultaneous", trajectories, seed=0, saves=4)
