@@ -72,5 +72,7 @@ def purification(folder: Path, quick: bool) -> list[list[str]]:
         cost, seconds = process.submit(_ours, min(row[0] for row in found.values())).result()
     rows = [["library", "final impurity", "seconds", "against dbctrl"]]
     for name, (theirs, error, taken) in found.items():
-        rows.append([name, f"{theirs:.3f} ± {error:.3f}", f"{taken:.0f}", f"{taken / seconds:.1f}×"])
+        rows.append(
+            [name, f"{theirs:.3f} ± {error:.3f}", f"{taken:.0f}", f"{taken / seconds:.1f}×"]
+        )
     return [*rows, ["dbctrl", f"{cost:.4f}", f"{seconds:.0f}", ""]]

@@ -3,7 +3,6 @@
 import functools
 from typing import TypeGuard
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -38,7 +37,6 @@ class FilterController(Controller):
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self._run(samples, memory, None)
 
-    @torch.no_grad()
     def advise(
         self,
         samples: Float[Tensor, "batch period record"],

@@ -13,8 +13,6 @@ from torch import nn
 from dbctrl import __version__, progress
 from dbctrl.controllers.laws import LinearLaw
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.deploy.descent import Descent
-from dbctrl.deploy.imitation import Imitation
 from dbctrl.deploy.margins import excess, judged_by, shown
 from dbctrl.deploy.onnx_step import multiply_adds, onnx_step
 from dbctrl.deploy.twin import Source
@@ -27,6 +25,8 @@ from dbctrl.reports.plots import COLOURS, GREY, canvas, png
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.policy_kinds import MAX_SIZE
 from dbctrl.tasks.task import Task
+from dbctrl.training.descent import Descent
+from dbctrl.training.imitation import Imitation
 
 _IMITATION_STEPS, _LOOP_STEPS = 1200, 700
 _RATE, _BATCH, _VALIDATIONS = 5e-3, 32, 4

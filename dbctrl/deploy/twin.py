@@ -13,7 +13,6 @@ from dbctrl.controllers.laws import LinearLaw
 from dbctrl.deploy.describe import describe
 from dbctrl.deploy.graph import Graph
 from dbctrl.deploy.integers import IntegerGraph, as_word_length
-from dbctrl.deploy.signals import as_stored, observe
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
 from dbctrl.evaluation.scores import require_task
@@ -22,6 +21,7 @@ from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.whitening import Whitened, on_increments
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
+from dbctrl.training.signals import observe
 
 _CALIBRATION_SAMPLES = 100_000
 TRAINED_WORDS = "words"  # the key of a policy's provenance that holds {"bits": …, "ranges": …}
@@ -164,3 +164,14 @@ class IntegerPolicy(Controller):
             output, memory = self.step(record, memory)
             outputs.append(output)
         return self.integers.write(torch.stack(outputs, 1)), memory
+
+
+def as_stored(
+    samples: Float[Tensor, "batch period column"], task: Task, detector: Detector | None
+) -> Float[Tensor, "batch period column"]:
+    """Delayed increments as an exported step gets them: from the detector, in float32."""
+    if detector is None:
+        return samples.float()
+    stored = detector.store(samples)[0].float()
+    stored[:, : task.delay_periods + 1] = 0
+    return stored

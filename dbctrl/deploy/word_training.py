@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from dbctrl import progress
 from dbctrl.controllers.policy import Policy
-from dbctrl.deploy.descent import Descent
 from dbctrl.deploy.integers import IntegerGraph
 from dbctrl.deploy.twin import TRAINED_WORDS, IntegerPolicy, Source
 from dbctrl.errors import InputError
@@ -16,6 +15,7 @@ from dbctrl.loop.controller import Controller, Memory, Samples
 from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.model.convert import as_count
 from dbctrl.tasks.task import Task
+from dbctrl.training.descent import Descent
 
 STEPS = 60
 _RATE, _BATCH, _VALIDATIONS = 1e-3, 64, 8

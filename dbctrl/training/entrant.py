@@ -65,6 +65,7 @@ class Entrant(Learner):
         self, policy: nn.Module, settings: TrainingSettings, start: str, bar: Bar, exact: bool
     ) -> None:
         self.bar, self.exact, self.pace = bar, exact, Pace(settings.steps)
+        self.first_weights: dict[str, torch.Tensor] = {}
         super().__init__(policy, settings, start)
 
     def _prepare(self) -> None:
@@ -127,6 +128,19 @@ class Entrant(Learner):
     def _is_better(self, row: Row, other: Row) -> bool:
         return self.bar.rank(row) < self.bar.rank(other)
 
+    def record(self, scores: Row) -> Row:
+        row = super().record(scores)
+        if not self.standing.step:
+            self.first_weights = self.standing.best_weights
+        return row
+
+    def forget_training(self) -> None:
+        """Make the start the result."""
+        self.standing.best, self.standing.best_weights = (
+            self.standing.history[0],
+            self.first_weights,
+        )
+
     def adapt(self) -> None:
         """Answer to the newest validation."""
         pace, standing = self.pace, self.standing
@@ -163,8 +177,9 @@ class Entrant(Learner):
         return self.bar.merit(best) - gain * (1.0 if len(halfway) > 1 else 0.25)
 
     def _schedule_state(self) -> dict[str, Any]:
-        return {"pace": vars(self.pace), "averages": self.averages, "start": self.start}
+        weights = {"averages": self.averages, "first_weights": self.first_weights}
+        return {"pace": vars(self.pace), "start": self.start, **weights}
 
     def _load_schedule(self, state: dict[str, Any]) -> None:
         self.pace, self.averages = Pace(**state["pace"]), state["averages"]
-        self.start = state["start"]
+        self.start, self.first_weights = state["start"], state["first_weights"]

@@ -12,7 +12,9 @@ from dbctrl.evaluation.baselines import Baselines, starting_law
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.task import Task
+from dbctrl.training.descent import Descent
 from dbctrl.training.entrant import Bar, Entrant
+from dbctrl.training.imitation import Imitation
 from dbctrl.training.module import PolicyTraining
 from dbctrl.training.plan import lineup, planned, tuning_effort
 from dbctrl.training.race import Race
@@ -22,6 +24,7 @@ from dbctrl.training.tables import start_from_table
 
 _AFFINE = ("constant", "published", "causal", "linear")  # any built-in kind can run these
 _ON_A_FILTER = ("filter", "ground_filter")
+_IMITATION_STEPS = 400
 _WEIGHTS = {"hold_weight", "mean_weight", "final_weight"}
 
 
@@ -43,17 +46,23 @@ def enter(task: Task, given: Mapping[str, Any], seed: int) -> Race:
 def start_from_baselines(
     module: PolicyTraining, baselines: Baselines, fixed: Mapping[str, Any]
 ) -> None:
-    """Give weights to the learners that start as "linear", "table" or the best "baseline"."""
+    """Give weights to the learners that start as anything but the law or at random."""
     task = module.task
     if module.learner.start == "linear":
         assert baselines.linear is not None
         start_as(module.policy, baselines.linear, task)
     for learner in module.learners:
+        policy, effort = (
+            cast(Policy, learner.policy),
+            learner.settings.budget * tuning_effort(fixed),
+        )
         if learner.start == "table":
-            effort = learner.settings.budget * tuning_effort(fixed)
-            start_from_table(
-                cast(Policy, learner.policy), task, module.seed, effort, learner.substeps
-            )
+            start_from_table(policy, task, module.seed, effort, learner.substeps)
+        if learner.start == "lookahead" and (teacher := baselines.lookahead) is not None:
+            with progress.stage("imitating the baseline lookahead", announce=False) as stage:
+                steps = math.ceil(_IMITATION_STEPS * min(effort, 1))
+                imitation = Imitation(teacher, Descent(task, module.seed))
+                imitation.fit(policy, imitation.teacher, steps, stage)
     waiting = [learner for learner in module.learners if learner.start == "baseline"]
     if not waiting:
         return

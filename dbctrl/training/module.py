@@ -168,12 +168,14 @@ class PolicyTraining(LightningModule):
         return self._scored[baseline]
 
     @torch.no_grad()
-    def _scores(self, controller: ControllerLike | None) -> Row:
+    def _scores(
+        self, controller: ControllerLike | None, noise: str = "validation", count: int = 0
+    ) -> Row:
         """Over the task's whole duration, always on the same noise."""
-        seed, settings = derive_seed(self.seed, "validation"), self.settings
+        seed, settings = derive_seed(self.seed, noise), self.settings
         given = settings.substeps
         substeps = given if isinstance(given, int) else self.task.substeps()
-        count, periods = settings.validation_trajectories, self.task.periods
+        count, periods = count or settings.validation_trajectories, self.task.periods
         figures = self._figures(controller, seed, count, periods, substeps, hold_from=0.5)
         values = [*figures.tolist(), float(self.objective.loss(figures))]
         return dict(zip(("hold", "mean", "final", "loss"), values, strict=True))

@@ -9,7 +9,7 @@ import torch
 
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.policy import half_ranges
-from dbctrl.evaluation.baselines import starting_law
+from dbctrl.evaluation.baselines import Baselines, starting_law
 from dbctrl.tasks.task import Task
 from dbctrl.training import tables
 from dbctrl.training.settings import TrainingSettings
@@ -28,8 +28,9 @@ _MOST_STEPS = {"filter": 480, "recurrent": 960}
 
 @dataclass(frozen=True)
 class Entry:
-    """`start` is "baseline" (the best one that the kind can run), "law", "table" or "random".
+    """`start` is "baseline" (the best that the kind can run), "law", "table" or "random".
 
+    Or it is "lookahead", a baseline that no policy can run, and that is imitated instead.
     `spread` multiplies the random weights of the output layer.
     """
 
@@ -48,6 +49,8 @@ def lineup(task: Task) -> list[Entry]:
     entries.append(Entry("recurrent", "random"))
     if tables.applies(task):  # its search makes many random starts, and cheaper ones
         return [*(e for e in entries if e.start == "baseline"), Entry("recurrent", "table")]
+    if has_filter and not Baselines(task).obstacle("lookahead"):
+        entries.insert(0, Entry("filter", "lookahead"))
     if task.goal == "final":  # a sequence of choices has many local optima, some far from zero
         entries += [Entry("filter", "random", 8.0)] * has_filter
         entries += [Entry("recurrent", "random", spread) for spread in (4.0, 12.0)]
@@ -107,7 +110,9 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
     plan |= {
         "steps": steps,
         "batch": batch,
-        "learning_rate": {"random": 0.01, "table": 0.0003}.get(entry.start, 0.005),
+        "learning_rate": {"random": 0.01, "table": 0.0003, "lookahead": 0.001}.get(
+            entry.start, 0.005
+        ),
         "validation_every": max(steps // 12, 1),
         "validation_trajectories": next(fitting, 64),
     }

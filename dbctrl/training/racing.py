@@ -1,14 +1,19 @@
 """The LightningModule of a race: the entrants take turns, and the winner trains on alone."""
 
+import copy
+import math
 from collections.abc import Sequence
 
+from dbctrl import progress
 from dbctrl.tasks.task import Task
-from dbctrl.training.entrant import Entrant
+from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.learner import Row
 from dbctrl.training.module import PolicyTraining
 from dbctrl.training.race import Race
 
 _LEAST_RATE = 0.05  # of the learning rate; a leader that still diverges there stops
+_CLEAR_GAIN = 0.1  # of the loss, which is a logarithm
+_MOST_CONFIRMING = 4096  # trajectories
 
 
 class RaceTraining(PolicyTraining):
@@ -107,7 +112,27 @@ class RaceTraining(PolicyTraining):
             for observer in self.observers if race.is_decided else ():
                 observer.started(self)
         if race.next() is None:
+            self._confirm()
             self.trainer.should_stop = True
+
+    def _confirm(self) -> None:
+        """The best of a dozen validations is partly luck, so a small gain must show again."""
+        winner, bar = self.learner, self.race.bar
+        first, best = winner.standing.history[0], winner.standing.best
+        if best is None or not best["step"] or bar.merit(best) < bar.merit(first) - _CLEAR_GAIN:
+            return
+        count = min(8 * self.settings.validation_trajectories, _MOST_CONFIRMING)
+        latest, rows = copy.deepcopy(winner.policy.state_dict()), []
+        with progress.stage("confirming the gain on new noise", announce=False):
+            for weights in (winner.first_weights, winner.standing.best_weights):
+                winner.policy.load_state_dict(weights)
+                scores = self._scores(winner.policy.eval(), "confirmation", count)
+                rows.append({f"validation_{name}": value for name, value in scores.items()})
+        winner.policy.train().load_state_dict(latest)
+        hold = rows[0]["validation_hold"] if self.race.judged_by_hold else math.inf
+        before, after = map(Bar(bar.floor, hold=hold).merit, rows)
+        if not after < before:
+            winner.forget_training()
 
     def _line(self, entrant: Entrant, row: Row) -> str:
         where = f"step {row['step']}/{entrant.last_step} of {self.race.name(entrant)}"

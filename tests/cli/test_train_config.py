@@ -37,7 +37,7 @@ def requested(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     "arguments, message",
     [
-        ("", "add +task=NAME (bell_steer, "),
+        ("", "add +task=NAME (adaptive_phase, bell_steer, "),
         ("bell_steer", "write key=value"),
         ("+task=bell_stear", "bell_steer"),
         ("+task=missing.yaml", "cannot read missing.yaml"),

@@ -11,6 +11,7 @@ from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.filter_features import relevant_operators
 from dbctrl.controllers.filter_policy import FilterPolicy
 from dbctrl.controllers.filter_prediction import to_coordinates
+from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
 from dbctrl.model.convert import to_density
 from dbctrl.solvers import memory
@@ -84,8 +85,10 @@ def test_the_prediction_is_the_mean_state_at_the_end_of_the_delay(
 def test_the_filter_follows_clicks_outcomes_and_controls_of_the_measurement(name):
     """Its state is the true one as of m + 1 periods ago, so it has skipped the first zeros."""
     task = OTHER_KINDS[name]()
+    torch.manual_seed(0)
     policy, lag = FilterPolicy(task, hidden=3, substeps=1).double(), task.delay_periods + 1
-    torch.nn.init.normal_(policy.direct.weight, generator=torch.Generator().manual_seed(0))
+    torch.nn.init.normal_(policy.direct.weight)
+    policy.fused = False  # as in the run: such gains amplify the kernel's rounding in every period
     with torch.no_grad():
         run = task.rollout(policy, trajectories=6, seed=0, substeps=1, solver="plain", **DOUBLE)
         samples = torch.nn.functional.pad(run.records, (0, 0, lag, 0))
@@ -105,9 +108,8 @@ def test_the_prediction_passes_through_the_gates_and_the_unread_measurements_und
     spy = Spy(task, [X, Y, Z], bias=5)
     task.rollout(spy, trajectories=1, seed=0, substeps=1, **DOUBLE)
     unread = dataclasses.replace(task, system=task.system.transformed(efficiency=0.0))
-    mean = unread.rollout(
-        affine(task, (5.0, 5.0)), trajectories=1, seed=0, observables=[X, Y, Z], **DOUBLE
-    )
+    steady = AffineController(torch.tensor([5.0, 5.0]), torch.zeros(1, 2), task.system.controls)
+    mean = unread.rollout(steady, trajectories=1, seed=0, observables=[X, Y, Z], **DOUBLE)
     assert_close(torch.cat(spy.noted), mean.expect[0, :4, 1:], 1e-7)
 
 
@@ -133,7 +135,7 @@ def test_the_kernels_give_the_plain_amplitudes_and_gradients(name):
 def test_the_kernels_serve_every_kind_of_measurement_and_control(name):
     task, policy = EVERY_TASK[name](), any_policy(name)
     found, wanted = (amplitudes_and_gradients(task, policy, solver=s) for s in ("kraus", "plain"))
-    assert (found[0] == "compiled loop") == (name in ("clicks", "displaced", "phase"))
+    assert (found[0] == "compiled loop") == (name in ("clicks", "phase"))
     torch.testing.assert_close(found[1:], wanted[1:], rtol=0, atol=1e-6)
 
 
@@ -170,7 +172,7 @@ def chain_rule(task):
     ("task", "build"),
     [
         (decay_task, greedy),
-        (lambda: dbctrl.load_task("photon_box", duration=20, limit=2), greedy),
+        (lambda: dbctrl.load_task("photon_box", duration=20, **{"controls.push.limit": 2}), greedy),
         (OTHER_KINDS["phase and rate"], greedy),
         (OTHER_KINDS["phase and rate"], lambda task: affine(task, (1.0, 2.0), gain=0.1)),
         (decay_task, lambda task: affine(task, (1.0, -2.0))),

@@ -7,10 +7,10 @@ import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.deploy.c_export import export_c
-from dbctrl.deploy.descent import Descent
 from dbctrl.deploy.distillation import distil
-from dbctrl.deploy.imitation import Imitation
-from dbctrl.deploy.soap import Soap
+from dbctrl.training.descent import Descent
+from dbctrl.training.imitation import Imitation
+from dbctrl.training.soap import Soap
 from support.small_tasks import OwnNetwork, affine, decay_task, good_feedback
 
 

@@ -8,11 +8,11 @@ import torch
 import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.deploy.c_export import export_c
-from dbctrl.deploy.descent import Descent
 from dbctrl.deploy.integers import _interpolated, function_table
 from dbctrl.deploy.twin import IntegerPolicy
 from dbctrl.deploy.word_training import train_integers
 from dbctrl.formatting import estimate
+from dbctrl.training.descent import Descent
 from support.boards import Compiled, gcc, lively, needs_gcc
 from support.small_tasks import decay_task
 

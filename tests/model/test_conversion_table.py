@@ -30,14 +30,14 @@ def both(heterodyne):
 
 def test_a_homodyne_channel_its_noise_and_its_current():
     run, theirs = both(heterodyne=False)
-    assert run.expect[0].numpy().T == pytest.approx(np.array(theirs.expect), abs=10 * DT)
+    assert pytest.approx(np.array(theirs.expect), abs=10 * DT) == run.expect[0].numpy().T
     currents = run.records[0].numpy().T / (DT * RATE**0.5)
     assert currents == pytest.approx(np.array(theirs.measurement).real, abs=0.01)
 
 
 def test_a_heterodyne_current_is_twice_that():
     run, theirs = both(heterodyne=True)
-    assert run.expect[0].numpy().T == pytest.approx(np.array(theirs.expect), abs=10 * DT)
+    assert pytest.approx(np.array(theirs.expect), abs=10 * DT) == run.expect[0].numpy().T
     currents = 2 * run.records[0].numpy().T / (DT * RATE**0.5)
     assert currents == pytest.approx(np.array(theirs.measurement)[0].real, abs=0.01)
 
@@ -46,7 +46,14 @@ def test_the_axes_of_many_trajectories():
     times, operators = np.arange(6) * DT, [qutip.sigmam(), qutip.sigmaz(), qutip.sigmax()]
     options = {"dt": DT, "store_measurement": "start", "keep_runs_results": True}
     theirs = qutip.smesolve(
-        H, START, times, [], operators, e_ops=WATCHED, ntraj=4, options=options | {"progress_bar": ""}
+        H,
+        START,
+        times,
+        [],
+        operators,
+        e_ops=WATCHED,
+        ntraj=4,
+        options=options | {"progress_bar": ""},
     )
     system = dbctrl.System(H, [dbctrl.Channel(operator) for operator in operators])
     run = dbctrl.simulate(system, START, times[-1], DT, 4, 0, WATCHED)

@@ -60,7 +60,7 @@ OTHER_KINDS = {
     "phase and rate": _general([Channel(LOWER, _RATE, 0.7, phase=_PHASE)], [_PHASE, _RATE]),
     "phase": _general([Channel(LOWER, 9, phase=_PHASE)], [X, _PHASE], limit=[3, None], delay=0),
     "rate of Z": _general([Channel(Z, _RATE, 0.7)], [X, _RATE], delay=0),
-    "fading": _general([_FADING], [X]),
+    "fading": _general([_FADING], [X], limit=30),
     "atoms": _general([Channel(LOWER, 1, 0)], [X], [dbctrl.Measurement(_WEAK, _CONFUSION)]),
     "gates": _general(
         [],

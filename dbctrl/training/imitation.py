@@ -13,12 +13,13 @@ from torch import Tensor, nn
 
 from dbctrl import progress
 from dbctrl.controllers.copies import in_precision
-from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.deploy.descent import Descent
-from dbctrl.deploy.signals import observe
-from dbctrl.deploy.soap import Soap
+from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
 from dbctrl.solvers.noise import derive_seed
+from dbctrl.training.descent import Descent
+from dbctrl.training.signals import observe
+from dbctrl.training.soap import Soap
 
 _RATE = 0.02
 _BATCH, _LEAST_SAMPLES = 16, 6400  # trajectories in a step, and more of them if they are short
@@ -34,7 +35,7 @@ class Imitation:
     def __init__(self, teacher: nn.Module, descent: Descent) -> None:
         self.teacher, self.descent, self.rounds = in_precision(teacher, torch.float32), descent, 0
         self.batch = _BATCH * math.ceil(_LEAST_SAMPLES / _BATCH / descent.periods)
-        self.labelled: list[tuple[Tensor, Tensor]] = []
+        self.labelled: list[tuple[Tensor, Tensor, Tensor]] = []
 
     @torch.no_grad()
     def label(self, driver: nn.Module) -> None:
@@ -53,29 +54,31 @@ class Imitation:
         finite = wanted.isfinite().flatten(1).all(1)
         if not finite.any():
             raise InputError("the teacher's amplitudes are NaN; check it with `dbctrl evaluate`")
-        self.labelled = [*self.labelled, (signals.samples[finite], wanted[finite])][-_KEPT_ROUNDS:]
+        new = (signals.samples[finite], signals.applied[finite], wanted[finite])
+        self.labelled = [*self.labelled, new][-_KEPT_ROUNDS:]
 
-    def teach(self, student: RecurrentPolicy, steps: int, stage: progress.Stage) -> None:
+    def teach(self, student: Policy, steps: int, stage: progress.Stage) -> None:
         """The second part is undone if it validates worse.
 
         That happens with a teacher of high gain: away from its own trajectories, its commands
         mostly cancel small past amplitudes that the student cannot know as well.
         """
         own, self.labelled = math.ceil(_OWN_SHARE * steps), []
-        self._fit(student, self.teacher, steps - own, _RATE, stage)
+        self.fit(student, self.teacher, steps - own, stage)
         loss, kept = self.descent.validation_loss(student), copy.deepcopy(student.state_dict())
-        self._fit(student, student, own, _OWN_RATE, stage)
+        self.fit(student, student, own, stage, _OWN_RATE)
         if self.descent.validation_loss(student) > loss:
             student.load_state_dict(kept)
 
-    def _fit(
+    def fit(
         self,
-        student: RecurrentPolicy,
+        student: Policy,
         driver: nn.Module,
         steps: int,
-        rate: float,
         stage: progress.Stage,
+        rate: float = _RATE,
     ) -> None:
+        """On the trajectories of `driver`."""
         optimiser, whose = (
             Soap(student, rate, steps),
             "its own" if driver is student else "the teacher's",
@@ -85,10 +88,13 @@ class Imitation:
             stage.detail = f"on {whose} trajectories, step {step + 1} of {steps}"
             if step % _ROUND_STEPS == 0:
                 self.label(driver)
-                samples, wanted = map(torch.cat, zip(*self.labelled, strict=True))
+                samples, applied, wanted = map(torch.cat, zip(*self.labelled, strict=True))
                 spread = self._size((wanted - wanted.mean((0, 1))) / student.steady_scale) + 1e-6
             rows = torch.randint(len(samples), (self.batch,), generator=generator)
-            found = student(samples[rows], student.initial_state(self.batch))[0]
+            if isinstance(student, FilterPolicy):
+                found = student.advise(samples[rows], applied[rows])
+            else:
+                found = student(samples[rows], student.initial_state(self.batch))[0]
             optimiser.step(self._size((found - wanted[rows]) / student.steady_scale) / spread)
 
     def _size(self, errors: Float[Tensor, "batch period control"]) -> Float[Tensor, ""]:

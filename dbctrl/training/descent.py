@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from dbctrl import progress
 from dbctrl.controllers.policy import natural_scales
-from dbctrl.deploy.soap import Soap
 from dbctrl.errors import DivergedError
 from dbctrl.evaluation.tuning import tuning_substeps
 from dbctrl.loop.controller import CompiledLoop, Controller, Memory, Samples
@@ -19,6 +18,7 @@ from dbctrl.solvers.base import Solver
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
+from dbctrl.training.soap import Soap
 
 _VALIDATION_TRAJECTORIES = 512
 _UNCLIPPED = 0.9  # the share of trajectories, in each block of periods

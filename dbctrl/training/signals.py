@@ -6,7 +6,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from dbctrl.detection.response import Detector
 from dbctrl.loop.feedback import low_pass
 from dbctrl.loop.whitening import on_increments
 from dbctrl.tasks.task import Task
@@ -40,14 +39,3 @@ def observe(
     samples = low_pass(run.records, None, task.retention(task.detector_bandwidth))[0]
     late = nn.functional.pad(samples, (0, 0, task.delay_periods + 1, 0))
     return Signals(late[:, : samples.shape[1]], run.amplitudes)
-
-
-def as_stored(
-    samples: Float[Tensor, "batch period column"], task: Task, detector: Detector | None
-) -> Float[Tensor, "batch period column"]:
-    """Delayed increments as an exported step gets them: from the detector, in float32."""
-    if detector is None:
-        return samples.float()
-    stored = detector.store(samples)[0].float()
-    stored[:, : task.delay_periods + 1] = 0
-    return stored
