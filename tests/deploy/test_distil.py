@@ -43,7 +43,7 @@ def test_the_teacher_is_told_the_students_amplitudes():
 
     imitation = Imitation(Contrary(task), Descent(task, 0))
     imitation.label(affine(task, bias=(1.0, 2.0)))
-    assert imitation.labelled[0][1].flatten(0, 1).unique(dim=0).tolist() == [[-1, -2]]
+    assert imitation.labelled[0][2].flatten(0, 1).unique(dim=0).tolist() == [[-1, -2]]
 
 
 def test_the_command_turns_a_filter_into_policies_that_export(tmp_path, capsys):

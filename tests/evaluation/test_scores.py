@@ -70,7 +70,7 @@ def test_a_users_module_is_scored_in_double_and_left_unchanged():
 def test_one_period_and_no_controls():
     system = dbctrl.System(0 * Z, [dbctrl.Channel(LOWER, efficiency=0)])
     task = decay_task(system=system, duration=0.02, delay=0)
-    result = dbctrl.score(task, None, trajectories=2)
+    result = dbctrl.score(task, None, trajectories=2, substeps=4)
     for name in FIGURES:
         assert getattr(result, name) == pytest.approx(1 - math.exp(-0.02), rel=1e-2)
 

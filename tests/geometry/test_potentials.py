@@ -127,9 +127,8 @@ def test_tracked_variance_collapses_with_borns_probabilities():
     chances = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64)
     a = torch.tensor([-1.0, 0, 1]).diag()
     system = dbctrl.System(0 * a, [dbctrl.Channel(a)])
-    run = dbctrl.simulate(
-        system, chances.sqrt(), 20.0, 0.1, 2000, save_every=50, save_states=True, solver="plain"
-    )
+    options = {"save_every": 50, "save_states": True, "substeps": 1, "solver": "plain"}
+    run = dbctrl.simulate(system, chances.sqrt(), 20.0, 0.1, 2000, **options)
     variance = geometry.variance_potential(system, run.states)(run.states)[..., 0]
     rho = projector(run.states)
     assert_same(variance, expectation(a @ a, rho) - expectation(a, rho) ** 2)

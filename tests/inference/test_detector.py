@@ -75,7 +75,7 @@ def test_the_efficiency_is_found_behind_a_low_pass_with_a_negative_gain():
 def test_the_likelihood_is_that_of_the_stored_numbers():
     y, x, _ = rabi_fit()
     plain = {"gain": -3e-3, "offset": 0.2, "memory": [0.6], "initial": 0.2}
-    found = fit(RABI | {"detector": plain}, x, "efficiency")
+    found = fit(RABI | {"detector": plain}, x, "efficiency", substeps=1)
     whole, first = (
         dbctrl.replay(found.system, [1, 0], part, DT, substeps=1) for part in (y, y[:, :1])
     )

@@ -63,7 +63,7 @@ class Equator(Controller):
 @pytest.mark.parametrize("efficiency", [0.5, 1.0])
 def test_jacobs_purifies_a_qubit_held_on_the_equator(solver, efficiency):
     system = System(0 * Z, [Channel(Z, efficiency=efficiency)], controls=[Y / 2])
-    substeps = 6 if solver == "torchsde" else 1
+    substeps = 6 if solver == "torchsde" else 3
 
     def squared_lengths(period, seed):
         options = {"controller": Equator(efficiency, period), "substeps": substeps}
@@ -84,7 +84,7 @@ def test_measuring_its_energy_keeps_a_heisenberg_chains_ground_population(solver
         tensor(singlet, singlet),
     )
     trajectories = 1 if efficiency == 0 else {"kraus": 4000, "plain": 600, "torchsde": 120}[solver]
-    options = {"substeps": 6 if solver == "torchsde" else 1, "save_every": 15, "solver": solver}
+    options = {"substeps": 6 if solver == "torchsde" else 4, "save_every": 15, "solver": solver}
     run = simulate(system, start, 0.1, 2 / 300, trajectories, 0, [ground], **options)
     assert float(run.expect[0, 0, 0]) == pytest.approx(0.933013, abs=1e-6)
     if efficiency == 0:

@@ -43,7 +43,7 @@ def test_records_keep_their_mean_and_variance_whatever_the_substeps(solver, subs
 
 @pytest.mark.parametrize("efficiency", [0.6, 1.0])
 def test_a_replay_with_one_substep_returns_the_states(solver, efficiency):
-    system, options = driven(efficiency), {"save_states": True, "solver": solver}
+    system, options = driven(efficiency), {"save_states": True, "substeps": 1, "solver": solver}
     loop = {"controller": Leaky(system), "delay": 0.02, "limit": 2, "actuator_bandwidth": 40}
     run = simulate(system, PLUS, 0.3, 0.01, 5, **loop, **options)
     seen = replay(system, PLUS, run.records, 0.01, amplitudes=run.amplitudes, **options)
