@@ -49,8 +49,8 @@ def main(argv: list[str]) -> None:
     }
     found = distil(teacher, arguments.budget, **options)
     print(found.table())
-    command, keys = shlex.join(["dbctrl", "distil", *argv]), [*FIGURES]
-    keys += [f"{figure}_error" for figure in FIGURES]
+    command = shlex.join(["dbctrl", "distil", *argv])
+    keys = [figure + ending for ending in ("", "_error") for figure in FIGURES]
     rows = []
     for student in found.students:
         notes = {**getattr(student.policy, "provenance", {}), "command": command}

@@ -12,6 +12,7 @@ from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.filter_controller import FilterController
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.real_filter import FrozenLaw, RealFilter
+from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.whitening import Whitened
 
@@ -57,7 +58,7 @@ def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
     twin = in_precision(controller, real)
     for module in list(twin.modules()):
         if hasattr(module, "fused"):
-            module.fused = False
+            vars(module)["fused"] = False
         if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace
             vars(module)["_check"] = lambda samples, memory: None
         if isinstance(module, FilterController):
@@ -67,7 +68,7 @@ def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
             if isinstance(value, QuantumFilter):
                 setattr(module, name, RealFilter(value).to(real))
     with torch.no_grad():  # whatever the controller prepares on first use
-        twin(torch.zeros(1, 1, channels, dtype=real), twin.initial_state(1))
+        twin(torch.zeros(1, 1, channels, dtype=real), cast(Controller, twin).initial_state(1))
     return twin
 
 

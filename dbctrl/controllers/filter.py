@@ -36,7 +36,7 @@ class Belief(NamedTuple):
     state: Tensor  # a ket or density matrix, at the end of the newest sample's period
     queue: Tensor  # the amplitudes applied since then, oldest first, [batch, m + 1, control]
     detected: Tensor  # the newest sample if the detector is slow, [batch, record or 0]
-    count: int  # of the periods so far; it stops at m + 1 unless the filter `counts`
+    elapsed: int  # the periods so far; it stops at m + 1 unless the filter `counts`
 
 
 class QuantumFilter:
@@ -163,7 +163,7 @@ class QuantumFilter:
     def pack(self, belief: Belief) -> Float[Tensor, "batch memory"]:
         offset = belief.state - self.start.to(belief.state)
         parts = [offset.real, offset.imag] if self.ket else [to_coordinates(offset)]
-        count = belief.count if self.counts else min(belief.count, self.queue)
+        count = belief.elapsed if self.counts else min(belief.elapsed, self.queue)
         counts = torch.full_like(parts[0][:, :1], count)
         return torch.cat([*parts, belief.queue.flatten(1), belief.detected, counts], 1)
 
@@ -197,13 +197,13 @@ class QuantumFilter:
             states, state = self._tracked(belief, queue, increments, fused)
             given, count = (states, inputs[:, block], queue), increments.shape[1]
             if fused and isinstance(law, FilterLaw):
-                span = Span(0, count, belief.count, self.actuator, applied is None)
-                window = self.window(samples.dtype, belief.count, count)
+                span = Span(0, count, belief.elapsed, self.actuator, applied is None)
+                window = self.window(samples.dtype, belief.elapsed, count)
                 amplitudes, queue = fused_steering(law, window, span, *given)
             else:
-                amplitudes, queue = self._steered(law, belief.count, *given)
+                amplitudes, queue = self._steered(law, belief.elapsed, *given)
             commands.append(amplitudes)
-            belief = Belief(state, queue[:, -self.queue :], detected, belief.count + count)
+            belief = Belief(state, queue[:, -self.queue :], detected, belief.elapsed + count)
         return commands[1] if len(commands) == 2 else torch.cat(commands, 1), self.pack(belief)
 
     def _deconvolved(self, samples: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
@@ -232,12 +232,12 @@ class QuantumFilter:
             belief.state,
             samples.shape[1],
         )
-        skipped = min(max(self.queue - belief.count, 0), periods)
+        skipped = min(max(self.queue - belief.elapsed, 0), periods)
         states = [self.coordinates(state)[:, None].expand(-1, skipped, -1)] if skipped else []
         length = periods if solver.compiled else 1
         for start in range(skipped, periods, length):
             block = slice(start, min(start + length, periods))
-            first = belief.count - self.queue + start
+            first = belief.elapsed - self.queue + start
             advance = self.advance(solver, state, queue[:, block], samples[:, block], first)
             state = advance.state
             states.append(advance.expect if solver.compiled else self.coordinates(state)[:, None])

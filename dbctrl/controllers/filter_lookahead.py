@@ -86,7 +86,8 @@ class Lookahead(Controller):
             rho = to_matrices(state if self.filter.queue == 1 else state @ self.probes.to(state).T)
             trials = (len(self.anywhere) + len(self.nearby)) * len(self.samples) * state.shape[1]
             parts = zip(*(x.split(max(_CHUNK // trials, 1)) for x in (rho, last)), strict=True)
-            chosen.append(torch.cat([self._best(*part, int(count[0])) for part in parts])[copies])
+            best = [self._best(states, before, int(count[0])) for states, before in parts]
+            chosen.append(torch.cat(best)[copies])
             return chosen[-1]
 
         return self.filter.run(samples, samples, memory, steer, kernels_allowed())

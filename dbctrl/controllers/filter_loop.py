@@ -89,7 +89,7 @@ class _Block(NamedTuple):
     taken: slice  # and in the delay line
     heard: slice  # of those two arrays: the periods whose samples arrive, but none before time 0
     within: slice  # `heard`, counted from the block's start
-    count: int  # of `heard`
+    length: int  # of `heard`
 
 
 def _blocks(law: LawKernel, lag: int) -> Iterator[_Block]:
@@ -98,7 +98,8 @@ def _blocks(law: LawKernel, lag: int) -> Iterator[_Block]:
         stop = min(start + min(lag, queue), periods)
         first = min(max(start, law.window.first_row), stop)
         heard = (slice(first, stop), slice(first - start, stop - start), stop - first)
-        yield _Block(*(slice(start + k, stop + k) for k in (0, queue, lag)), *heard)
+        now, queued, taken = (slice(start + k, stop + k) for k in (0, queue, lag))
+        yield _Block(now, queued, taken, *heard)
 
 
 class _FilterLoop(torch.autograd.Function):
@@ -197,8 +198,8 @@ def run_loop(
     taping, own = needs_gradient(*given, *law), tracker.solver(real, fused=True)
     assert isinstance(own, CompiledSolver | TracedSolver)
     span, window = (
-        Span(0, periods, belief.count, 0.0, True),
-        tracker.window(real, belief.count, periods),
+        Span(0, periods, belief.elapsed, 0.0, True),
+        tracker.window(real, belief.elapsed, periods),
     )
     steering, start = (
         LawKernel(law, window, len(given[0]), span, taping),
@@ -209,7 +210,7 @@ def run_loop(
         _FilterLoop.apply(*given, kernels, *law), batch
     )
     memory = tracker.pack(
-        Belief(estimate, applied[:, periods:], belief.detected, belief.count + periods)
+        Belief(estimate, applied[:, periods:], belief.detected, belief.elapsed + periods)
     )
     return (
         Carry(state, memory, line[:, -lag:]),

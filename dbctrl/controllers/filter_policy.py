@@ -1,6 +1,7 @@
 """A network on top of the differentiable quantum filter."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -168,20 +169,19 @@ class FilterPolicy(Policy, FilterController):
 
     def law(self) -> FilterLaw:
         probes, count, controls = self._probe_rows(), len(self.features), len(self.limits)
-        first, second, head, direct = self.body[0], self.body[2], self.head, self.direct
+        first, second = (cast(nn.Linear, self.body[place]) for place in (0, 2))
+        head, direct = self.head, self.direct
         readout = torch.cat(
             [torch.cat([first.weight, direct.weight]) @ probes[:count], probes[count:]]
         )
-        biases, outputs = pad(first.bias, (0, 1 + 3 * controls)), head.bias
+        biases = pad(first.bias, (0, 1 + 3 * controls))
+        outputs: Tensor = head.bias
         if self.anchored:
             unused = 0 * outputs  # DDP wants a gradient for every weight
             outputs = unused - head.weight @ self.body(self.rest)
             biases = biases - pad(direct(self.rest), (len(first.bias), 1 + 2 * controls))
         if self.cosines is not None:
-            rows = (
-                len(first.bias) + controls + 1,
-                controls,
-            )  # before and after those of the slopes
+            rows = (len(first.bias) + controls + 1, controls)  # around those of the slopes
             cosines = (self.phases * self.kick_scale)[:, None] * self.cosines @ probes[:count]
             readout = readout + pad(cosines, (0, 0, *rows))
             start = self.filter.coordinates(self.filter.start)[0].to(readout)

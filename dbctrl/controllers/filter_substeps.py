@@ -73,12 +73,12 @@ def needed_substeps(plant: Plant, space: Subspace) -> int:
         )
 
         def filtered(substeps: int) -> Tensor:
-            given = {"amplitudes": run.amplitudes, "substeps": substeps, "dtype": torch.complex64}
+            given = (space.system, space.start, run.records, plant.period)
             with unchecked():
-                ends = replay(
-                    space.system, space.start, run.records, plant.period, **given
-                ).final_state
-            return torch.stack([to_density(end) for end in ends])
+                seen = replay(
+                    *given, amplitudes=run.amplitudes, substeps=substeps, dtype=torch.complex64
+                )
+            return torch.stack([to_density(end) for end in seen.final_state])
 
         fine, count = filtered(finest), 1
         while count < finest and (filtered(count) - fine).norm() > _TOLERANCE * _TRAJECTORIES**0.5:

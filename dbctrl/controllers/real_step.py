@@ -26,10 +26,10 @@ class _Gate(nn.Module):
         super().__init__()
         terms = torch.zeros(1 + len(reach), gate.dimension, gate.dimension, dtype=torch.complex128)
         for operator, u in gate.terms:
-            steered = isinstance(u, Control)
-            terms[1 + system.control_index(u) if isinstance(u, Control) else 0] += operator * (
-                1 if steered else u
-            )
+            if isinstance(u, Control):
+                terms[1 + system.control_index(u)] += operator
+            else:
+                terms[0] += operator * u
         self.exponential = Exponential(terms, reach) if gate.controls else None
         fixed = torch.linalg.matrix_exp(-1j * terms[0]) if gate.unitary is None else gate.unitary
         self.register_buffer("fixed", embedded(fixed))

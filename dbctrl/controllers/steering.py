@@ -55,6 +55,7 @@ class Steering(FilterController):
         stride = torch.minimum(reach, limits) * (1 - torch.arange(len(reach)) * _GOLDEN % 1 / 2)
         ends = (tracker.plant.centres - limits, tracker.plant.centres + limits)
         probes = tracker.predictor.probes(operators)
+        self.coordinates: Tensor
         self.register_buffer("coordinates", to_coordinates(operators))
         self.register_buffer("readout", torch.nn.functional.pad(probes, (0, 0, len(reach), 0)))
         self.register_buffer(

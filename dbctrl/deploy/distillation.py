@@ -150,7 +150,8 @@ def distil(
         with progress.stage(f"scoring {name}"):
             return score(task, controller, trajectories, seed=seed)
 
-    descent, students = Descent(task, seed), []
+    descent = Descent(task, seed)
+    students: list[Student] = []
     imitation, level = Imitation(source.policy, descent), scored(source.policy, "the teacher")
     for hidden in widths:
         policy, work = _student(task, hidden, seed), effort * (_SMALLER_EFFORT if students else 1)

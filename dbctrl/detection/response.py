@@ -148,7 +148,7 @@ class Detector:
             )
         offset = _vector(given.get("offset", 0.0), "offset", channels)
         lags = given.get("memory", [])
-        if not (isinstance(lags, list | tuple) or getattr(lags, "ndim", 0)):
+        if not isinstance(lags, list | tuple) and getattr(lags, "ndim", 0) == 0:
             lags = [lags]
         if len(lags) > MAX_ORDER:
             raise InputError(f"detector.memory has {len(lags)} entries; give at most {MAX_ORDER}")

@@ -4,7 +4,7 @@ import functools
 import weakref
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -63,7 +63,7 @@ def _fitting_law(system: System, target: Tensor | None, causal: bool) -> LinearL
     known = _LAWS.setdefault(system, {}) if system.dimension > 64 else {}
     key = (None if target is None else tuple(target.tolist()), causal)
     if key not in known or any(weight.requires_grad for weight in system.parameters()):
-        law = state_agnostic(system, target, causal)
+        law = state_agnostic(system, cast(Tensor, target), causal)
         known[key] = law if law.fits(system) else None
     return known[key]
 

@@ -25,7 +25,7 @@ from dbctrl.evaluation.scores import Score, require_task, score_at, scoring_subs
 from dbctrl.evaluation.tables import comparison_table
 from dbctrl.evaluation.verdict import judged, verdict
 from dbctrl.formatting import printable
-from dbctrl.loop.controller import ControllerLike
+from dbctrl.loop.controller import Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.substeps import Substeps
 from dbctrl.model.convert import as_count, as_number
@@ -261,7 +261,8 @@ def _rivals(known: Baselines, given: Rivals | None) -> tuple[list[Baseline], dic
     if given is None:
         return known.named(), known.left_out()
     if isinstance(given, Mapping):
-        return [Baseline(str(n), own, *_access(known.task, own)) for n, own in given.items()], {}
+        own = cast(Mapping[str, Controller | None], given)
+        return [Baseline(str(n), each, *_access(known.task, each)) for n, each in own.items()], {}
     items = [given] if isinstance(given, str) else list(given)
     for item in items:
         if not isinstance(item, str | Baseline):

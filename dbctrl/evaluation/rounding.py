@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from jaxtyping import Inexact
@@ -92,7 +92,7 @@ class Rounded(Controller):
         self.calibrating = False
 
     def initial_state(self, batch: int) -> Tensor:
-        return self.inner.initial_state(batch)
+        return cast(Controller, self.inner).initial_state(batch)
 
     def forward(self, samples: Samples, memory: Tensor) -> tuple[Tensor, Tensor]:
         rows = []

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from jaxtyping import Float
@@ -103,7 +104,8 @@ class Filter:
         if self.detector is None:
             return runs[0]
         jacobian = (data.periods - order) * torch.linalg.slogdet(self.detector.gain)[1]
-        likelihood = sum((run.log_likelihood for run in runs[bool(order) :]), -jacobian)
+        parts = [cast(Tensor, run.log_likelihood) for run in runs[bool(order) :]]
+        likelihood = torch.stack(parts).sum(0) - jacobian
         # Each piece saves its two ends: the start is the last one's end, which may be off the grid.
         kept = [
             slice(bool(start), -1 if stop % save_every and stop < data.periods else None)

@@ -109,7 +109,7 @@ def fit(
     known = None if task is None or wants_detector else task.detector
     start = task.start if task is not None and start is None else start
     assert start is not None
-    period, is_raw = task and task.period, wants_detector or known is not None
+    period, is_raw = None if task is None else task.period, wants_detector or known is not None
     data = checked_experiment(records, system, start, amplitudes, dt, period, is_raw)
 
     hidden = stages.is_shown() or None if progress is None else not progress
@@ -299,7 +299,7 @@ def _task_guesses(spec: Mapping[str, Any], guesses: Guesses, uses_start: bool) -
             f"{min(names)} enters task.start, which is not fitted; write the starting state "
             "without it, or leave it out of the fit"
         )
-    return own | {name: guess for name, guess in guesses.items() if guess is not None}
+    return {name: own[name] if guess is None else guess for name, guess in guesses.items()}
 
 
 def _checked_function(

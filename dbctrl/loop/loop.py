@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -128,7 +128,7 @@ class Loop:
         run = Run(
             times=model.start_time + (self.first + counts) * model.period,
             expect=self.observables.combine(_joined(outputs.expect)),
-            records=signal,
+            records=cast(Tensor, signal),
             amplitudes=amplitudes,
             log_likelihood=likelihood,
             predicted=predicted,

@@ -35,7 +35,9 @@ class Observables:
         d = system.dimension
         given = [given] if is_function(given) else as_list(given)
         self.functions = {i: value for i, value in enumerate(given) if is_function(value)}
-        blank = torch.sparse_coo_tensor([[], []], [], (d, d), check_invariants=False)
+        blank = torch.sparse_coo_tensor(
+            torch.zeros(2, 0).long(), torch.zeros(0), (d, d), check_invariants=False
+        )
         given = [blank if i in self.functions else value for i, value in enumerate(given)]
         parts = [_checked(value, f"observables[{i}]", d) for i, value in enumerate(given)]
         self.complex = any(part.ndim == 2 and not is_hermitian(part) for part in parts)

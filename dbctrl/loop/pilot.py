@@ -93,9 +93,9 @@ class Pilot:
         span, start, amplitudes = self.motion.span, self.start, self._amplitudes()
         batch = _TRAJECTORIES if system.record_width else 1
         watched = Observables((), system)
-        step = (span.period / self.pieces, self.substeps // self.pieces * refinement)
+        period, substeps = span.period / self.pieces, self.substeps // self.pieces * refinement
         kind = (torch.complex128, start.ndim == 1, amplitudes is not None)
-        model = Model(system, watched.operators, *step, *kind)
+        model = Model(system, watched.operators, period, substeps, *kind)
         model.start_time = span.start_time
         model.reach = torch.tensor(self.motion.reach).to(model.reach)
         run = Loop(

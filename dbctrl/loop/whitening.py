@@ -4,7 +4,7 @@ Whitening undoes the detector exactly, so the loop, training and the baselines a
 increments. A trained policy is wrapped on its way out, and unwrapped when it meets a loop again.
 """
 
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from jaxtyping import Float
@@ -79,7 +79,7 @@ class _BehindDetector(Controller):
         self.detector, self.inner = detector, inner
         self.memory_size, self.channels = self.initial_state(1).shape[1], detector.channels
         if hasattr(inner, "controls"):
-            self.controls = inner.controls
+            self.controls = cast(Controller, inner).controls
 
     def initial_state(self, batch: int) -> Float[Tensor, "batch memory"]:
         memory = self.inner.initial_state(batch)  # type: ignore[operator]

@@ -46,8 +46,9 @@ def _names() -> dict[str, Any]:
     from scipy import special
 
     common = {name: _either(getattr(np, name), name) for name in _FUNCTIONS.split()}
-    numpy = {name: value for name, value in vars(np).items() if isinstance(value, np.ufunc | float)}
-    numpy |= {"where": np.where, "clip": np.clip, "interp": np.interp} | common
+    ufuncs = {name: f for name, f in vars(np).items() if isinstance(f, np.ufunc | float)}
+    others = {"where": np.where, "clip": np.clip, "interp": np.interp}
+    numpy = {**ufuncs, **others, **common}
     erf = _either(special.erf, "erf")
     return {
         **{name.replace("arc", "a"): function for name, function in common.items()},

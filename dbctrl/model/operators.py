@@ -11,7 +11,7 @@ from dbctrl.errors import InputError
 from dbctrl.model.convert import as_tensor
 from dbctrl.model.types import ArrayLike
 
-_PAULI = {
+_PAULI: dict[str, list[list[complex]]] = {
     "I": [[1, 0], [0, 1]],
     "X": [[0, 1], [1, 0]],
     "Y": [[0, -1j], [1j, 0]],

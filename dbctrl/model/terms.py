@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from jaxtyping import Complex
@@ -68,7 +68,7 @@ class Terms(nn.Module):
                 function = Function(item, f"a term of {name}", args)
                 operators += hermitian_basis(_dimension_of(function))
                 self.coefficients.append(Entries(function))
-                stated.append(function.example)
+                stated.append(cast(ArrayLike, function.example))
             else:
                 constant.append(item)
         self.dims = agreed_dims(**{name: stated if len(stated) > 1 else given})
@@ -190,7 +190,7 @@ def _returns_operator(item: CoefficientLike, name: str, args: Args) -> bool:
 
 
 def _dimension_of(function: Function) -> int:
-    if not _is_matrix(function.example):
+    if function.example is None or not _is_matrix(function.example):
         raise InputError(
             f"{function.name} is a function that returns no operator at t=0; pair it with one, "
             "as in [H0, [H1, f]]"

@@ -95,7 +95,8 @@ def _with_fields(entries: dict[str, Entry]) -> dict[str, Entry]:
     """The fields of a structured array count as arrays of their own."""
 
     def field(entry: Entry, name: str) -> Entry:
-        kind = entry.dtype[name]
+        assert entry.dtype.fields is not None
+        kind = entry.dtype.fields[name][0]
         return Entry(entry.shape + kind.shape, kind.base, lambda: entry.load()[name])
 
     plain = {name: entry for name, entry in entries.items() if not entry.dtype.names}

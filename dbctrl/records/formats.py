@@ -92,12 +92,13 @@ def _read(source: Source, request: Request) -> Series:
     if hasattr(source, "coords") and hasattr(source, "dims"):
         return labelled_series(source, f"the {type(source).__name__}", request)  # type: ignore
     listed = list(source) if isinstance(source, list | tuple) else [source]
-    if not listed or not all(isinstance(path, str | os.PathLike) for path in listed):
+    paths = [Path(path) for path in listed if isinstance(path, str | os.PathLike)]
+    if not paths or len(paths) < len(listed):
         raise InputError(
             f"cannot read records from a {type(source).__name__}; pass a file, a folder, a "
             "pattern or an xarray object. Arrays go straight to fit or replay"
         )
-    files = [file for path in listed for file in files_of(Path(path).expanduser())]
+    files = [file for path in paths for file in files_of(path.expanduser())]
     with progress.stage("reading the records", announce=False) as reading:
         parts = [_read_file(files[0], request)]
         with warnings.catch_warnings(record=True) as caught:

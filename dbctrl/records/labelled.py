@@ -34,7 +34,7 @@ def labelled_series(data: "Dataset | DataArray", path: str, request: Request) ->
     xarray = import_extra("xarray", "netcdf")
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="records" if data.name in (None, *data.coords) else data.name)
-    decoded = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)  # type: ignore
+    decoded = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
     return _Labelled(_with_coordinates(decoded), path, request).series()
 
 
@@ -113,7 +113,7 @@ class _Labelled:
         names = list(shots or self._channel_names(arrays, roles))
         names = names if len(names) == values.shape[2] else [""] * values.shape[2]
         order = [find_named(name, names, source) for name in request.channels if not picked]
-        if order := order or (None if picked else stated_order(names)):
+        if not picked and (order := order or stated_order(names) or []):
             values, names = values[..., order], [names[place] for place in order]
         dt, unit = self._period(first, clock, roles, places)
         applied = np.concatenate([gathered(array) for array in driven], -1) if driven else None

@@ -52,6 +52,7 @@ class Layout:
         for row, cells in self.preamble.rewritten.items():
             quoted = (f'"{cell}"' if self.separator in cell else cell for cell in cells)
             self.lines[row] = self.separator.join(quoted)
+        self.names: list[str] = []
         self._find_header(content, comments)
         self.names = self.preamble.names or self.names
         self.decimal = decimal or self._find_decimal()
@@ -164,9 +165,9 @@ class Layout:
         for index, unit in enumerate(units[: len(self.names)]):
             self.names[index] += f" ({unit.strip('()[]')})" if unit else ""
         if bare_name(self.names[0]) in _TIME_AXES or (units and time_unit(units[0])):
-            unit = time_unit(self.names[0])
+            stated = time_unit(self.names[0])
             if role_of(self.names[0]) is None:
-                self.names[0] = f"time ({unit})" if unit else "time"
+                self.names[0] = f"time ({stated})" if stated else "time"
 
     def _check_start(self, above: list[int], width: int) -> None:
         """With no header to mark where the data begin, no row may be dropped in silence."""

@@ -12,6 +12,7 @@ from dbctrl.reports.pages import run_page
 from dbctrl.reports.response import response_columns, response_plot
 from dbctrl.reports.showcase import showcase, trajectory_plot
 from dbctrl.reports.tree import decision_tree, has_tree, tree_plot
+from dbctrl.storage.result_types import SweepPoint
 from dbctrl.storage.results import FILE_NAME, write_results
 
 _MOST_HISTORY = 2000
@@ -23,7 +24,7 @@ def write_outputs(
     history: Sequence[Mapping[str, Any]] | None = None,
     config: Mapping[str, Any] | str | None = None,
     *,
-    sweep: Sequence[Mapping[str, Any]] = (),
+    sweep: Sequence[SweepPoint] = (),
     replace: bool = False,
 ) -> dict[str, Path]:
     """Write the scores first, then what is drawn from them.

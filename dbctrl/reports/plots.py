@@ -66,7 +66,7 @@ def png(figure: Figure) -> bytes:
 
 def short(name: str | float | None, length: int = 32) -> str:
     """A user's name, cut so that it leaves room for the plot."""
-    text = printable(name)
+    text = printable(str(name))
     return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
 
 

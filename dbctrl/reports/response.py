@@ -1,6 +1,7 @@
 """How a policy answers one sample: a rise of a homodyne signal, or one click."""
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dbctrl.detection.kinds import detections
+from dbctrl.loop.controller import Controller
 from dbctrl.loop.feedback import low_pass
 from dbctrl.reports.plots import canvas, legend, png
 from dbctrl.reports.showcase import Showcase, lines, strongest
@@ -44,7 +46,8 @@ def response(show: Showcase) -> Tensor:
     samples[:, middle] += impulses.repeat_interleave(batch, 0)
     samples, _ = low_pass(samples, None, task.retention(task.detector_bandwidth))
     samples = pad(samples, (0, 0, task.delay_periods + 1, 0))
-    amplitudes, _ = show.controller(samples, show.controller.initial_state(len(samples)))
+    memory = cast(Controller, show.controller).initial_state(len(samples))
+    amplitudes, _ = show.controller(samples, memory)
     amplitudes = amplitudes[:, middle + task.delay_periods + 1 :].clamp(
         task.centres - task.limits, task.centres + task.limits
     )

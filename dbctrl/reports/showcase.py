@@ -91,7 +91,7 @@ def lines(
     times: np.ndarray,
     values: Float[Tensor, "time column"],
     names: dict[int, str],
-    **style: str | float,
+    **style: Any,
 ) -> dict[str, Line2D]:
     """One line for each named column of `values` [time, column]; the handles by name."""
     return {

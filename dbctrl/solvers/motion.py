@@ -222,17 +222,17 @@ class Motion:
         system = self.system
         digest = hashlib.blake2b(repr((self.span, [c[1:] for c in self.couplings])).encode())
         digest.update(
-            repr(
-                [row.controls and [(p, c.name) for p, c in row.controls] for row in system.rows]
-            ).encode()
+            repr([[(p, c.name) for p, c in row.controls] for row in system.rows]).encode()
         )
         arrays = [start, self._coefficients, self._rates, *self._factors.values()]
         arrays += [self.idle if self.ranges is None else self.ranges, to_numpy(system.dark_rates)]
         operators = [self.hamiltonian, *self.drives, *self.controls]
         operators += [c.operator for c in self.couplings] + matrices(system.channel_terms)
         for operator in operators:
-            is_dense = isinstance(operator, np.ndarray)
-            arrays += [operator] if is_dense else [operator.data, operator.indices, operator.indptr]
+            if isinstance(operator, np.ndarray):
+                arrays.append(operator)
+            else:
+                arrays += [operator.data, operator.indices, operator.indptr]
         for array in arrays:
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.digest()

@@ -1,6 +1,7 @@
 """Periods that end with gates and discrete measurements, whatever solves the rest."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from jaxtyping import Complex, Float
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from dbctrl.detection.discrete import measure
 from dbctrl.model.control import Control
-from dbctrl.model.measurement import Gate, Kraus, Measurement
+from dbctrl.model.measurement import Gate, Kraus, Measurement, Operation
 from dbctrl.model.operators import trace
 from dbctrl.model.span import is_diagonal
 from dbctrl.model.states import States, expect, transform
@@ -88,6 +89,12 @@ class KrausOperators:
         return self.measurement.kraus(values).to(self.model.dtype)
 
 
+def operators_of(step: Operation, model: Model) -> GateUnitary | KrausOperators:
+    if isinstance(step, Gate):
+        return GateUnitary(step, model)
+    return KrausOperators(cast(Measurement, step), model)
+
+
 class SequenceSolver(Solver):
     """Each period is its continuous evolution, if it has any, and then `steps` in order."""
 
@@ -96,13 +103,7 @@ class SequenceSolver(Solver):
         self.continuous = None if model.still and not len(model.operators) else continuous
         self.name = "plain" if self.continuous is None else continuous.name
         self.tape_per_step = continuous.tape_per_step + 6 * len(model.system.operations)
-        self.steps = [
-            (
-                step,
-                GateUnitary(step, model) if isinstance(step, Gate) else KrausOperators(step, model),
-            )
-            for step in model.system.operations
-        ]
+        self.steps = [(step, operators_of(step, model)) for step in model.system.operations]
 
     def advance(
         self,
@@ -143,10 +144,10 @@ class SequenceSolver(Solver):
                 if acts:
                     kraus, confusion = operators(amplitudes), operators.confusion
                     state, sample, drawn = measure(state, kraus, confusion, draw, replaying)
-                    logarithm = logarithm + drawn
+                    logarithm = logarithm + cast(Tensor, drawn)
                 signal.append(sample)
             signals.append(torch.cat(signal, 1))
             logarithms.append(logarithm)
             expects.append(expect(model.observables, state))
-        signal, values, drawn = (torch.stack(part, 1) for part in (signals, expects, logarithms))
-        return Advance(state, signal, values, log_probability=drawn)
+        record, values, chances = (torch.stack(part, 1) for part in (signals, expects, logarithms))
+        return Advance(state, record, values, log_probability=chances)

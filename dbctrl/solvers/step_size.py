@@ -19,7 +19,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from dbctrl.solvers.motion import Coupling, Matrix, Motion, norm, shifted
 
@@ -117,7 +116,9 @@ def gram(operators: Sequence[Matrix], states: np.ndarray, kets: bool) -> np.ndar
         )
         products: np.ndarray = acted.conj() @ acted.transpose(0, 2, 1)
         return products.reshape(*states.shape[:-1], *products.shape[1:])
-    dense = np.stack([np.eye(d), *(o.toarray() if sparse.issparse(o) else o for o in operators)])
+    dense = np.stack(
+        [np.eye(d), *(o if isinstance(o, np.ndarray) else o.toarray() for o in operators)]
+    )
     flat = states.reshape(-1, d * d)
     rows = [flat @ (dense.transpose(0, 2, 1) @ left.conj()).reshape(-1, d * d).T for left in dense]
     return np.stack(rows, 1).reshape(*states.shape[:-2], len(dense), len(dense))

@@ -141,7 +141,7 @@ def policy_path(source: str | Path) -> Path:
 def _names_a_file(value: Json) -> bool:
     if isinstance(value, dict | list):
         return any(map(_names_a_file, value.values() if isinstance(value, dict) else value))
-    return is_file(value)
+    return isinstance(value, str) and is_file(value)
 
 
 def _json(value: Mapping[str, Any], name: str) -> str:

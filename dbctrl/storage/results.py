@@ -33,7 +33,12 @@ _SHAPE = {
     "times": [float],
     "controllers": {"*": {**_ROW_IN_COMPARISON, "curve": [float], "curve_error": [float]}},
     "references": {
-        "*": {**dict.fromkeys(FIGURES, float), "sees": str, "drives": str, "curve": [float]}
+        "*": {
+            **{str(name): float for name in FIGURES},
+            "sees": str,
+            "drives": str,
+            "curve": [float],
+        }
     },
     "verdict": [str],
     "?left_out": {"*": str},
@@ -100,9 +105,9 @@ def _checked(value: Any, shape: Any, where: str) -> Json:
     kind = shape if isinstance(shape, type) else type(shape)
     if type(value) is not kind:
         raise _DamageError(f"{where} should be of type {kind.__name__}")
-    if isinstance(shape, list):
+    if isinstance(value, list) and isinstance(shape, list):
         return [_checked(item, shape[0], f"{where}[{i}]") for i, item in enumerate(value)]
-    if not isinstance(shape, dict):
+    if not isinstance(value, dict) or not isinstance(shape, dict):
         return cast(Json, value)
     prefix = f"{where}." if where else ""
     for key in shape:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -108,7 +108,7 @@ def _operations(system: System, writer: Writer, symbols: Mapping[str, str]) -> d
         if isinstance(step, Gate):
             section, entry = "gates", _gate(step, writer, symbols)
         else:
-            section, entry = "measurements", _measurement(step, writer, symbols)
+            section, entry = "measurements", _measurement(cast(Measurement, step), writer, symbols)
         sections.setdefault(section, {})[f"step {index}"] = entry | {"periods": step.periods}
         sections.setdefault("order", []).append(f"step {index}")
     return sections
@@ -122,9 +122,9 @@ def _gate(gate: Gate, writer: Writer, symbols: Mapping[str, str]) -> dict[str, A
 
 
 def _measurement(step: Measurement, writer: Writer, symbols: Mapping[str, str]) -> dict[str, Any]:
-    confusion = step.confusion
-    if confusion is not None:
-        confusion = confusion.detach().reshape(-1, *confusion.shape[-2:]).mean(0).tolist()
+    confusion = None
+    if (given := step.confusion) is not None:
+        confusion = given.detach().reshape(-1, *given.shape[-2:]).mean(0).tolist()
     if isinstance(function := step.function, Kraus):
         fitted = function.get_buffer("values").tolist() if function.names else []
         texts = {name: f"({value!r})" for name, value in zip(function.names, fitted, strict=True)}

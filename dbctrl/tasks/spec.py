@@ -90,7 +90,7 @@ def task_spec(task: Task) -> dict[str, Any]:
     A task from a file keeps its parameters and expressions. One made in Python is written as
     matrices, with each function of time as a table.
     """
-    if task in _AS_BUILT:
+    if task.spec is not None and task in _AS_BUILT:
         return plain_spec(task.spec)
     described = describe_task(task)
     if (amended := _amended(task, described)) is not None:

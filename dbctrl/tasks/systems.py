@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from jaxtyping import Complex, Inexact
 from torch import Tensor, nn
 
 from dbctrl.errors import warn
+from dbctrl.model.channel import Part
 from dbctrl.model.control import Control
 from dbctrl.model.convert import as_tensor
 from dbctrl.model.measurement import Gate, Measurement
@@ -101,7 +103,7 @@ def _total(terms: Iterable[tuple[Scalar, Matrix]], values: Values) -> Tensor:
     if any(isinstance(weight, Tensor) for weight, _ in weighted):
         weighted = [(weight, matrix.to_dense()) for weight, matrix in weighted]
     products = [matrix * weight for weight, matrix in weighted]
-    return sum(products[1:], products[0])
+    return cast(Tensor, sum(products[1:], products[0]))
 
 
 def _terms(terms: Sequence[tuple[Scalar, Matrix]], values: Values) -> OperatorLike:
@@ -124,8 +126,9 @@ def _number(
     if "t" in unknowns(scalar):
         return Drive(scalar, values)
     value = value_of(scalar, values)
-    drawn = isinstance(value, Tensor) and value.ndim and low is not None
-    return value.clamp(low, high) if drawn else value
+    if isinstance(value, Tensor) and value.ndim and low is not None:
+        return value.clamp(low, high)
+    return value
 
 
 def _channel(c: Coupling, values: Values, named: Mapping[str, Control]) -> Channel:
@@ -133,16 +136,16 @@ def _channel(c: Coupling, values: Values, named: Mapping[str, Control]) -> Chann
         controls = [named[name] for name in unknowns(scalar) if name in named]
         return controls[0] if controls else _number(scalar, values, low)
 
-    parts = tuple(None if u == 0 else setting(u) for u in c.displacement)
+    parts = cast(list[Part], [None if u == 0 else setting(u) for u in c.displacement])
     return Channel(
         _terms(list(c.operator.parts.items()), values),
         setting(c.rate, 0),
-        _number(c.efficiency, values, _LEAST_EFFICIENCY, 1),
+        cast(Numeric, _number(c.efficiency, values, _LEAST_EFFICIENCY, 1)),
         setting(c.phase),
         c.heterodyne,
         counting=c.counting,
-        dark_rate=_number(c.dark_rate, values, 0),
-        displacement=(parts[0] if parts[1] is None else parts) if parts else None,
+        dark_rate=cast(Numeric, _number(c.dark_rate, values, 0)),
+        displacement=(parts[0] if parts[1] is None else (parts[0], parts[1])) if parts else None,
     )
 
 

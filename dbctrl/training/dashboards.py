@@ -119,7 +119,8 @@ class Wandb:
         }
         # The system monitor costs time and probes for cloud metadata, even offline.
         chosen |= {"x_disable_stats": True, "x_disable_meta": True, "x_disable_machine_info": True}
-        return wandb.init(settings=wandb.Settings(**chosen), **self.arguments | {"mode": mode})
+        arguments: dict[str, Any] = {**self.arguments, "mode": mode}
+        return wandb.init(settings=wandb.Settings(**chosen), **arguments)
 
     def _note(self, step: int) -> None:
         if not self.run.disabled:

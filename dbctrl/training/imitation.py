@@ -6,6 +6,7 @@ states that its own mistakes lead to.
 
 import copy
 import math
+from typing import cast
 
 import torch
 from jaxtyping import Float
@@ -16,6 +17,7 @@ from dbctrl.controllers.copies import in_precision
 from dbctrl.controllers.filter_policy import FilterPolicy
 from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
+from dbctrl.loop.controller import Controller
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.training.descent import Descent
 from dbctrl.training.signals import observe
@@ -45,10 +47,10 @@ class Imitation:
         signals = observe(descent.task, driver, count, seed, descent.periods, descent.substeps)
         if driver is teacher and not descent.task.actuator_bandwidth:
             wanted = signals.applied
-        elif hasattr(teacher, "advise"):  # a filter must know which amplitudes were really applied
-            wanted = teacher.advise(*signals)
+        elif advise := getattr(teacher, "advise", None):  # a filter must know what was applied
+            wanted = advise(*signals)
         else:
-            wanted = teacher(signals.samples, teacher.initial_state(count))[0]
+            wanted = teacher(signals.samples, cast(Controller, teacher).initial_state(count))[0]
         centres, limits = descent.task.centres, descent.task.limits
         wanted = wanted.clamp(centres - limits, centres + limits).float()
         finite = wanted.isfinite().flatten(1).all(1)

@@ -85,7 +85,7 @@ class Learner:
         """Leave a point where the gradient vanishes, as it does by symmetry at many laws."""
         generator = torch.Generator().manual_seed(derive_seed(seed, "nudge", self.standing.step))
         for weight in self.weights:
-            weight += _NUDGE * torch.randn(weight.shape, generator=generator).to(weight)
+            weight.add_(_NUDGE * torch.randn(weight.shape, generator=generator).to(weight))
         self.standing.nudges += 1
 
     @contextlib.contextmanager

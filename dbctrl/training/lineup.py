@@ -37,7 +37,7 @@ def enter(task: Task, given: Mapping[str, Any], seed: int) -> Race:
             start_as(policy, law, task)
         with torch.no_grad():
             for weight in cast(Policy, policy).head.parameters():
-                weight *= entry.spread
+                weight.mul_(entry.spread)
         settings = planned(task, entry, given)
         entrants.append(Entrant(policy, settings, entry.start, bar, exact="steps" in given))
     return Race(entrants, bar, judged_by_hold=task.goal == "hold" and not given.keys() & _WEIGHTS)

@@ -12,7 +12,7 @@ _REFRESH = 10  # steps between eigendecompositions
 
 
 class _Layer:
-    """The weights and biases of one module, side by side as one matrix."""
+    """The weights and biases of one module with as many rows, side by side as one matrix."""
 
     def __init__(self, weights: list[nn.Parameter]) -> None:
         self.weights = weights
@@ -45,8 +45,11 @@ class Soap:
 
     def __init__(self, network: nn.Module, rate: float, steps: int) -> None:
         self.network, self.rate, self.steps, self.taken = network, rate, steps, 0
-        groups = ([w for w in m.parameters(recurse=False) if w.numel()] for m in network.modules())
-        self.layers = [_Layer(weights) for weights in groups if weights]
+        groups: dict[tuple[nn.Module, int], list[nn.Parameter]] = {}
+        for module in network.modules():
+            for weight in filter(Tensor.numel, module.parameters(recurse=False)):
+                groups.setdefault((module, len(weight)), []).append(weight)
+        self.layers = [_Layer(weights) for weights in groups.values()]
 
     def step(self, loss: Tensor) -> None:
         """A gradient that is not finite is passed over."""

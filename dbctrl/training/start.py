@@ -35,7 +35,7 @@ def start_as(policy: nn.Module, baseline: Controller | LinearLaw, task: Task) ->
     """Set the weights so that the policy acts as the baseline does."""
     if isinstance(baseline, AffineController) and not isinstance(policy, Policy):
         baseline = baseline.law(task.period)  # all that a user's own class is asked to take
-    cast(Policy, policy).start_from(baseline)
+    cast(Policy, policy).start_from(cast(LinearLaw, baseline))
 
 
 def starting_policy(
@@ -49,7 +49,7 @@ def starting_policy(
     given = isinstance(policy, nn.Module)
     settings = dict(policy) if isinstance(policy, Mapping) else {"kind": policy}
     kind = type(policy) if given else settings.pop("kind", None)
-    cls = None if kind is None else policy_class(kind)
+    cls = None if kind is None else policy_class(cast(str | type, kind))
     trained = None if start in ("auto", "law", "linear", "random") else _loaded(start, cls)
     if isinstance(policy, nn.Module):
         module = policy

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from dbctrl.errors import warn
 from dbctrl.evaluation.comparison import Comparison
@@ -64,7 +64,7 @@ class Tracker(Observer):
         if self.dashboard is None or self.broken:
             return
         with self._guarded():
-            controllers = comparison.to_dict()["controllers"]
+            controllers = cast(dict[str, dict[str, Any]], comparison.to_dict()["controllers"])
             columns = (*_SCORES, "sees", "drives")
             outcome = Outcome(
                 scores={f"test/{name}": controllers[LEARNED][name] for name in _SCORES},

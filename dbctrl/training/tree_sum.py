@@ -9,11 +9,10 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.model.convert import to_density
-from dbctrl.model.measurement import Gate
 from dbctrl.model.operators import dagger
 from dbctrl.model.span import is_diagonal
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.operations import GateUnitary, KrausOperators
+from dbctrl.solvers.operations import GateUnitary, KrausOperators, operators_of
 from dbctrl.tasks.task import Task
 
 Roots = Complex[Tensor, "node d rank"]
@@ -34,13 +33,7 @@ class TreeSum:
     def __init__(self, task: Task) -> None:
         self.task, system = task, task.system
         model = Model(system, system.controls[:0], task.period, 1, torch.complex64, False, True)
-        self.steps = [
-            (
-                step,
-                GateUnitary(step, model) if isinstance(step, Gate) else KrausOperators(step, model),
-            )
-            for step in system.operations
-        ]
+        self.steps = [(step, operators_of(step, model)) for step in system.operations]
         start, idle = to_density(task.start).detach(), task.centres.float()[None]
         # Diagonal measurements keep a diagonal state so, and R is then just its diagonal.
         self.diagonal = is_diagonal(start[None]) and all(

@@ -59,7 +59,8 @@ class CountingSolver(Solver):
             self._kernels[batch] = StepKernel(model, tables, values, batch), clicks
         (kernel, clicks), real, substeps = self._kernels[batch], model.real, model.substeps
         state, coefficients, inputs = (padded(t, real) for t in (state, coefficients, inputs))
-        columns, placements = inputs.movedim(0, -1), 0.0
+        columns = inputs.movedim(0, -1)
+        placements: Tensor | float = 0.0
         draws = columns[:, model.counted] if self.diffusive else columns
         if replaying:
             counts = draws.unflatten(0, (-1, substeps)).sum(1).round().movedim(-1, 0)

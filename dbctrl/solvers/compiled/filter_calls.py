@@ -75,7 +75,7 @@ class LawKernel:
         self.real, self.window, self.span, self.batch = law[0].dtype, window, span, batch
         self.lanes, periods = lanes(self.real), span.stop
         tuning = padded(law[-1], self.real)[:batch] if len(law[-1]) > 1 else law[-1]
-        self.law = Law(*map(array, law[:-1]), batch_last(tuning.expand(batch, -1)))
+        self.law = Law._make([*map(array, law[:-1]), batch_last(tuning.expand(batch, -1))])
         self.size, self.controls = len(self.law.hidden_bias), self.law.scales.shape[1]
         d, inputs, blocks = window.patterns.shape[1], len(self.law.input_scale), batch // self.lanes
         self.entries, kept = d * d, periods if taping else 1
@@ -142,7 +142,7 @@ class LawKernel:
         )
         readout, biases = (torch.zeros_like(torch.from_numpy(part)) for part in self.law[:2])
         readout[:learned] = first @ tape[-self.entries :].flatten(1).T
-        places = (torch.arange(self.span.stop) + self.span.count).clamp(max=len(biases) - 1)
+        places = (torch.arange(self.span.stop) + self.span.elapsed).clamp(max=len(biases) - 1)
         biases[:, :learned].index_add_(0, places, first.view(learned, len(places), -1).sum(2).T)
         hidden = second @ tape[:size].flatten(1).T
         head = outputs @ tape[rows : rows + size].flatten(1).T

@@ -49,7 +49,7 @@ class Signals(NamedTuple):
 class Span(NamedTuple):
     start: int  # the periods of this call
     stop: int
-    count: int  # the periods that the filter had seen before period 0
+    elapsed: int  # the periods that the filter had seen before period 0
     retention: float  # of the actuator
     queueing: bool  # whether the commands fill `applied`, or it is given
 
@@ -139,7 +139,9 @@ def _forward_block(
                 amplitudes = applied + row * controls
                 filter_prediction.extend(work, window, kept, frames, amplitudes, controls, row)
             filter_prediction.predict(state, work, window, kept, frames, block, period)
-        affine(first, law.readout, law.biases[min(span.count + period, len(law.biases) - 1)], state)
+        affine(
+            first, law.readout, law.biases[min(span.elapsed + period, len(law.biases) - 1)], state
+        )
         _tanh(first, size)
         affine(second, law.hidden_weight, law.hidden_bias, first)
         _tanh(second, size)

@@ -47,7 +47,7 @@ _inputs, _registers = (
 @inner
 def _by_lane(operation: int, row: Any, lanes: int, into: int, source: int) -> None:
     for lane in range(lanes):
-        x = np.float64(row[source * lanes + lane])
+        x: float = np.float64(row[source * lanes + lane])
         if operation == FLOOR:
             x = np.floor(x)
         elif operation == NDTR:

@@ -45,7 +45,8 @@ def pack_qubit(model: Model, batch: int) -> Qubit:
     splitting, records = Splitting(model, model.channels), model.records
     homodyne, unmonitored, losses = splitting.homodyne, splitting.unmonitored, np.eye(4)[None]
     parts, eigenvalues = [], np.zeros((1, 2 * records))
-    terms = np.zeros((1, weight_count.py_func(records), 2, 2), complex)  # type: ignore[attr-defined]
+    weights = weight_count.py_func(records)  # type: ignore[attr-defined]
+    terms = np.zeros((1, weights, 2, 2), np.complex128)
     terms[:, 0] = np.eye(2)
     if homodyne is not None:
         numbers = (homodyne.gains, homodyne.spreads, homodyne.roots, homodyne.detected[:, :records])

@@ -68,7 +68,8 @@ class TracedKernel(StepArrays):
 
     def __init__(self, model: Model, programs: tuple[Program, Program], batch: int) -> None:
         super().__init__(model, batch)
-        self.programs, self.problem, self.code = programs, programs[0], self
+        self.programs, self.problem = programs, programs[0]
+        self.code: Any = self  # as in `StepKernel`, where it is a module
         self.observables += bool(model.counted)
 
     def forward(

@@ -4,6 +4,7 @@ The general kernels take their channels' maps as constants. Here the maps are wo
 step, from the amplitudes. `RouchonSolver` is the twin.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -42,7 +43,7 @@ class _Step:
         self.parts, generators = 2 * d ** (1 if model.ket else 2), len(model.generators)
         self.trace = Trace(self.parts + generators + model.records + 1, _LONGEST)
         self.zero = Number(self.trace, 0.0)
-        self.identity = np.eye(d) + self.zero
+        self.identity = np.eye(d) + np.array(self.zero)
         inputs = [Number(self.trace, place) for place in range(self.parts, self.trace.inputs)]
         self.amplitudes, self.given = inputs[:generators], inputs[generators:-1]
         self.substep = inputs[-1]
@@ -215,12 +216,13 @@ class _Step:
         )
         if most is None:
             raise UntraceableError
-        inner, states = self._transform(damping, state), []
+        inner = self._transform(damping, state)
+        states: list[np.ndarray] = []
         while len(states) <= most and not all(entry.is_zero for entry in inner.flat):
             states.append(self._transform(damping, inner))
             inner = click(inner, len(states))
         weights = [self._expect(self.identity, s) * math.exp(-dark) for s in states]
-        edges = list(np.cumsum(weights))
+        edges = list(itertools.accumulate(weights))
         if self.replaying:
             self.signals[k] = self._expect(self.identity, click(state, 1))
             whole = (self.given[k] * model.substeps + 0.5).apply(code.FLOOR) * (1 / model.substeps)

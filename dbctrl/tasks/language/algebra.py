@@ -171,7 +171,7 @@ class Algebra:
         if not isinstance(state, Terms):
             raise Fault("unit was given a number; give it a ket or a matrix")
         matrix = state.fixed("the argument of unit")
-        size = np.linalg.norm(matrix.data) if 1 in state.shape else matrix.trace()
+        size = float(np.linalg.norm(matrix.data)) if 1 in state.shape else matrix.trace()
         return self.combine("/", state, finite(size, "the norm"))
 
     def exponential(self, operator: Terms) -> Terms:

@@ -13,8 +13,16 @@ from dbctrl.tasks.language.scalars import Scalar, affine, apply, unknown, unknow
 from dbctrl.tasks.language.syntax import Fault
 from dbctrl.tasks.language.values import Terms
 
-_KEYS = ("operator", "rate", "efficiency", "phase", "heterodyne")
-_KEYS += ("counting", "dark_rate", "displacement")
+_KEYS = (
+    "operator",
+    "rate",
+    "efficiency",
+    "phase",
+    "heterodyne",
+    "counting",
+    "dark_rate",
+    "displacement",
+)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from dbctrl.tasks.language.reader import (
 )
 from dbctrl.tasks.language.scalars import Formula, Scalar, apply, unknowns
 from dbctrl.tasks.language.syntax import NAME, Fault
-from dbctrl.tasks.language.values import Matrix, Terms
+from dbctrl.tasks.language.values import Matrix, Terms, Value
 
 _PROBES = 4  # values of each control at which Kraus operators are checked
 
@@ -88,7 +88,7 @@ class DeviceReader(Reader):
         """`probes` holds values of t and of the free names, at which H₀ must be Hermitian."""
         controls = self._controls(probes)
         with self.blaming("hamiltonian", self.spec.get("hamiltonian")):
-            terms = self.by_control(self.operator(self.named("hamiltonian")), probes)
+            terms = self.by_control(self.operator(cast(Value, self.named("hamiltonian"))), probes)
         for index, control in enumerate(controls):
             if (term := terms.get(control.name)) and control.name in self.controls:
                 total = self.operator(self.algebra.combine("+", term, control.operator or 0.0))

@@ -192,10 +192,8 @@ def _confusion(
         names = sorted(frozenset().union(*map(unknowns, row)))
         for name in [None, *names]:  # the sum must not move when a parameter does
             moved = {**probes, **({name: probes[name] * 0.99 + 1e-3} if name else {})}
-            if (
-                abs((total := sum(float(np.real(value_of(p, moved))) for p in row)) - 1)
-                > _TOLERANCE
-            ):
+            total = sum(complex(value_of(p, moved)).real for p in row)
+            if abs(total - 1) > _TOLERANCE:
                 reason = (
                     f"row {index} sums to {total:.6g}, not 1; row i holds P(reported j | true i)"
                 )

@@ -144,10 +144,10 @@ class Evaluator:
         levels = list(
             self._whole.levels if self._whole else self.space.levels if self.space else ()
         )
-        for factors in dims if isinstance(dims, list) else []:
-            if not isinstance(factors, list) or not all(isinstance(n, int) for n in factors):
+        for side in dims if isinstance(dims, list) else []:
+            if not isinstance(side, list) or not all(isinstance(n, int) for n in side):
                 raise Fault("its dims are not those of an operator or a state; give one of these")
-            factors = [n for n in factors if n != 1]
+            factors = [n for n in side if isinstance(n, int) and n != 1]
             if len(factors) > 1 and math.prod(factors) == math.prod(levels):
                 self._factors = levels if len(levels) > 1 else self._factors or factors
                 if factors != self._factors:

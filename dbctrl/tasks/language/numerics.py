@@ -6,6 +6,7 @@ import operator
 import sys
 from collections.abc import Mapping
 from types import ModuleType
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy.linalg import expm
@@ -15,6 +16,8 @@ from dbctrl.tasks.language.values import STATE, Deferred, Terms, Value, is_diago
 
 _ON_REALS = ("min", "max", "mod", "step")
 _TINY = 1e-30
+# Or a tensor: only what NumPy and torch spell alike is used, so NumPy's types check both.
+Array: TypeAlias = np.ndarray
 
 
 class Program:
@@ -25,18 +28,18 @@ class Program:
 
     def __init__(self, library: str = "numpy") -> None:
         self._library = library
-        self._constants: dict[tuple[Terms, str], list[Numeric]] = {}
+        self._constants: dict[tuple[Terms, str], list[Array]] = {}
 
     @property
     def library(self) -> ModuleType:
         return sys.modules[self._library]
 
-    def matrix(self, value: Value, values: Mapping[str, Numeric]) -> Numeric:
+    def matrix(self, value: Value, values: Mapping[str, Numeric]) -> Array:
         """[..., m, n], complex, whether or not it is diagonal."""
         result = self.compact(value, values)
         return (self._embedded(result) if is_diagonal(value) else result) + 0j
 
-    def compact(self, value: Value, values: Mapping[str, Numeric]) -> Numeric:
+    def compact(self, value: Value, values: Mapping[str, Numeric]) -> Array:
         if isinstance(value, Deferred):
             return self._deferred(value, values)
         if not isinstance(value, Terms):
@@ -46,14 +49,14 @@ class Program:
         products = [_spread(w, axes) * m for w, m in zip(weights, matrices, strict=True)]
         return functools.reduce(operator.add, products)
 
-    def _array(self, given: Numeric, values: Mapping[str, Numeric]) -> Numeric:
+    def _array(self, given: Numeric, values: Mapping[str, Numeric]) -> Array:
         if is_tensor(given):
-            return given
+            return cast(Array, given)
         if self.library is np:
             return np.asarray(given)
         return self.library.tensor(np.asarray(given), device=_device(values))
 
-    def _matrices(self, terms: Terms, values: Mapping[str, Numeric]) -> list[Numeric]:
+    def _matrices(self, terms: Terms, values: Mapping[str, Numeric]) -> list[Array]:
         key = (terms, _device(values))
         if key not in self._constants:
             diagonal = terms.is_diagonal
@@ -62,31 +65,31 @@ class Program:
             self._constants[key] = [self._array(array, values) for array in arrays]
         return self._constants[key]
 
-    def _embedded(self, diagonal: Numeric) -> Numeric:
+    def _embedded(self, diagonal: Array) -> Array:
         if is_tensor(diagonal):
-            return diagonal.diag_embed()
+            return self.library.diag_embed(diagonal)
         return diagonal[..., None] * np.eye(diagonal.shape[-1])
 
-    def _deferred(self, node: Deferred, values: Mapping[str, Numeric]) -> Numeric:
+    def _deferred(self, node: Deferred, values: Mapping[str, Numeric]) -> Array:
         name, arguments = node.function, node.arguments
         if name == STATE:
-            return values[STATE]
+            return self._array(values[STATE], values)
         if node.is_diagonal or not any(map(shape_of, arguments)):
             return self._elementwise(node, values)
         if name in ("+", "-", "*", "/"):
             return self._arithmetic(node, values)
         if name == "expect":  # Tr(Oρ) with no matrix product
-            weights, state = self.compact(arguments[0], values), values[STATE]
+            weights, state = self.compact(arguments[0], values), self._array(values[STATE], values)
             if is_diagonal(arguments[0]):
                 return (weights * state.diagonal(0, -2, -1)).sum(-1)
             return (weights * state.swapaxes(-1, -2)).sum((-2, -1))
         if node.spectrum is not None:
             basis = self.matrix(node.spectrum[0], values)
-            levels = compute(name, [self.compact(node.spectrum[1], values)])
+            levels = _compute(name, [self.compact(node.spectrum[1], values)])
             return (basis * levels[..., None, :]) @ basis.conj().T
         return self._of_matrices(node, [self.matrix(part, values) for part in arguments])
 
-    def _elementwise(self, node: Deferred, values: Mapping[str, Numeric]) -> Numeric:
+    def _elementwise(self, node: Deferred, values: Mapping[str, Numeric]) -> Array:
         name, parts = node.function, [self.compact(part, values) for part in node.arguments]
         if name == "tensor":
             product = parts[0][..., :, None] * parts[1][..., None, :]
@@ -96,9 +99,9 @@ class Program:
         for index, argument in enumerate(node.arguments):
             parts[index] = _spread(parts[index], bool(node.shape) and not shape_of(argument))
         parts = [part.real for part in parts] if name in _ON_REALS else parts
-        return compute("conj" if name == "dag" else name, parts)
+        return _compute("conj" if name == "dag" else name, parts)
 
-    def _arithmetic(self, node: Deferred, values: Mapping[str, Numeric]) -> Numeric:
+    def _arithmetic(self, node: Deferred, values: Mapping[str, Numeric]) -> Array:
         sign, (left, right) = node.function, node.arguments
         if sign == "*" and shape_of(left) and shape_of(right):
             if is_diagonal(left):
@@ -114,9 +117,9 @@ class Program:
             else:
                 unit = np.eye(node.shape[0]) if sign in "+-" else 1.0
                 parts.append(_spread(self.compact(part, values), 2) * self._array(unit, values))
-        return compute(sign, parts)
+        return _compute(sign, parts)
 
-    def _of_matrices(self, node: Deferred, parts: list[Numeric]) -> Numeric:
+    def _of_matrices(self, node: Deferred, parts: list[Array]) -> Array:
         first, library = parts[0], self.library
         exp = expm if library is np else lambda x: library.matrix_exp(x.contiguous())
         match node.function:
@@ -141,15 +144,21 @@ class Program:
         return (exp(1j * first) - exp(-1j * first)) / 2j
 
 
-def _spread(number: Numeric, axes: int) -> Numeric:
+def _compute(function: str, arguments: list[Array]) -> Array:
+    return cast(Array, compute(function, [*arguments]))
+
+
+def _spread(number: Array, axes: int) -> Array:
     return number[(..., *[None] * axes)]
 
 
 def _device(values: Mapping[str, Numeric]) -> str:
-    return next((str(value.device) for value in values.values() if is_tensor(value)), "cpu")
+    return next(
+        (str(cast(Array, value).device) for value in values.values() if is_tensor(value)), "cpu"
+    )
 
 
-def _partial_trace(matrix: Numeric, levels: tuple[int, ...], kept: tuple[int, ...]) -> Numeric:
+def _partial_trace(matrix: Array, levels: tuple[int, ...], kept: tuple[int, ...]) -> Array:
     left = list(levels)
     for site in range(len(levels), 0, -1):
         if site not in kept:

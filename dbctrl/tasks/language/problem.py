@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from dbctrl.tasks.language.values import (
     Deferred,
     Matrix,
     Terms,
+    Value,
     describe,
     names_of,
     shape_of,
@@ -108,7 +109,7 @@ class Problem:
     def _state(self, key: str) -> np.ndarray:
         d, lowest = self._reader.space.dimension, "0" * len(self._reader.space.levels)
         with self._reader.blaming(key, self.spec[key]):
-            value = self._reader.named(key)
+            value = cast(Value, self._reader.named(key))
             if not isinstance(value, Terms) or value.shape not in ((d, 1), (1, d), (d, d)):
                 raise Fault(
                     f"it is {describe(value)}, but task.subsystems has dimension {d}; "

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -108,7 +108,7 @@ def apply(function: str | Table, *arguments: Scalar) -> Scalar:
         shown = [f"{argument:g}" for argument in arguments]
         origin = f"{getattr(function, 'key', function)}({', '.join(shown)})"
         origin = f" {function} ".join(shown) if function in _ARITHMETIC else origin
-        return finite(compute(function, list(arguments)), origin)
+        return finite(compute(function, cast(list[Numeric], list(arguments))), origin)
     if function == "*" and 1 in arguments or function in ("conj", "real") and not imaginary:
         return formulas[0]
     size, depth = 1 + sum(f.size for f in formulas), 1 + max(f.depth for f in formulas)
@@ -161,7 +161,7 @@ def compute(function: str | Table, arguments: list[Numeric]) -> Numeric:
     else:
         arguments = [np.asarray(argument) for argument in arguments]
     if function == "step":
-        return library.ones_like(arguments[0]) * (arguments[0] >= 0)
+        return library.ones_like(arguments[0]) * library.greater_equal(arguments[0], 0)
     if function == "imag":  # torch refuses the imaginary part of a real tensor
         return library.imag(arguments[0] + 0j)
     with np.errstate(all="ignore"):

@@ -98,7 +98,7 @@ def plain_spec(spec: Mapping[str, Any], folder: Path | None = None) -> dict[str,
             if value == math.inf and (key in ("T1", "T2") or key.endswith(("limit", "bandwidth"))):
                 return None
             if not isinstance(value, numbers.Integral) and not math.isfinite(value):
-                raise keys.refusal(key, value, "it has no finite value; give one")
+                raise keys.refusal(key, float(value), "it has no finite value; give one")
             return int(value) if isinstance(value, numbers.Integral) else float(value)
         if isinstance(value, complex):
             return str(value)
