@@ -16,6 +16,7 @@ from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.gradients import with_likelihood_ratios
 from dbctrl.loop.observables import Observables
 from dbctrl.loop.path import choose_path
+from dbctrl.loop.prediction import PeriodMeans, needs_period_means
 from dbctrl.loop.run import Bookmark, Carry, Run
 from dbctrl.solvers import memory
 from dbctrl.solvers.base import Advance, Model
@@ -75,6 +76,8 @@ class Loop:
         if self._need_state:
             self._path = self._path._replace(loop=None)
         self._path.solver.keeps_records = self.save_records or self.feedback is not None
+        predicts = self.noise is None and needs_period_means(model)
+        self._means = PeriodMeans(self._path.solver, batch) if predicts else None
         regular = range(0, self.periods, self.save_every)
         self._saved = sorted(
             {0, *(regular if self.save_at is None else self.save_at), self.periods}
@@ -162,6 +165,7 @@ class Loop:
             or (self.feedback is not None and self.feedback.learns)
         )
         tape = model.state_size * self._path.solver.tape_per_step * model.substeps
+        tape *= 1 if self._means is None else 3
         tape = (
             (tape + (self.feedback.tape_per_period * size if self.feedback else 0))
             * batch
@@ -242,12 +246,13 @@ class Loop:
     ) -> Advance:
         wanted = None if self._saves_all else self._rows(start, stop)
         given = (state, coefficients, inputs, self.noise is None, wanted)
+        means = self._means and self._means.advance(state, coefficients, inputs, self.first + start)
         if self._room is None:
-            return self._path.solver.advance(*given, self.first + start)
+            return means or self._path.solver.advance(*given, self.first + start)
         first_save = bisect.bisect_right(self._saved, start)
         advance, states = self._kernel.advance_saving(*given, self._room, first_save)
         outputs.states.append(states)
-        return advance
+        return advance._replace(signal=means.signal) if means else advance
 
     @property
     def _kernel(self) -> CompiledSolver:

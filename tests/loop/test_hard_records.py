@@ -136,3 +136,16 @@ def test_the_strong_order_is_a_half_if_channels_do_not_commute(solver, operators
         errors.append(float((seen.final_state - exact).norm(dim=1).mean()))
     assert -slope(counts, errors) == pytest.approx(order, abs=0.12)
     assert errors[-1] < (0.5 / 128) ** order
+
+
+@pytest.mark.parametrize("efficiency", [0.4, 1.0])
+def test_substeps_predict_a_sample_from_its_whole_period(solver, efficiency):
+    rates = torch.tensor([1e-6, 3e-6], dtype=torch.float64)  # too weak to disturb the oscillation
+    omega = torch.tensor(20.0, dtype=torch.float64, requires_grad=True)
+    system = System(omega * X / 2, [Channel(Z, rates, efficiency)])
+    seen = replay(system, UP, torch.zeros(2, 5, 1), 0.05, substeps=32, solver=solver)
+    integrals = (omega * 0.05 * torch.arange(6)).sin().diff() / omega
+    found = seen.predicted[..., 0] / (2 * efficiency**0.5 * rates[:, None])
+    assert_close(found, integrals.detach().expand(2, -1), 1e-4)
+    ours, exact = (torch.autograd.grad(x.sum(), omega)[0] for x in (found[1], integrals))
+    assert float(ours) == pytest.approx(float(exact), rel=5e-3)

@@ -96,7 +96,7 @@ def test_gradients_pass_directly_and_through_the_adjoint(ordering):
 
 def test_reversible_heun_holds_for_a_short_run_and_is_reported_after_a_long_one():
     sde = dbctrl.MonitoredSDE(dbctrl.System(pauli("X"), [dbctrl.Channel(pauli("Z"), 1, 0.7)]))
-    times, start = torch.tensor([0, 0.25, 2], dtype=torch.float64), sde.initial([0, 1], 16)
+    times, start = torch.tensor([0, 0.125, 2], dtype=torch.float64), sde.initial([0, 1], 16)
     brownian = torchsde.BrownianInterval(0, 2, (16, 1), torch.float64, entropy=0, dt=1 / 64)
     stable, reversible = (
         torchsde.sdeint(sde, start, times, brownian, method, dt=1 / 64)
