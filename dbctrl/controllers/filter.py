@@ -247,12 +247,17 @@ class QuantumFilter:
         self, law: FilterLaw | Steer, count: int, states: Tensor, inputs: Tensor, queue: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The twin of `fused_steering`."""
-        commands = []
+        commands, delay = [], self.queue - 1
+        turns = self.predictor.unitaries(
+            self._coefficients(queue[:, 1 : self.queue], count - delay)
+        )
         for period, state in enumerate(states.unbind(1)):
-            elapsed, pending = count + period, queue[:, period + 1 : period + self.queue]
-            now = self.predictor(
-                state, self._coefficients(pending, elapsed + 1 - self.queue), elapsed
-            )
+            elapsed = count + period
+            if period and delay:  # the delay moves on by one period
+                newest = self._coefficients(queue[:, period + delay, None], elapsed - 1)
+                added = self.predictor.unitaries(newest)
+                turns = torch.cat([turns[:, added.shape[1] :], added], 1)
+            now = self.predictor(state, turns, elapsed)
             commands.append(
                 steered(law, now, inputs[:, period], torch.full_like(now[:, 0], elapsed))
             )

@@ -167,30 +167,30 @@ class Predictor:
         after = elapsed[..., None] + (spans[1:] - self.edges[-1])
         return (after / (spans[1:] - spans[:-1])).clamp(0, 1)
 
+    def unitaries(
+        self, coefficients: Float[Tensor, "batch slot generator"]
+    ) -> Complex[Tensor, "batch slot d d"]:
+        """`coefficients` are those of the drives and controls in each slot."""
+        weights = torch.nn.functional.pad(coefficients, (1, 0), value=1.0)
+        terms = self.terms.to(weights.device, weights.dtype.to_complex())
+        exponents = torch.tensordot(weights * (-1j * self.period / self.slots), terms, 1)
+        return torch.linalg.matrix_exp(exponents) if exponents.numel() else exponents
+
     def __call__(
         self,
         state: Float[Tensor, "batch entry"],
-        coefficients: Float[Tensor, "batch slot generator"],
+        unitaries: Complex[Tensor, "batch slot d d"],
         elapsed: int,
     ) -> Float[Tensor, "batch entry"]:
-        """`coefficients` are those of the drives and controls in each slot of the delay."""
-        if not coefficients.shape[1]:
-            return state
-        weights = torch.nn.functional.pad(coefficients, (1, 0), value=1.0)
-        terms = self.terms.to(state.device, state.dtype.to_complex())
-        exponents = torch.tensordot(weights * (-1j * self.period / self.slots), terms, 1)
-        unitaries, shares = (
-            torch.linalg.matrix_exp(exponents),
-            self.shares(state.new_tensor(elapsed)),
-        )
+        """With the `unitaries` of each slot of the delay."""
+        shares = self.shares(state.new_tensor(elapsed))
         first = (self.edges[-1] - elapsed) * self.slots
         for segment, (begin, end) in enumerate(itertools.pairwise(self.edges)):
             rho = to_matrices(
                 state + shares[segment] * state @ self.dissipation[segment].T.to(state)
             )
-            for unitary in unitaries[:, max(begin * self.slots, first) : end * self.slots].unbind(
-                1
-            ):
+            within = unitaries[:, max(begin * self.slots, first) : end * self.slots]
+            for unitary in within.unbind(1):
                 rho = unitary @ rho @ dagger(unitary)
             state = to_coordinates(rho)
         return state

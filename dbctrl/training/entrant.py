@@ -18,6 +18,8 @@ _PROGRESS = 0.003  # the least that counts, between two spans of validations
 _SPAN = 3
 _HOLD_PENALTY = 4.0
 
+Weights = dict[str, torch.Tensor]
+
 
 @dataclass
 class Bar:
@@ -65,7 +67,8 @@ class Entrant(Learner):
         self, policy: nn.Module, settings: TrainingSettings, start: str, bar: Bar, exact: bool
     ) -> None:
         self.bar, self.exact, self.pace = bar, exact, Pace(settings.steps)
-        self.first_weights: dict[str, torch.Tensor] = {}
+        self.first_weights: Weights = {}
+        self.last_weights: Weights = {}
         super().__init__(policy, settings, start)
 
     def _prepare(self) -> None:
@@ -130,16 +133,21 @@ class Entrant(Learner):
 
     def record(self, scores: Row) -> Row:
         row = super().record(scores)
+        self.last_weights = {
+            name: value.detach().cpu().clone() for name, value in self.policy.state_dict().items()
+        }
         if not self.standing.step:
-            self.first_weights = self.standing.best_weights
+            self.first_weights = self.last_weights
         return row
 
-    def forget_training(self) -> None:
-        """Make the start the result."""
-        self.standing.best, self.standing.best_weights = (
-            self.standing.history[0],
-            self.first_weights,
-        )
+    def results(self) -> list[tuple[Row, Weights]]:
+        """What it may return: its first, best and last weights, with their validations."""
+        history, best = self.standing.history, self.standing.best
+        if best is None:
+            return []
+        rows = (history[0], history[-1], best)
+        weights = (self.first_weights, self.last_weights, self.standing.best_weights)
+        return list({row["step"]: (row, w) for row, w in zip(rows, weights, strict=True)}.values())
 
     def adapt(self) -> None:
         """Answer to the newest validation."""
@@ -177,9 +185,10 @@ class Entrant(Learner):
         return self.bar.merit(best) - gain * (1.0 if len(halfway) > 1 else 0.25)
 
     def _schedule_state(self) -> dict[str, Any]:
-        weights = {"averages": self.averages, "first_weights": self.first_weights}
-        return {"pace": vars(self.pace), "start": self.start, **weights}
+        ends = {"first_weights": self.first_weights, "last_weights": self.last_weights}
+        return {"pace": vars(self.pace), "start": self.start, "averages": self.averages, **ends}
 
     def _load_schedule(self, state: dict[str, Any]) -> None:
         self.pace, self.averages = Pace(**state["pace"]), state["averages"]
         self.start, self.first_weights = state["start"], state["first_weights"]
+        self.last_weights = state["last_weights"]

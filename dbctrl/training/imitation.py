@@ -97,7 +97,15 @@ class Imitation:
                 found = student.advise(samples[rows], applied[rows])
             else:
                 found = student(samples[rows], student.initial_state(self.batch))[0]
-            optimiser.step(self._size((found - wanted[rows]) / student.steady_scale) / spread)
+            optimiser.step(
+                self._size(self._gaps(found, wanted[rows]) / student.steady_scale) / spread
+            )
+
+    def _gaps(self, found: Tensor, wanted: Tensor) -> Float[Tensor, "batch period control"]:
+        """A phase comes round after 2π, or π where that only flips a homodyne sample's sign."""
+        system, gaps = self.descent.task.system, found - wanted
+        is_phase = torch.tensor([places == {"phase"} for places in system.control_places])
+        return torch.where(is_phase, (gaps / 2 if system.counted else gaps).sin(), gaps)
 
     def _size(self, errors: Float[Tensor, "batch period control"]) -> Float[Tensor, ""]:
         """A Hamiltonian acts through its integral, so errors that soon cancel count for little."""

@@ -49,8 +49,7 @@ def lineup(task: Task) -> list[Entry]:
     entries.append(Entry("recurrent", "random"))
     if tables.applies(task):  # its search makes many random starts, and cheaper ones
         return [*(e for e in entries if e.start == "baseline"), Entry("recurrent", "table")]
-    has_angle = {"phase"} in task.system.control_places  # whose jumps by 2π spoil an imitation
-    if has_filter and not has_angle and not Baselines(task).obstacle("lookahead"):
+    if has_filter and not Baselines(task).obstacle("lookahead"):
         entries.insert(0, Entry("filter", "lookahead"))
     if task.goal == "final":  # a sequence of choices has many local optima, some far from zero
         entries += [Entry("filter", "random", 8.0)] * has_filter

@@ -2,7 +2,8 @@
 
 All entrants train for a small share of their steps. The more promising half goes on to twice that
 share, and so on until one is left. The entrant that has validated best is never dropped, so the
-winner is no worse than any start.
+winner is no worse than any start. A baseline is often a local optimum that random weights pass
+only late, so the best of each sort stays while it is within reach of the leader.
 """
 
 import math
@@ -14,6 +15,8 @@ from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.learner import Learner, Row
 
 FIRST_ROUND = 1 / 24  # of each entrant's steps
+CLOSE = 0.15  # of the loss, which is a logarithm: a gap that validation noise may explain
+_CATCHING_UP = 0.25  # what may yet be gained, for each factor e of steps to come
 
 
 class Race:
@@ -75,11 +78,35 @@ class Race:
         running = self.running
         ranked = sorted(running, key=Entrant.promise)
         rivals = [e for e in ranked[: len(running) // 2] if e.standing.step < e.last_step]
-        kept = [self.leader, *rivals]
+        kept = [self.leader, *rivals, *self._within_reach()]
         dropped = [entrant for entrant in running if entrant not in kept]
         for entrant in dropped:
             entrant.pace.outcome = "dropped"
         self.round += 1
+        return dropped
+
+    def _within_reach(self) -> list[Entrant]:
+        """The best from random weights and the best of the others, unless they are far behind."""
+
+        def loss(entrant: Entrant) -> float:
+            return min(
+                (row["validation_loss"] for row in entrant.standing.history), default=math.inf
+            )
+
+        reach = CLOSE + _CATCHING_UP * max(-math.log(FIRST_ROUND * 2**self.round), 0)
+        sorts = ([e for e in self.running if (e.start == "random") == new] for new in (True, False))
+        best = (min(sort, key=Entrant.promise) for sort in sorts if sort)
+        return [entrant for entrant in best if loss(entrant) <= loss(self.leader) + reach]
+
+    @property
+    def is_spent(self) -> bool:
+        return all(entrant.standing.step >= entrant.last_step for entrant in self.running)
+
+    def decide(self, winner: Entrant) -> list[Entrant]:
+        """Drop all the others, and return those."""
+        dropped = [entrant for entrant in self.running if entrant is not winner]
+        for entrant in dropped:
+            entrant.pace.outcome = "dropped"
         return dropped
 
     def retire(self, entrant: Entrant, reason: str) -> bool:

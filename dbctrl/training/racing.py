@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 from dbctrl import progress
 from dbctrl.tasks.task import Task
-from dbctrl.training.entrant import Bar, Entrant
+from dbctrl.training.entrant import Bar, Entrant, Weights
 from dbctrl.training.learner import Row
 from dbctrl.training.module import PolicyTraining
-from dbctrl.training.race import Race
+from dbctrl.training.race import CLOSE, Race
 
 _LEAST_RATE = 0.05  # of the learning rate; a leader that still diverges there stops
-_CLEAR_GAIN = 0.1  # of the loss, which is a logarithm
 _MOST_CONFIRMING = 4096  # trajectories
 
 
@@ -26,6 +25,7 @@ class RaceTraining(PolicyTraining):
         super().__init__(task, race.entrants[0], seed, solver)
         self._news: list[str] = []
         self._is_announced = False
+        self._confirmed: dict[tuple[Entrant, float], Row] = {}
 
     @property
     def learners(self) -> Sequence[Entrant]:
@@ -95,7 +95,7 @@ class RaceTraining(PolicyTraining):
         """Find whose turn it is, and tell the observers. `row` is the validation just made."""
         race, validated = self.race, self.learner
         while not race.is_decided and race.next() is None:
-            if dropped := race.end_round():
+            if dropped := race.decide(self._final()) if race.is_spent else race.end_round():
                 self._news.append(f"dropped {', '.join(map(race.name, dropped))}")
         self.learner = race.next() or race.leader
         if self._is_announced:
@@ -112,27 +112,44 @@ class RaceTraining(PolicyTraining):
             for observer in self.observers if race.is_decided else ():
                 observer.started(self)
         if race.next() is None:
-            self._confirm()
+            self._final()
             self.trainer.should_stop = True
 
-    def _confirm(self) -> None:
-        """The best of a dozen validations is partly luck, so a small gain must show again."""
-        winner, bar = self.learner, self.race.bar
-        first, best = winner.standing.history[0], winner.standing.best
-        if best is None or not best["step"] or bar.merit(best) < bar.merit(first) - _CLEAR_GAIN:
-            return
-        count = min(8 * self.settings.validation_trajectories, _MOST_CONFIRMING)
-        latest, rows = copy.deepcopy(winner.policy.state_dict()), []
-        with progress.stage("confirming the gain on new noise", announce=False):
-            for weights in (winner.first_weights, winner.standing.best_weights):
-                winner.policy.load_state_dict(weights)
-                scores = self._scores(winner.policy.eval(), "confirmation", count)
-                rows.append({f"validation_{name}": value for name, value in scores.items()})
-        winner.policy.train().load_state_dict(latest)
-        hold = rows[0]["validation_hold"] if self.race.judged_by_hold else math.inf
-        before, after = map(Bar(bar.floor, hold=hold).merit, rows)
-        if not after < before:
-            winner.forget_training()
+    def _final(self) -> Entrant:
+        """The best of many validations is partly luck, so close results meet again on new noise.
+
+        Returns the entrant that wins, with the winning weights as its best.
+        """
+        race, best = self.race, self.race.leader.standing.best
+        if best is None:
+            return race.leader
+        close = [
+            (entrant, row, weights)
+            for entrant in race.running
+            for row, weights in entrant.results()
+            if row["validation_loss"] <= best["validation_loss"] + CLOSE
+        ]
+        if len(close) > 1:
+            with progress.stage(f"comparing {len(close)} results on new noise", announce=False):
+                rows = [self._confirmation(*result) for result in close]
+            holds = [row["validation_hold"] for row in rows if race.judged_by_hold]
+            bar = Bar(race.bar.floor, hold=min(filter(math.isfinite, holds), default=math.inf))
+            merits = [m if math.isfinite(m) else math.inf for m in map(bar.merit, rows)]
+            close = [close[merits.index(min(merits))]]
+        winner, row, weights = close[0]
+        winner.standing.best, winner.standing.best_weights = row, weights
+        return winner
+
+    def _confirmation(self, entrant: Entrant, row: Row, weights: Weights) -> Row:
+        if (key := (entrant, row["step"])) not in self._confirmed:
+            size = self.settings.validation_trajectories
+            count = max(min(8 * size, _MOST_CONFIRMING), size)
+            policy, latest = entrant.policy, copy.deepcopy(entrant.policy.state_dict())
+            policy.load_state_dict(weights)
+            scores = self._scores(policy.eval(), "confirmation", count)
+            policy.train().load_state_dict(latest)
+            self._confirmed[key] = {f"validation_{name}": value for name, value in scores.items()}
+        return self._confirmed[key]
 
     def _line(self, entrant: Entrant, row: Row) -> str:
         where = f"step {row['step']}/{entrant.last_step} of {self.race.name(entrant)}"

@@ -4,7 +4,13 @@ The coefficients are rounded fits to timings. They are constants, so that a budg
 number of steps on every machine.
 """
 
+import torch
+
 from dbctrl.loop.histories import count_histories
+from dbctrl.loop.observables import Observables
+from dbctrl.solvers.base import Model
+from dbctrl.solvers.choice import choose_solver
+from dbctrl.solvers.compiled.traced import TracedSolver
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
 
@@ -13,7 +19,16 @@ class Work:
     def __init__(self, task: Task) -> None:
         self.task, self.system = task, task.subspace.system
         self.is_pure = task.start.ndim == 1 and self.system.keeps_purity
-        self.is_compiled = self.system.diffusive and not self.system.channels_vary
+        is_steady = self.system.diffusive and not self.system.channels_vary
+        self.is_traced = not is_steady and self._is_traced()
+        self.is_compiled = is_steady or self.is_traced
+
+    def _is_traced(self) -> bool:
+        system, period = self.system, self.task.period
+        nothing = Observables((), system).operators
+        model = Model(system, nothing, period, 1, torch.complex64, self.is_pure, controlled=True)
+        with torch.no_grad():
+            return isinstance(choose_solver("kraus", model, 1), TracedSolver)
 
     def run(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """Without a gradient."""
@@ -28,7 +43,7 @@ class Work:
         if not self.is_compiled:
             copies = 1 if kind == "recurrent" else 2.5  # a filter runs the same step
             each, calls = 3 * each, copies * 400 * (substeps + len(system.operations))
-        elif task.deadline or task.cost is not None:
+        elif (task.deadline or task.cost is not None) and not self.is_traced:
             calls = 200 / (1 + task.delay_periods)
         return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
 

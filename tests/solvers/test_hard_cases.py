@@ -127,6 +127,7 @@ def test_a_float32_period_neither_adds_nor_drops_a_step(solver, as_float32, dt, 
     assert_close(run.expect[0, :, 0], torch.cos(run.times / 5), 2e-5)
 
 
+@pytest.mark.slow
 def test_twenty_thousand_periods(solver):
     # H commutes with C, so the record gives ⟨Z⟩ and the clock gives the phase.
     system = System(Z / 2, [Channel(Z, rate=0.02)])

@@ -132,6 +132,17 @@ def test_the_less_promising_half_is_dropped_but_never_the_leader():
     assert not race.retire(stuck, "dead gradient")
 
 
+@pytest.mark.parametrize(("loss", "stays"), [(-1.7, True), (-0.5, False)])
+def test_a_random_start_stays_while_it_may_yet_pass_a_baseline(loss, stays):
+    baseline, fresh = entrant(-2.0, -2.0, -2.0), entrant(loss, loss, loss)
+    baseline.start = "filter"
+    race = Race([baseline, fresh], Bar(0.0), judged_by_hold=True)
+    assert (race.end_round() == []) == stays
+    race.round = 4
+    race.end_round()
+    assert race.running == [baseline]
+
+
 def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():
     bar = Bar(0.0, loss=-1.0, hold=0.10)
     quick = {"validation_loss": -1.3, "validation_hold": 0.11}
