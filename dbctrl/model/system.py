@@ -8,10 +8,11 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
+from dbctrl.model.assembly import checked_channels, checked_operations, control_places
 from dbctrl.model.channel import Channel as Channel
 from dbctrl.model.coefficients import Coefficient, Constant, Pulse
 from dbctrl.model.control import Control
-from dbctrl.model.convert import as_list, as_operator, hermitian_part
+from dbctrl.model.convert import as_list, hermitian_part
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
 from dbctrl.model.hamiltonian import Hamiltonian
@@ -63,54 +64,20 @@ class System(nn.Module):
         terms = Terms(hamiltonian, "hamiltonian", args, tlist)
         self._hamiltonian = Hamiltonian(terms)
         self.dimension = d = terms.dimension
-        channels = [channels] if isinstance(channels, Channel) else list(channels)
-        for index, channel in enumerate(channels):
-            if not isinstance(channel, Channel):
-                raise InputError(
-                    f"channels[{index}] is a {type(channel).__name__}; "
-                    "wrap it as dbctrl.Channel(operator, rate=..., efficiency=...)"
-                )
-            as_operator(channel.terms.constant, f"channels[{index}]", d, keep_sparse=True)
+        channels = checked_channels(channels, d)
         self.channels = nn.ModuleList(channels)
-        self._operations = nn.ModuleList(_checked_operations(measurements, d))
+        self._operations = nn.ModuleList(checked_operations(measurements, d))
         listed = [controls] if isinstance(controls, Control) else as_list(controls)
         self.named_controls = [u if isinstance(u, Control) else None for u in listed]
         operators = [u.operator if isinstance(u, Control) else u for u in listed]
-        self.control_places = self._place_controls([u is not None for u in operators])
+        self.control_places = control_places(
+            self.named_controls, [u is not None for u in operators], channels, self.operations
+        )
         self._hold_controls([terms.constant.detach() * 0 if u is None else u for u in operators])
         self.dims = agreed_dims(
             hamiltonian=terms, channels=channels, controls=operators, measurements=self.operations
         )
         self.ensemble = self._ensemble_size()
-
-    def _place_controls(self, in_hamiltonian: Sequence[bool]) -> list[set[str]]:
-        """Where each control acts: hamiltonian, rate, phase, displacement, gate or measurement."""
-        names = [name for name in self.control_names if name]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"two controls are called {twice[0]!r}; give each a name of its own")
-        places = [{"hamiltonian"} if acts else set() for acts in in_hamiltonian]
-        uses = [use for channel in self._channels for use in channel.controls]
-        for step in self.operations:
-            place = "measurement" if isinstance(step, Measurement) else "gate"
-            uses += [(place, control) for control in step.controls]
-        for place, control in uses:
-            listed = (
-                self.named_controls[self.control_index(control)] if control.name in names else None
-            )
-            if listed is None or listed.range != control.range:
-                raise InputError(
-                    f"a {place} uses the control {control.name!r}, which is not among the "
-                    "system's; list that same Control in System(..., controls=[...])"
-                )
-            places[self.control_index(control)].add(place)
-        if idle := [
-            name for name, acts in zip(self.control_names, places, strict=True) if not acts
-        ]:
-            raise InputError(
-                f"the control {idle[0]!r} acts nowhere; give it an operator, or use it in a "
-                "Channel, a Gate or a Measurement"
-            )
-        return places
 
     @property
     def control_names(self) -> list[str | None]:
@@ -355,22 +322,6 @@ class System(nn.Module):
         other._hold_controls([change(held()) for held in self._controls])
         other.ensemble = other._ensemble_size()
         return other
-
-
-def _checked_operations(given: Sequence[Operation] | Operation, dimension: int) -> list[Operation]:
-    operations = [given] if isinstance(given, Operation) else list(given)
-    for index, operation in enumerate(operations):
-        if not isinstance(operation, Operation):
-            raise InputError(
-                f"measurements[{index}] is a {type(operation).__name__}; "
-                "wrap it as dbctrl.Measurement([M0, M1]) or dbctrl.Gate(unitary)"
-            )
-        if operation.dimension != dimension:
-            raise InputError(
-                f"measurements[{index}] has dimension {operation.dimension}, but the system has "
-                f"dimension {dimension}; pass {dimension}×{dimension} matrices"
-            )
-    return operations
 
 
 def require_system(system: System) -> None:

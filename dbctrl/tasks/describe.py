@@ -17,8 +17,8 @@ from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import Channel, System
 from dbctrl.tasks.costs import Cost
 from dbctrl.tasks.language.arrays import to_entries
-from dbctrl.tasks.language.expressions import is_built_in
 from dbctrl.tasks.language.keys import KEYS, Plain, with_format
+from dbctrl.tasks.language.names import is_built_in
 from dbctrl.tasks.language.schema import plain_spec
 from dbctrl.tasks.language.syntax import NAME
 from dbctrl.tasks.language.writing import Writer

@@ -105,8 +105,9 @@ def _train_and_score(
     module, tracker, finished = training.module, None, False
     rivals = _tuned_baselines(training, scoring)
     if config["logger"]["kind"] != "none":
-        with progress.stage("starting the dashboard", announce=False):
+        with progress.stage("validating the baselines", announce=False):
             levels = {rival.name: module.validation_scores(rival.controller) for rival in rivals}
+        with progress.stage("starting the dashboard", announce=False):
             tracker = Tracker(folder, module.task.name, config, levels, resumed)
     try:
         with progress.stage("training", announce=False):

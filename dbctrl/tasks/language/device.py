@@ -13,8 +13,8 @@ from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.channels import Coupling, read_channels
 from dbctrl.tasks.language.discrete import Step, read_steps
-from dbctrl.tasks.language.expressions import is_built_in, require_free_name
 from dbctrl.tasks.language.keys import Plain
+from dbctrl.tasks.language.names import is_built_in, require_free_name
 from dbctrl.tasks.language.reader import (
     MAX_OPERATORS,
     Probes,

@@ -15,33 +15,23 @@ from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.arrays import from_entries
 from dbctrl.tasks.language.functions import YIELDING, function_of, of_state, oscillator, state
 from dbctrl.tasks.language.keys import Plain
-from dbctrl.tasks.language.scalars import ARGUMENT_COUNTS, Table, finite, unknown
+from dbctrl.tasks.language.names import (
+    BUILT_IN,
+    CONSTANTS,
+    COUNTS,
+    FOLDS,
+    require_free_name,
+)
+from dbctrl.tasks.language.scalars import Table, finite, unknown
 from dbctrl.tasks.language.space import NUMBERED, OPERATORS, PAULI_STRING, Space
-from dbctrl.tasks.language.syntax import NAME, Fault, Node, names_in, parse
+from dbctrl.tasks.language.syntax import Fault, Node, names_in, parse
 from dbctrl.tasks.language.values import STATE, Matrix, Terms, Value, describe, shape_of
 
 MAX_NESTING = 100
 MAX_RANGE = 1000
 
-_CONSTANTS = {"pi": math.pi, "π": math.pi, "i": 1j, "t": unknown("t")}
-_FOLDS = ("sum", "product", "tensor")
-_COUNTS = ARGUMENT_COUNTS | {"dag": 1, "unit": 1, "ground": 1, "comm": 2, "on": 2}
-_BUILT_IN = (*_CONSTANTS, *OPERATORS, *_FOLDS, *_COUNTS, "mixed", "for", "in")
-
 Scope = Mapping[str, Value]
 Definition = Value | Node | Table
-
-
-def is_built_in(name: str) -> bool:
-    return bool(name in _BUILT_IN or NUMBERED.fullmatch(name) or PAULI_STRING.fullmatch(name))
-
-
-def require_free_name(name: str) -> None:
-    if not NAME.fullmatch(name):
-        raise Fault(f"{name!r} is no name; use letters, digits and _")
-    if is_built_in(name):
-        meaning = "the imaginary unit" if name == "i" else "built in"
-        raise Fault(f"{name} is {meaning}; choose another name")
 
 
 def whole_number(value: Value, use: str) -> int:
@@ -232,8 +222,8 @@ class Evaluator:
         return name in keys.NAMED or name in self.parameters
 
     def _lookup(self, name: str) -> Value:
-        if name in _CONSTANTS:
-            return _CONSTANTS[name]  # type: ignore[return-value]
+        if name in CONSTANTS:
+            return CONSTANTS[name]  # type: ignore[return-value]
         if name in self.sites:
             return float(self.sites[name])
         if name in OPERATORS:
@@ -249,7 +239,7 @@ class Evaluator:
                 return unknown(name)
             if name in ("rho", STATE):
                 return state(self._whole or self._space)
-            if name not in (*_COUNTS, *_FOLDS, *YIELDING):
+            if name not in (*COUNTS, *FOLDS, *YIELDING):
                 raise self._undefined(name)
         value = self.named(name) if self._is_defined(name) else None
         if not isinstance(value, Value):
@@ -258,7 +248,7 @@ class Evaluator:
 
     def _undefined(self, name: str) -> Fault:
         known = [
-            *_BUILT_IN,
+            *BUILT_IN,
             *YIELDING,
             *self.sites,
             *self.controls,
@@ -275,15 +265,15 @@ class Evaluator:
         return Fault(f"{name} is not defined; {remedy}")
 
     def _call(self, name: str, parts: tuple[Node, ...], scope: Scope) -> Value:
-        if name in _FOLDS:
+        if name in FOLDS:
             return self._fold(name, parts, scope)
         function = self.named(name) if self._is_defined(name) else None
         if isinstance(function, Node | Table):
             count = len(function.value) if isinstance(function, Node) else 1
         elif name in ("min", "max") and (len(parts) > 2 or parts[0].kind == "family"):
             return self._fold(name, parts, scope)
-        elif function is None and name in _COUNTS | YIELDING:
-            count = max(len(parts), 2) if name == "ptrace" else (_COUNTS | YIELDING)[name]
+        elif function is None and name in COUNTS | YIELDING:
+            count = max(len(parts), 2) if name == "ptrace" else (COUNTS | YIELDING)[name]
         else:
             self._dispatch(Node("name", name), scope)
             raise Fault(f"{name} is no function; write {name}*(…) for a product")

@@ -9,8 +9,9 @@ import numpy as np
 from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.algebra import MAX_DIMENSION
-from dbctrl.tasks.language.expressions import Evaluator, require_free_name, whole_number
+from dbctrl.tasks.language.expressions import Evaluator, whole_number
 from dbctrl.tasks.language.keys import Plain
+from dbctrl.tasks.language.names import require_free_name
 from dbctrl.tasks.language.scalars import Numeric, Scalar, affine, is_complex, unknowns, value_of
 from dbctrl.tasks.language.space import Space
 from dbctrl.tasks.language.syntax import Fault
