@@ -6,6 +6,7 @@ import pytest
 
 import dbctrl
 from dbctrl.resources import checkpoints_folder
+from support import known_problems as known
 
 AT_MOST = {
     "bell_steer": {"hold": 2.15e-3, "mean": 0.038},
@@ -26,6 +27,14 @@ SETTINGS = {
     "bell_steer_local": ("bell_steer", {"controls": "local"}),
     "heisenberg_ground_6": ("heisenberg_ground", {"n": 6}),
 }
+DEVICES = {"fock": 0.18, "bit_flip": 0.063, "dicke": 0.068}
+DETECTION = {  # a bound on the cost, and the runs of the independent simulator, unless it is exact
+    "dolinar": (0.0367, [2000]),
+    "adaptive_phase": (0.0046, [400]),
+    "purification": (0.005, []),
+    "cavity_superposition": (0.115, []),
+    "photon_box": (0.38, [100]),
+}
 SEED = 2026  # of no run that chose a policy
 
 
@@ -36,7 +45,7 @@ def task_of(name):
 
 def test_the_shipped_policies_are_small_and_say_how_they_were_made():
     files = sorted(checkpoints_folder().glob("*.safetensors"))
-    assert {file.stem for file in files} == set(AT_MOST)
+    assert {file.stem for file in files} == {*AT_MOST, *DEVICES, *DETECTION}
     listing = (checkpoints_folder() / "README.md").read_text("utf-8")
     for file in files:
         policy = dbctrl.load_policy(file.stem)
@@ -53,6 +62,19 @@ def test_a_policy_meets_its_figures_and_keeps_its_hold_four_times_as_long(name):
         assert getattr(found, figure) <= bound
     later = dbctrl.score(task, policy, 200, 4, SEED, 4 * task.duration)
     assert later.hold < 1.15 * found.hold + 3 * later.hold_error
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_a_device_is_held_at_its_target(name):
+    found = dbctrl.score(task_of(name), dbctrl.load_policy(name), 400, seed=SEED)
+    assert found.hold < DEVICES[name] + 2 * found.hold_error
+
+
+@pytest.mark.parametrize("name", DETECTION)
+def test_an_independent_simulator_confirms_a_detection_policy(name):
+    bound, runs = DETECTION[name]
+    cost, error = getattr(known, name)(dbctrl.load_policy(name), *runs)
+    assert cost < bound + 2 * error
 
 
 def test_half_parity_does_not_beat_the_optimum_of_martin_et_al():

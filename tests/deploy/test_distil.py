@@ -27,7 +27,7 @@ def test_soap_solves_a_badly_conditioned_fit():
 
 def test_a_student_comes_near_its_teacher_within_the_budget():
     task = decay_task()
-    found = distil(good_feedback(task), 100, task, sizes=1, effort=0.04, trajectories=300)
+    found = distil(good_feedback(task), 100, task, sizes=1, effort=0.1, trajectories=300)
     assert found.best.hidden == 4 and found.best.multiply_adds <= 100
     assert (
         found.best.score.hold < 1.1 * found.teacher.hold < 0.7 * dbctrl.score(task, None, 99).hold
