@@ -150,3 +150,26 @@ def test_inside_torch_func_grad(learned):
     x = torch.tensor(0.6, dtype=torch.float64)
     slope = (loss(x + 1e-6) - loss(x - 1e-6)) / 2e-6
     assert float(torch.func.grad(loss)(x)) == pytest.approx(float(slope), rel=1e-6)
+
+
+@pytest.mark.parametrize("case", ["cavity", "counting", "policy", "replay"])
+def test_torch_func_grad_agrees_with_backward(case):
+    a, policy = dbctrl.annihilation(6), dbctrl.load_policy("qubit_prep")
+
+    def loss(x):
+        if case == "policy":
+            task = policy.task
+            start = torch.stack([x.cos(), x.sin()]).to(torch.complex128)
+            run = dbctrl.simulate(
+                task.system, start, 0.2, 0.01, 8, 0, [dbctrl.pauli("Z")], controller=policy
+            )
+            return run.expect[:, -1].mean()
+        channel = dbctrl.Channel(a, x, 0.6, counting=case == "counting")
+        system, start = dbctrl.System(x * (a + a.mH), [channel]), torch.eye(6)[2]
+        if case == "replay":
+            return dbctrl.replay(system, start, torch.full((2, 5, 1), 0.1), 0.1).log_likelihood.sum()
+        return dbctrl.simulate(system, start, 0.5, 0.1, 8, 0, [a.mH @ a]).expect[:, -1].mean()
+
+    x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(loss(x), x)
+    assert float(torch.func.grad(loss)(x.detach())) == pytest.approx(float(slope), rel=1e-4)

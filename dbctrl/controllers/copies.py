@@ -58,7 +58,7 @@ def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
     twin = in_precision(controller, real)
     for module in list(twin.modules()):
         if hasattr(module, "fused"):
-            vars(module)["fused"] = False
+            cast(Policy, module).fused = False
         if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace
             vars(module)["_check"] = lambda samples, memory: None
         if isinstance(module, FilterController):

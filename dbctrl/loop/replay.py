@@ -25,6 +25,7 @@ from dbctrl.model.eager import eager
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
+from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.motion import Span
 
 
@@ -88,6 +89,7 @@ def replay(
                 f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
             )
     ket, controlled = states.ndim == 2, amplitudes is not None
+    solver = usable_solver(solver)
     ranges = ranges_of(amplitudes) if amplitudes is not None and is_estimated(substeps) else None
     substeps = StepChoice(system, states, span, ranges, solver).resolve(substeps)
     working = working_dtype(dtype, system, dt, watched.parts)

@@ -25,6 +25,7 @@ from dbctrl.model.eager import eager
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
+from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.motion import Span
 from dbctrl.solvers.noise import Noise
 
@@ -127,6 +128,7 @@ def simulate(
         actuator_bandwidth=actuator_bandwidth,
     )
     ket, controlled = states.ndim == 2, controller is not None
+    solver = usable_solver(solver)
     choice = StepChoice(system, states, span, plant.ranges if controlled else None, solver)
     working = working_dtype(dtype, system, dt, watched.parts)
     model = Model(system, watched.operators, dt, choice.resolve(substeps), working, ket, controlled)

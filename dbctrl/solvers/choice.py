@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+import torch
+
 from dbctrl.errors import InputError
 from dbctrl.solvers.base import Model, Solver
 from dbctrl.solvers.compiled.counting import CountingSolver
@@ -29,6 +31,11 @@ def plain_only(wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         _plain.reset(token)
+
+
+def usable_solver(name: str) -> str:
+    """The kernels cannot read the wrapped tensors of `torch.func`, so the plain step stands in."""
+    return "plain" if name == "kraus" and torch._C._are_functorch_transforms_active() else name
 
 
 def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
