@@ -37,7 +37,7 @@ class Statistic(NamedTuple):
     @property
     def passed(self) -> bool:
         margin = self.sigmas * self.error + _SLIGHT
-        return self.low - margin <= self.value <= self.high + margin
+        return bool(self.low - margin <= self.value <= self.high + margin)
 
 
 @dataclass(frozen=True, eq=False)

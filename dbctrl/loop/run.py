@@ -49,6 +49,13 @@ class Run:
         predicted: from `replay`, the mean of each sample given the earlier ones, like `records`.
         path: what computed it: "compiled loop", "compiled step", "plain" or "torchsde".
         substeps: the integration steps in a period, as given or as "auto" chose them.
+
+    Example:
+        >>> X, Z = dbctrl.pauli("X"), dbctrl.pauli("Z")
+        >>> system = dbctrl.System(X, [dbctrl.Channel(Z)])
+        >>> run = dbctrl.simulate(system, [1, 0], 1.0, 0.1, trajectories=3, observables=[Z])
+        >>> run.expect.shape, run.records.shape
+        (torch.Size([3, 11, 1]), torch.Size([3, 10, 1]))
     """
 
     times: Tensor

@@ -20,7 +20,12 @@ _PAULI: dict[str, list[list[complex]]] = {
 
 
 def tensor(*factors: ArrayLike) -> Tensor:
-    """The tensor product of operators or of kets; the first factor is the leftmost."""
+    """The tensor product of operators or of kets; the first factor is the leftmost.
+
+    Example:
+        >>> dbctrl.tensor([0, 1], [1, 0]).real.tolist()  # |1⟩ ⊗ |0⟩
+        [0.0, 0.0, 1.0, 0.0]
+    """
     parts = [as_tensor(factor, "factor") for factor in factors]  # a bra arrives as its ket
     bras = [bool(getattr(factor, "isbra", False)) for factor in factors]
     if not all(bras):
@@ -31,20 +36,36 @@ def tensor(*factors: ArrayLike) -> Tensor:
 
 
 def pauli(string: str) -> Tensor:
-    """The Pauli string with one letter a qubit, qubit 1 first: `pauli("XI")` is X₁."""
+    """The Pauli string with one letter a qubit, qubit 1 first: `pauli("XI")` is X₁.
+
+    Example:
+        >>> dbctrl.pauli("ZI").diag().real.tolist()
+        [1.0, 1.0, -1.0, -1.0]
+    """
     if not string or set(string) - set(_PAULI):
         raise InputError(f"{string!r} is no Pauli string; use one of I, X, Y, Z for each qubit")
     return tensor(*(_PAULI[letter] for letter in string))
 
 
 def pauli_strings(qubits: int) -> dict[str, Tensor]:
-    """All 4ⁿ − 1 Pauli strings but the identity, by name."""
+    """All 4ⁿ − 1 Pauli strings but the identity, by name.
+
+    Example:
+        >>> list(dbctrl.pauli_strings(2))[:5]
+        ['IX', 'IY', 'IZ', 'XI', 'XX']
+    """
     names = ["".join(letters) for letters in itertools.product(_PAULI, repeat=qubits)]
     return {name: pauli(name) for name in names[1:]}
 
 
 def annihilation(levels: int) -> Tensor:
-    """The lowering operator a|n⟩ = √n |n − 1⟩ on the lowest `levels` number states."""
+    """The lowering operator a|n⟩ = √n |n − 1⟩ on the lowest `levels` number states.
+
+    Example:
+        >>> a = dbctrl.annihilation(3)
+        >>> (a.mH @ a).diag().real.round().tolist()
+        [0.0, 1.0, 2.0]
+    """
     return torch.arange(1, levels, dtype=torch.float64).sqrt().diag(1).to(torch.complex128)
 
 
