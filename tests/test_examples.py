@@ -7,7 +7,7 @@ import pytest
 from examples import oscillator, spread, transmon, units
 
 pytestmark = pytest.mark.filterwarnings("error::dbctrl.errors.DbctrlWarning")
-QUIET = {"progress": False, "validation_trajectories": 64}
+QUIET = {"policy": "recurrent", "progress": False, "validation_trajectories": 64}
 
 
 def test_the_lqg_optimum_has_its_known_limit():
@@ -32,6 +32,11 @@ def test_seconds_train_as_well_as_lifetimes():
     (seconds, history), (lifetimes, _) = results["seconds"], results["lifetimes"]
     assert history[-1]["validation_hold"] < 0.8 * history[0]["validation_hold"]
     assert seconds.hold == pytest.approx(lifetimes.hold, rel=1e-3)
+
+
+def test_a_race_does_not_depend_on_the_unit_of_time():
+    results = units.main(200, steps=20, **QUIET | {"policy": "auto"})
+    assert results["seconds"][0].hold == pytest.approx(results["lifetimes"][0].hold, rel=1e-3)
 
 
 def test_training_over_a_spread_beats_training_at_its_centre():

@@ -4,6 +4,10 @@ import copy
 import math
 from collections.abc import Sequence
 
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
 from dbctrl import progress
 from dbctrl.tasks.task import Task
 from dbctrl.training.entrant import Bar, Entrant, Weights
@@ -12,7 +16,7 @@ from dbctrl.training.module import PolicyTraining
 from dbctrl.training.race import CLOSE, Race
 
 _LEAST_RATE = 0.05  # of the learning rate; a leader that still diverges there stops
-_MOST_CONFIRMING = 4096  # trajectories
+_MOST_CONFIRMING, _PARTS = 4096, 8  # trajectories, and the parts whose scatter gives an error
 
 
 class RaceTraining(PolicyTraining):
@@ -25,7 +29,7 @@ class RaceTraining(PolicyTraining):
         super().__init__(task, race.entrants[0], seed, solver)
         self._news: list[str] = []
         self._is_announced = False
-        self._confirmed: dict[tuple[Entrant, float], Row] = {}
+        self._confirmed: dict[tuple[Entrant, float], Tensor] = {}
 
     @property
     def learners(self) -> Sequence[Entrant]:
@@ -131,24 +135,48 @@ class RaceTraining(PolicyTraining):
         ]
         if len(close) > 1:
             with progress.stage(f"comparing {len(close)} results on new noise", announce=False):
-                rows = [self._confirmation(*result) for result in close]
-            holds = [row["validation_hold"] for row in rows if race.judged_by_hold]
-            bar = Bar(race.bar.floor, hold=min(filter(math.isfinite, holds), default=math.inf))
-            merits = [m if math.isfinite(m) else math.inf for m in map(bar.merit, rows)]
-            close = [close[merits.index(min(merits))]]
+                parts = torch.stack([self._confirmation(*result) for result in close])
+            starts = [entrant.start != "random" and not row["step"] for entrant, row, _ in close]
+            close = [close[self._pick(parts, torch.tensor(starts))]]
         winner, row, weights = close[0]
         winner.standing.best, winner.standing.best_weights = row, weights
         return winner
 
-    def _confirmation(self, entrant: Entrant, row: Row, weights: Weights) -> Row:
+    def _pick(
+        self, parts: Float[Tensor, "result part 3"], is_start: Bool[Tensor, " result"]
+    ) -> int:
+        """The best result, unless its lead over the best baseline's own weights may be noise."""
+        figures = parts.mean(1)
+        holds, losses = figures[:, 0].tolist(), self.objective.loss(figures).tolist()
+        judged = filter(math.isfinite, holds if self.race.judged_by_hold else ())
+        bar = Bar(self.race.bar.floor, hold=min(judged, default=math.inf))
+        pairs = zip(holds, losses, strict=True)
+        merits = torch.tensor(
+            [bar.merit({"validation_hold": hold, "validation_loss": loss}) for hold, loss in pairs],
+            dtype=torch.float64,
+        ).nan_to_num(math.inf, math.inf)
+        best, start = int(merits.argmin()), int(merits.where(is_start, math.inf).argmin())
+        if not is_start[start] or parts.shape[1] == 1:
+            return best
+        leads = self.objective.loss(parts[start]) - self.objective.loss(parts[best])
+        return start if merits[start] - merits[best] < 2 * leads.std() / _PARTS**0.5 else best
+
+    def _confirmation(
+        self, entrant: Entrant, row: Row, weights: Weights
+    ) -> Float[Tensor, "part 3"]:
+        """Hold, mean and final cost, on independent parts of the noise."""
         if (key := (entrant, row["step"])) not in self._confirmed:
             size = self.settings.validation_trajectories
-            count = max(min(8 * size, _MOST_CONFIRMING), size)
+            count = min(size, max(_MOST_CONFIRMING, size) // _PARTS)
             policy, latest = entrant.policy, copy.deepcopy(entrant.policy.state_dict())
             policy.load_state_dict(weights)
-            scores = self._scores(policy.eval(), "confirmation", count)
+            rows = [
+                self._scores(policy.eval(), f"confirmation {part}", count)
+                for part in range(1 if self.objective.is_exact(count) else _PARTS)
+            ]
             policy.train().load_state_dict(latest)
-            self._confirmed[key] = {f"validation_{name}": value for name, value in scores.items()}
+            figures = [[scores[name] for name in ("hold", "mean", "final")] for scores in rows]
+            self._confirmed[key] = torch.tensor(figures, dtype=torch.float64)
         return self._confirmed[key]
 
     def _line(self, entrant: Entrant, row: Row) -> str:

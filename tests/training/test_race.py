@@ -16,6 +16,7 @@ from dbctrl import InputError
 from dbctrl.training import plan
 from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.race import Race
+from dbctrl.training.racing import RaceTraining
 from dbctrl.training.settings import TrainingSettings
 from dbctrl.training.train import Training
 from support.training import LADDER, SMALL_RACE, same_weights
@@ -141,6 +142,16 @@ def test_a_random_start_stays_while_it_may_yet_pass_a_baseline(loss, stays):
     race.round = 4
     race.end_round()
     assert race.running == [baseline]
+
+
+@pytest.mark.parametrize(("scatter", "picked"), [(0.001, 1), (0.02, 0)])
+def test_trained_weights_replace_a_baseline_only_on_a_clear_lead(task, scatter, picked):
+    racing = RaceTraining(task, Race([entrant(0.0)], Bar(0.0), True), 0, "kraus")
+    baseline = torch.full((8, 3), 0.2, dtype=torch.float64)
+    trained = baseline - 0.005 + scatter * torch.tensor([1, -1] * 4)[:, None]
+    parts = torch.stack([baseline, trained])
+    assert racing._pick(parts, torch.tensor([True, False])) == picked
+    assert racing._pick(parts, torch.tensor([False, False])) == 1
 
 
 def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():
