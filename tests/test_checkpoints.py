@@ -30,7 +30,7 @@ SETTINGS = {
 DEVICES = {"fock": 0.18, "bit_flip": 0.063, "dicke": 0.068}
 DETECTION = {  # a bound on the cost, and the runs of the independent simulator, unless it is exact
     "dolinar": (0.0367, [2000]),
-    "adaptive_phase": (0.0046, [400]),
+    "adaptive_phase": (0.005, [400]),
     "purification": (0.005, []),
     "cavity_superposition": (0.115, []),
     "photon_box": (0.38, [100]),

@@ -172,7 +172,10 @@ def chain_rule(task):
     ("task", "build"),
     [
         (decay_task, greedy),
-        (lambda: dbctrl.load_task("photon_box", duration=20, **{"controls.push.limit": 2}), greedy),
+        (
+            lambda: dbctrl.load_task("photon_box", duration=20, **{"controls.push.limit": 2}),
+            lambda task: greedy(task, (1.5, 0.1, 0.3, 0.2, 0.6, 0.0)),
+        ),
         (OTHER_KINDS["phase and rate"], greedy),
         (OTHER_KINDS["phase and rate"], lambda task: affine(task, (1.0, 2.0), gain=0.1)),
         (decay_task, lambda task: affine(task, (1.0, -2.0))),
