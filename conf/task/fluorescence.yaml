@@ -18,8 +18,3 @@ limit: 10
 period: 0.02
 delay: 0
 duration: 3
-
-training:
-  steps: 800
-  learning_rate: 0.02
-  validation_every: 50

@@ -16,9 +16,3 @@ limit: 30
 period: 0.01
 delay: 0
 duration: 2
-
-training:
-  steps: 800
-  learning_rate: 0.01
-  final_weight: 1
-  validation_every: 50

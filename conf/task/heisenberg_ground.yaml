@@ -22,14 +22,3 @@ limit: 10
 period: 2/300
 delay: 0
 duration: 2
-
-training:
-  start: random
-  steps: 800
-  batch: 256  # the few trajectories that start toward an excited state carry the gradient
-  horizon: 1
-  long_every: 4
-  long_factor: 8
-  learning_rate: 0.01
-  validation_every: 50
-  validation_trajectories: 2048

@@ -20,10 +20,3 @@ limit: 30
 period: 0.01
 delay: 0.05
 duration: 8
-
-training:
-  steps: 800
-  horizon: 3
-  long_every: 5
-  learning_rate: 0.02
-  validation_every: 50

@@ -158,8 +158,9 @@ class RaceTraining(PolicyTraining):
         best, start = int(merits.argmin()), int(merits.where(is_start, math.inf).argmin())
         if not is_start[start] or parts.shape[1] == 1:
             return best
-        leads = self.objective.loss(parts[start]) - self.objective.loss(parts[best])
-        return start if merits[start] - merits[best] < 2 * leads.std() / _PARTS**0.5 else best
+        by_part = [self.objective.loss(parts), *[parts[..., 0]] * self.race.judged_by_hold]
+        leads = torch.stack([values[start] - values[best] for values in by_part])
+        return best if (leads.mean(1) > 2 * leads.std(1) / _PARTS**0.5).any() else start
 
     def _confirmation(
         self, entrant: Entrant, row: Row, weights: Weights
