@@ -167,7 +167,9 @@ def test_torch_func_grad_agrees_with_backward(case):
         channel = dbctrl.Channel(a, x, 0.6, counting=case == "counting")
         system, start = dbctrl.System(x * (a + a.mH), [channel]), torch.eye(6)[2]
         if case == "replay":
-            return dbctrl.replay(system, start, torch.full((2, 5, 1), 0.1), 0.1).log_likelihood.sum()
+            return dbctrl.replay(
+                system, start, torch.full((2, 5, 1), 0.1), 0.1
+            ).log_likelihood.sum()
         return dbctrl.simulate(system, start, 0.5, 0.1, 8, 0, [a.mH @ a]).expect[:, -1].mean()
 
     x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)

@@ -28,6 +28,7 @@ from dbctrl.solvers.compiled.tables import (
     HALF_STEP,
     HAMILTONIAN,
     KRAUS,
+    MERGED,
     NOTHING,
     OBSERVABLES,
     OPERATORS,
@@ -48,7 +49,9 @@ _FORWARD_KETS, _BACKWARD_KETS = SPARE + 2, SPARE + 3 + vectors.ORDERS
 def work_packs(problem: Any, generators: int, backward: bool) -> int:
     d, entries = problem.dimension, problem.bounds[2 * HAMILTONIAN + 2]
     complex_packs = _BACKWARD_KETS * d + entries + problem.slots if backward else _FORWARD_KETS * d
-    return int(2 * complex_packs + measurement.scratch_packs(problem, generators))
+    others, sums = (problem.bounds[2 * k + 1] - problem.bounds[2 * k] for k in (OTHER_PART, MERGED))
+    weights = generators + (others if sums else 0)
+    return int(2 * complex_packs + measurement.scratch_packs(problem, weights))
 
 
 def tape_packs(problem: Any) -> int:
@@ -96,8 +99,7 @@ def _forward_block(
         if step % slot_steps == 0:
             slot = block_packs(flow.coefficients, block) + step // slot_steps * generators
             measurement.load_angles(scratch.angles, slot, generators, problem.step)
-            norm = vectors.norm_bound(table(problem, HAMILTONIAN), scratch.angles)
-            half, whole = vectors.plan(norm, 1.0, tolerance), vectors.plan(norm, 2.0, tolerance)
+            half, whole = vectors.prepare(problem, scratch.angles, generators)
         if len(formed):
             vectors.multiply(psi, table(problem, WHOLE_STEP) if joined else formed, spare, d)
         else:
@@ -238,8 +240,7 @@ def _backward_block(
         if (step + 1) % slot_steps == 0:
             given = block_packs(coefficients, block) + slot
             measurement.load_angles(scratch.angles, given, generators, problem.step)
-            norm = vectors.norm_bound(table(problem, HAMILTONIAN), scratch.angles)
-            half, whole = vectors.plan(norm, 1.0, tolerance), vectors.plan(norm, 2.0, tolerance)
+            half, whole = vectors.prepare(problem, scratch.angles, generators)
             clear(grad_x, len(x_entries))
         if substep == substeps - 1 and gradients.wanted[period]:
             grad_expect = block_packs(gradients.expect, block) + period * observables

@@ -42,7 +42,7 @@ class Scratch(NamedTuple):
     factors: Any  # the diagonal of M, in the exact form
     exponents: Any
     grad_exponents: Any
-    angles: Any  # the weights of H₀ and of each generator in X = Hh/2
+    angles: Any  # the weights of H₀ and of each generator in X = Hh/2, then any merged ones
 
 
 @inlined

@@ -151,11 +151,32 @@ def _add_clicks(packer: _Packer, maps: list[CountingMap], ket: bool) -> Clicks:
     return Clicks(first_dark, first_matrix, patterns, np.array(edges))
 
 
+def _merge_terms(packer: _Packer, first: int, d: int) -> None:
+    """Where many terms share their places, each place's real and imaginary part becomes a term.
+
+    Their weights, from number `first` on, are then summed once for all the products of a slot.
+    """
+    used = packer.used(tables.OTHER_PART)
+    parts = np.stack([used["value"].real, used["value"].imag], 1)
+    source, is_imaginary = parts.nonzero()
+    keys = 2 * (used["row"][source].astype(int) * d + used["column"][source]) + is_imaginary
+    keys, slots = np.unique(keys, return_inverse=True)
+    if 2 * len(keys) >= len(used):
+        return
+    sums, merged = used[source], np.zeros(len(keys), used.dtype)
+    sums["value"], sums["slot"] = parts[source, is_imaginary], first + slots
+    merged["row"], merged["column"] = np.divmod(keys // 2, d)
+    merged["term"], merged["value"] = first + np.arange(len(keys)), np.where(keys % 2, 1j, 1)
+    for which, table in ((tables.MERGED, sums), (tables.OTHER_PART, merged)):
+        packer.tables[which], packer.nonzero[which] = table, len(table)
+
+
 def _add_propagators(packer: _Packer, model: Model, tolerance: float) -> None:
     """H in the forms that kets use, and U itself if that is cheaper than its series."""
     used, d = packer.used(tables.HAMILTONIAN), model.dimension
     real = (used["term"] == 0) & (used["value"].imag == 0)
     packer.split(tables.HAMILTONIAN, real, tables.REAL_PART, tables.OTHER_PART)
+    _merge_terms(packer, 1 + len(model.generators), d)
     if len(model.generators) or not len(used) or d > _LARGEST_FORMED:
         return
     norm = norm_bound(model.hamiltonian[0]) * model.step

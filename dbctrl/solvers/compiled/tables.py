@@ -10,7 +10,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dbctrl.solvers.compiled.packs import intrinsic
 
-# The tables of a problem. The last two are for density matrices, and the six before them for kets.
+# The tables of a problem. The last two are for density matrices, and the seven before them for kets.
 (
     HAMILTONIAN,  # H₀, and then each generator
     OPERATORS,  # each monitored C
@@ -20,13 +20,14 @@ from dbctrl.solvers.compiled.packs import intrinsic
     NOTHING,
     REAL_PART,  # the real entries of H₀, which are the cheapest to apply
     OTHER_PART,  # the rest of HAMILTONIAN
+    MERGED,  # how the weights of OTHER_PART follow from those of H's terms, if these overlap
     DECAY,  # each C†C, if E is not part of KRAUS
     HALF_STEP,  # U, if it is constant and cheaper than its series
     WHOLE_STEP,  # and U²
     CLICKS,  # see `clicks`
     DEPHASING,  # a map on ρ; see `superoperators`
     UNMONITORED,  # another, to which the dense jump operators add
-) = TABLES = range(14)
+) = TABLES = range(15)
 
 
 def entry_dtype(real: Any) -> np.dtype:

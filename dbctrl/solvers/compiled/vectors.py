@@ -8,6 +8,7 @@ from dbctrl.solvers.compiled.compilation import inner
 from dbctrl.solvers.compiled.layout import clear, copy
 from dbctrl.solvers.compiled.measurement import series_degree
 from dbctrl.solvers.compiled.packs import zero
+from dbctrl.solvers.compiled.tables import HAMILTONIAN, MERGED, OTHER_PART, table
 
 _SMALL = 1.0  # the largest norm of an exponent for one series; more is cut into equal pieces
 _MOST_PIECES = 2**16
@@ -99,6 +100,18 @@ def norm_bound(entries: Any, weights: Any) -> float:
         total += size(weights[item.term] * item.value)
         top = larger(top, total)
     return float(lane_max(top))
+
+
+@inner
+def prepare(problem: Any, weights: Any, generators: int) -> tuple[Plan, Plan]:
+    """For new weights of H's terms: the merged ones that follow them, and the plans of U and U²."""
+    sums = table(problem, MERGED)
+    clear(weights + (1 + generators), len(table(problem, OTHER_PART)) if len(sums) else 0)
+    for index in range(len(sums)):
+        item = sums[index]
+        weights[item.slot] = fma(weights[item.term], item.value.real, weights[item.slot])
+    norm = norm_bound(table(problem, HAMILTONIAN), weights)
+    return plan(norm, 1.0, problem.tolerance), plan(norm, 2.0, problem.tolerance)
 
 
 @inner

@@ -1,0 +1,32 @@
+"""Many dense controls on a ket, whose entries the kernel sums before it applies them."""
+
+import pytest
+import torch
+
+import dbctrl
+from dbctrl.solvers.base import Model
+from dbctrl.solvers.compiled import tables
+from dbctrl.solvers.compiled.packing import pack
+from support.solvers import assert_close
+
+
+@pytest.mark.parametrize("substeps", [1, 3])
+def test_values_and_gradients_are_those_of_the_plain_step(substeps):
+    generator = torch.Generator().manual_seed(0)
+    drawn = torch.randn(9, 5, 5, dtype=torch.complex128, generator=generator)
+    amplitudes = torch.randn(3, 6, 7, dtype=torch.float64, generator=generator).requires_grad_()
+    records = 0.1 * torch.randn(3, 6, 1, dtype=torch.float64, generator=generator)
+    strength = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    hamiltonian, observable, *controls = drawn + drawn.mH
+    channel = dbctrl.Channel(dbctrl.annihilation(5))
+
+    def results(solver):
+        system = dbctrl.System(strength * hamiltonian, [channel], controls)
+        given = {"amplitudes": amplitudes, "observables": [observable], "substeps": substeps}
+        run = dbctrl.replay(system, torch.eye(5)[1], records, 0.01, **given, solver=solver)
+        problem, _ = pack(Model(system, drawn[:0], 0.01, 1, torch.complex128, True, True))
+        assert problem.bounds[2 * tables.MERGED + 1] > problem.bounds[2 * tables.MERGED]
+        return run.expect, *torch.autograd.grad(run.expect.sum(), (amplitudes, strength))
+
+    for found, wanted in zip(results("kraus"), results("plain"), strict=True):
+        assert_close(found, wanted, 1e-9)
