@@ -28,10 +28,10 @@ from dbctrl.tasks.task import Task
 from dbctrl.training.descent import Descent
 from dbctrl.training.imitation import Imitation
 
-_IMITATION_STEPS, _LOOP_STEPS = 1200, 700
-_RATE, _BATCH, _VALIDATIONS = 5e-3, 32, 4
+_IMITATION_STEPS, _LOOP_STEPS = 12_000, 700
+_RATE, _BATCH, _VALIDATIONS = 3e-3, 64, 4
 _SPACING = 3  # the ratio of one student's budget to the next one's
-_SMALLER_EFFORT = 0.25
+_SMALLER_EFFORT = 0.2
 
 
 class Student(NamedTuple):
@@ -120,14 +120,14 @@ def distil(
         budget: the most multiply-adds in a step, the detector and the scaling included.
         task: by default the teacher's own.
         sizes: the number of students. Each has a third of the last one's budget.
-        effort: scales the steps of training. The smaller students get a quarter of them.
+        effort: scales the steps of training. The smaller students get a fifth of them.
         trajectories: for the scores, on noise that training and selection never saw.
         seed: fixes the first weights and all noise.
 
     Example:
         >>> task = dbctrl.load_task("qubit_prep", duration=0.1)
         >>> teacher = dbctrl.load_policy("qubit_prep")
-        >>> found = dbctrl.distil(teacher, 200, task, sizes=1, effort=0.01, trajectories=16)
+        >>> found = dbctrl.distil(teacher, 200, task, sizes=1, effort=0.002, trajectories=16)
         >>> found.best.hidden, found.best.multiply_adds
         (5, 174)
     """

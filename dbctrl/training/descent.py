@@ -20,7 +20,7 @@ from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
 from dbctrl.training.soap import Soap
 
-_VALIDATION_TRAJECTORIES = 512
+_VALIDATION_TRAJECTORIES = 1024
 _UNCLIPPED = 0.9  # the share of trajectories, in each block of periods
 
 

@@ -23,11 +23,11 @@ from dbctrl.training.descent import Descent
 from dbctrl.training.signals import observe
 from dbctrl.training.soap import Soap
 
-_RATE = 0.02
+_RATE, _FAST_STEPS = 0.02, 1200  # a longer lesson goes at a lower rate
 _BATCH, _LEAST_SAMPLES = 16, 6400  # trajectories in a step, and more of them if they are short
 _ROUND_STEPS, _ROUND_BATCHES = 100, 8  # between new trajectories, and how many come then
 _KEPT_ROUNDS = 8
-_OWN_SHARE, _OWN_RATE = 0.25, 0.005  # of the steps, on the student's own trajectories
+_OWN_SHARE, _OWN_RATE = 0.125, 0.005  # of the steps, on the student's own trajectories
 _WINDOW, _UNAVERAGED = 8, 0.03  # periods that errors are averaged over; the plain errors' weight
 
 
@@ -66,7 +66,8 @@ class Imitation:
         mostly cancel small past amplitudes that the student cannot know as well.
         """
         own, self.labelled = math.ceil(_OWN_SHARE * steps), []
-        self.fit(student, self.teacher, steps - own, stage)
+        rate = _RATE * min(_FAST_STEPS / steps, 1) ** 0.5
+        self.fit(student, self.teacher, steps - own, stage, rate)
         loss, kept = self.descent.validation_loss(student), copy.deepcopy(student.state_dict())
         self.fit(student, student, own, stage, _OWN_RATE)
         if self.descent.validation_loss(student) > loss:

@@ -27,7 +27,7 @@ def test_soap_solves_a_badly_conditioned_fit():
 
 def test_a_student_comes_near_its_teacher_within_the_budget():
     task = decay_task()
-    found = distil(good_feedback(task), 100, task, sizes=1, effort=0.1, trajectories=300)
+    found = distil(good_feedback(task), 100, task, sizes=1, effort=0.02, trajectories=300)
     assert found.best.hidden == 4 and found.best.multiply_adds <= 100
     assert (
         found.best.score.hold < 1.1 * found.teacher.hold < 0.7 * dbctrl.score(task, None, 99).hold
@@ -49,7 +49,7 @@ def test_the_teacher_is_told_the_students_amplitudes():
 def test_the_command_turns_a_filter_into_policies_that_export(tmp_path, capsys):
     task, out = decay_task(duration=0.2, detector={"gain": 3, "offset": 1}), tmp_path / "small"
     teacher = dbctrl.save_policy(tmp_path, POLICIES["filter"](task), task)
-    command = ["distil", str(teacher), "--effort", "0.005", "--trajectories", "20", "--budget"]
+    command = ["distil", str(teacher), "--effort", "0.001", "--trajectories", "20", "--budget"]
     main([*command, "120", "--out", str(out)])
     printed = capsys.readouterr().out
     rows = json.loads((out / "score_against_cost.json").read_text())["students"]
