@@ -1,6 +1,6 @@
 """The default job on devices drawn at random, against the best baseline of each.
 
-    python -m benchmarks.devices --first 100 --count 12
+    python -m benchmarks.devices --first 200 --count 12
 
 Each row is one whole job, and takes minutes. A device depends only on its number.
 """
@@ -135,7 +135,7 @@ def row(number: int, settings: Sequence[str]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.devices", description=__doc__)
-    parser.add_argument("--first", type=int, default=100, help="the number of the first device")
+    parser.add_argument("--first", type=int, default=200, help="the number of the first device")
     parser.add_argument("--count", type=int, default=12)
     parser.add_argument("settings", nargs="*", metavar="KEY=VALUE", help="as for dbctrl train")
     arguments = parser.parse_args()

@@ -28,6 +28,7 @@ SETTINGS = {
     "heisenberg_ground_6": ("heisenberg_ground", {"n": 6}),
 }
 DEVICES = {"fock": 0.18, "bit_flip": 0.063, "dicke": 0.068}
+STUDENTS = {"fock_small": 1.1, "bit_flip_small": 1.3, "dicke_small": 1.1}  # of the teacher's hold
 DETECTION = {  # a bound on the cost, and the runs of the independent simulator, unless it is exact
     "dolinar": (0.0367, [2000]),
     "adaptive_phase": (0.005, [400]),
@@ -45,13 +46,17 @@ def task_of(name):
 
 def test_the_shipped_policies_are_small_and_say_how_they_were_made():
     files = sorted(checkpoints_folder().glob("*.safetensors"))
-    assert {file.stem for file in files} == {*AT_MOST, *DEVICES, *DETECTION}
+    assert {file.stem for file in files} == {*AT_MOST, *DEVICES, *STUDENTS, *DETECTION}
     listing = (checkpoints_folder() / "README.md").read_text("utf-8")
     for file in files:
         policy = dbctrl.load_policy(file.stem)
         assert file.stat().st_size < 200_000
         assert sum(weight.numel() for weight in policy.parameters()) < 15_000
-        assert f"`{policy.provenance['command']}`" in listing
+        notes = policy.provenance
+        command = (
+            f"dbctrl distil {policy.task.name} " if "distil" in notes else notes["command"] + "`"
+        )
+        assert f"| `{file.stem}` | {policy.kind} | `{command}" in listing
 
 
 @pytest.mark.parametrize("name", AT_MOST)
@@ -65,9 +70,14 @@ def test_a_policy_meets_its_figures_and_keeps_its_hold_four_times_as_long(name):
 
 
 @pytest.mark.parametrize("name", DEVICES)
-def test_a_device_is_held_at_its_target(name):
-    found = dbctrl.score(task_of(name), dbctrl.load_policy(name), 400, seed=SEED)
+def test_a_device_is_held_at_its_target_and_nearly_so_by_its_student(name):
+    task, small = task_of(name), f"{name}_small"
+    found, student = (
+        dbctrl.score(task, dbctrl.load_policy(n), 400, seed=SEED) for n in (name, small)
+    )
     assert found.hold < DEVICES[name] + 2 * found.hold_error
+    excess = student.per_trajectory["hold"] - STUDENTS[small] * found.per_trajectory["hold"]
+    assert excess.mean() < 2 * excess.std() / len(excess) ** 0.5
 
 
 @pytest.mark.parametrize("name", DETECTION)
