@@ -111,8 +111,10 @@ def _wide_columns(table: Table, driven: list[int], request: Request) -> dict[str
         for column, name in enumerate(table.names)
         if name and column not in driven and role_of(name) not in ("time", "counter")
     ]
+    beside = {column for column in columns if not numbered_shots([table.names[column]])}
+    columns = [column for column in columns if column not in beside]
     found = numbered_shots([table.names[column] for column in columns])
-    if found is None:
+    if not found or (beside and len(columns) == len(found)):
         return None
     names = list(found)
     try:
@@ -121,6 +123,14 @@ def _wide_columns(table: Table, driven: list[int], request: Request) -> dict[str
         return None  # whole columns were asked for
     if len(wanted) < len(request.channels):
         return None
+    numeric = [
+        table.names[c] for c in sorted(beside) if not (table.is_text(c) or table.is_empty(c))
+    ]
+    if numeric and not wanted:
+        warn(
+            f"{table.path}: the columns {numeric[:8]} are not numbered as shots, and were left "
+            "out; to read each column as a channel, name them with channels="
+        )
     wanted = wanted or stated_order(names) or list(range(len(names)))
     return {names[k]: [columns[place] for place in found[names[k]]] for k in wanted}
 

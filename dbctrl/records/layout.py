@@ -91,6 +91,8 @@ class Layout:
         whole = "".join(starts)
         absent = [separator for separator in _SEPARATORS if separator not in whole]
         separator = max((s for s in _SEPARATORS if s not in absent[1:]), key=score)
+        if split_line(starts[-1], "\t") == split_line(starts[-1], separator) and "\t" in starts[-1]:
+            return "\t"  # a space splits the numbers as well, but also names such as "shot 1"
         if separator != "," or decimal == ".":
             return separator
         # Rows such as 12,5 are two whole numbers, or one with a decimal comma.

@@ -1,9 +1,12 @@
 """Tables, workbooks and folders as instruments and people save them."""
 
+from pathlib import Path
+
 import numpy as np
 import openpyxl
 import pytest
 
+import dbctrl
 from dbctrl.errors import InputError
 from dbctrl.records.formats import read_series
 from support.series import DT, FIRST, MANY, ONE, TRUTH, I, Q, T, check, flat
@@ -171,3 +174,18 @@ def test_folders_and_patterns(tmp_path):
         np.save(f"Q{k}.npy", Q[k])
     with pytest.raises(InputError, match="choose those that are shots"):
         read_series(".")
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+@pytest.mark.parametrize("remark", ["", "checked"])
+def test_a_short_table_of_shots_with_spaces_in_its_header_and_remarks(separator, remark):
+    lines = [["time", "shot 1", "shot 2", "Remarks"], *([t, "1.5", "2.5", remark] for t in "012")]
+    text = "".join(separator.join(line[: 3 + bool(remark)]) + "\n" for line in lines)
+    Path("wide.csv").write_text(text)
+    assert dbctrl.read_records("wide.csv").values[..., 0].tolist() == [[1.5] * 3, [2.5] * 3]
+
+
+def test_a_column_of_means_beside_the_shots_is_left_out_with_a_warning():
+    Path("wide.csv").write_text("time,shot 1,shot 2,mean\n0,1,3,2\n1,2,6,4\n")
+    with pytest.warns(dbctrl.errors.DbctrlWarning, match="'mean'.*channels="):
+        assert dbctrl.read_records("wide.csv").values[..., 0].tolist() == [[1, 2], [3, 6]]
