@@ -28,7 +28,7 @@ SETTINGS = {
     "heisenberg_ground_6": ("heisenberg_ground", {"n": 6}),
 }
 DEVICES = {"fock": 0.18, "bit_flip": 0.063, "dicke": 0.068}
-STUDENTS = {"fock_small": 1.1, "bit_flip_small": 1.3, "dicke_small": 1.1}  # of the teacher's hold
+STUDENTS = {"fock_small": 1.1, "bit_flip_small": 1.2, "dicke_small": 1.1}  # of the teacher's hold
 DETECTION = {  # a bound on the cost, and the runs of the independent simulator, unless it is exact
     "dolinar": (0.0367, [2000]),
     "adaptive_phase": (0.005, [400]),

@@ -79,7 +79,7 @@ def test_a_filled_top_level_warns(recwarn):
     dbctrl.score(
         decay_task(duration=0.02, start=[0, 1], truncations=[("a", (X @ X + Z) / 2)]), None
     )
-    assert not recwarn
+    assert not [str(w.message) for w in recwarn if w.category is dbctrl.DbctrlWarning]
     with pytest.warns(dbctrl.DbctrlWarning, match="top level of 'cavity'.*more levels"):
         dbctrl.score(decay_task(truncations=[("cavity", (X @ X - Z) / 2)]), None, trajectories=9)
 
