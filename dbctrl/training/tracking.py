@@ -40,7 +40,10 @@ class Tracker(Observer):
             self.broken = True
 
     def started(self, module: PolicyTraining) -> None:
-        for row in module.standing.history:  # of the run that is being resumed
+        for row in module.standing.history:  # of the race, or of the run that is being resumed
+            if "loss" in row and self.dashboard is not None and not self.broken:
+                with self._guarded():
+                    self.dashboard.log(int(row["step"]), {"train/loss": row["loss"]})
             self.validated(module, row)
 
     def stepped(self, module: PolicyTraining, values: dict[str, float]) -> None:

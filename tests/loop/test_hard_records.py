@@ -1,6 +1,7 @@
 """Records, replays and joined runs, against independent answers, on every solver."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -126,14 +127,14 @@ def finely_measured(operators, steps=2048, trajectories=200, duration=0.5):
     return torch.tensor(kets), torch.tensor(records)
 
 
-@pytest.mark.filterwarnings("ignore:the step .* is too coarse")
 @pytest.mark.parametrize(("operators", "order"), [([X, Z], 0.5), ([Z], 1.0)], ids=["XZ", "Z"])
 def test_the_strong_order_is_a_half_if_channels_do_not_commute(solver, operators, order):
     exact, fine = finely_measured(operators)
     system, errors = System(Y, [Channel(operator) for operator in operators]), []
     for periods in (counts := [16, 32, 64, 128]):
         records = fine.unflatten(1, (periods, -1)).sum(2)
-        seen = replay(system, UP, records, 0.5 / periods, substeps=1, solver=solver)
+        with warnings.catch_warnings(action="ignore"):  # the coarse steps are the point
+            seen = replay(system, UP, records, 0.5 / periods, substeps=1, solver=solver)
         errors.append(float((seen.final_state - exact).norm(dim=1).mean()))
     assert -slope(counts, errors) == pytest.approx(order, abs=0.12)
     assert errors[-1] < (0.5 / 128) ** order
