@@ -100,6 +100,17 @@ class StepChoice:
         self._warn_if_coarse(terms, substeps)
         return substeps
 
+    def for_costs(self) -> int:
+        """As "auto", and enough for the cost under feedback, which is small beside a mean."""
+        with torch.no_grad():
+            sampling = step_size.sampling_error(self._motion())
+        return max(self.resolve("auto"), need([sampling]) if len(self.system.controls) else 1)
+
+    def _motion(self) -> Motion:
+        """A control with no limit counts as off."""
+        ranges = None if self.ranges is None else np.where(np.isfinite(self.ranges), self.ranges, 0)
+        return Motion(self.system, self.span, ranges)
+
     def review(self, run: Run) -> None:
         """Warn if controls that have no limit outran the step."""
         if self.ranges is None or np.isfinite(self.ranges).all() or self.warned:
@@ -131,11 +142,8 @@ class StepChoice:
 
     def _errors(self, substeps: int, tolerance: float, finest: int) -> list[Term]:
         """Bounds, if they pass at `substeps`. Pilots take no more than `finest` substeps."""
-        ranges = self.ranges
-        if ranges is not None:
-            ranges = np.where(np.isfinite(ranges), ranges, 0.0)
         with torch.no_grad():
-            motion = Motion(self.system, self.span, ranges)
+            motion = self._motion()
             extra = step_size.midpoint_rule_errors(motion) if self.solver == "torchsde" else []
             bounds = step_size.bounds(motion)
             if _within(bounds, substeps, min(tolerance, TOLERANCE)):

@@ -25,6 +25,7 @@ from dbctrl.solvers.motion import Coupling, Matrix, Motion, norm, shifted
 TOLERANCE = 0.01
 # From comparisons with finer steps on the same noise: qubits, spins and oscillators, and decay.
 _GAUSSIAN, _MANY_LEVELS, _EULER = 0.22, 0.6, 0.7
+_UNAVOIDABLE = 0.2  # the part of a cost that remains at η = 1, as a loss of efficiency
 _COLLAPSE = 0.1  # ∫ηγV dt over which errors are averaged; a rarer event counts in proportion
 _SMALLEST = 0.1  # of its peak: a mean that ends up smaller is judged at this size
 _FAINT = 1e-4  # of ‖O‖: so is a mean that never grows beyond this
@@ -83,6 +84,20 @@ def bounds(motion: Motion) -> list[Term]:
 def _square_norm(operator: Matrix) -> float:
     sizes = abs(operator)
     return math.sqrt((sizes @ sizes.sum(1)).max() * (sizes.sum(0) @ sizes).max())
+
+
+def sampling_error(motion: Motion) -> Term:
+    """What a coarse step gives away to feedback, relative to a cost.
+
+    A sample is an integral, and hides the share (ωΔ)²/12 of the signal when H turns the channel
+    within its period. With s substeps, 1/s² of that loss is left out. A cost that grows as
+    1 − η + `_UNAVOIDABLE` is then too low, and most so for a perfect detector.
+    """
+    homodyne = [c for c in motion.couplings if c.detected and not c.counted]
+    efficiency = max((c.detected / (c.detected + c.undetected) for c in homodyne), default=0.0)
+    hidden = (motion.span.period * motion.frequency) ** 2 / 12
+    error = hidden * efficiency / (1 - efficiency + _UNAVOIDABLE)
+    return Term(min(error, 16 * TOLERANCE), 2, _HAMILTONIAN)  # four substeps have 94% of the loss
 
 
 def midpoint_rule_errors(motion: Motion) -> list[Term]:

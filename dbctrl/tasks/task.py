@@ -182,7 +182,7 @@ class Task(Plant):
         """What `substeps="auto"` means in this task, whatever the controller and the noise."""
         choice = self._step_choice(duration)
         if choice.span not in self._chosen_substeps:
-            self._chosen_substeps[choice.span] = choice.resolve("auto")
+            self._chosen_substeps[choice.span] = choice.for_costs()
         return self._chosen_substeps[choice.span]
 
     def check_substeps(self, substeps: int, duration: float | None = None) -> None:

@@ -97,3 +97,9 @@ def test_a_filled_top_level_warns(recwarn):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(dbctrl.InputError, match=message):
         dbctrl.score(**{"task": decay_task(), "controller": None, **arguments})
+
+
+def test_the_default_step_does_not_flatter_feedback_on_a_perfect_detector():
+    policy = dbctrl.load_policy("fluorescence")  # one substep scores it 8% too low
+    found, fine = (dbctrl.score(policy.task, policy, 4000, steps) for steps in ("auto", 32))
+    assert abs(found.hold - fine.hold) < 3 * math.hypot(found.hold_error, fine.hold_error)
