@@ -55,6 +55,7 @@ class PolicyTraining(LightningModule):
         self.observers: Sequence[Observer] = ()
         self._rank, self._ranks = 0, 1
         self._scored: dict[ControllerLike | None, Row] = {}
+        self._attempts = 0  # at this step, that ended in a NaN
 
     @property
     def learners(self) -> Sequence[Learner]:
@@ -103,8 +104,10 @@ class PolicyTraining(LightningModule):
         learner = self.learner
         values = self._gradient()
         if not all(map(math.isfinite, values.values())):
+            self._attempts += 1
             self._diverged(learner.standing.step + 1)
             return
+        self._attempts = 0
         values["learning_rate"] = learner.learning_rate()
         learner.optimizer.param_groups[0]["lr"] = values["learning_rate"]
         optimizers = self.optimizers()
@@ -155,6 +158,8 @@ class PolicyTraining(LightningModule):
         periods = factor * round((settings.horizon or self.task.duration) / self.task.period)
         trajectories = max(settings.batch // factor, 1)
         seed = derive_seed(self.seed, "train", step)
+        if self._attempts:  # the same noise would overflow again
+            seed = derive_seed(seed, "again", self._attempts)
         figures = self._figures(
             self.policy, seed, trajectories, periods, learner.substeps, settings.hold_from
         )

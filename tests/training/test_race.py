@@ -13,6 +13,7 @@ from lightning.pytorch import Callback
 
 import dbctrl
 from dbctrl import InputError
+from dbctrl.solvers.noise import derive_seed
 from dbctrl.training import plan
 from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.race import Race
@@ -152,6 +153,18 @@ def test_trained_weights_replace_a_baseline_only_on_a_clear_lead(task, scatter, 
     parts = torch.stack([baseline, trained])
     assert racing._pick(parts, torch.tensor([True, False])) == picked
     assert racing._pick(parts, torch.tensor([False, False])) == 1
+
+
+def test_a_step_that_overflows_is_taken_again_on_other_noise(task, monkeypatch):
+    figures, cursed = RaceTraining._figures, derive_seed(0, "train", 0)
+
+    def overflowing(self, controller, seed, *rest, **named):
+        return figures(self, controller, seed, *rest, **named) * (math.nan if seed == cursed else 1)
+
+    monkeypatch.setattr(RaceTraining, "_figures", overflowing)
+    monkeypatch.setattr(Race, "retire", lambda *_: False)
+    policy = dbctrl.train(task, progress=False, **SMALL_RACE)
+    assert policy.provenance["race"]["stopped"] == "steps done"
 
 
 def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():
