@@ -10,7 +10,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dbctrl.solvers.compiled.packs import intrinsic
 
-# The tables of a problem. The last two are for density matrices, and the seven before them for kets.
+# A problem's tables. The last two are for density matrices, and the seven before them for kets.
 (
     HAMILTONIAN,  # H₀, and then each generator
     OPERATORS,  # each monitored C
