@@ -51,6 +51,7 @@ class Pace:
 
     steps: int  # planned
     rate: float = 1.0  # the share of the learning rate that setbacks have left
+    reach: float = 1.0  # and of the horizon
     hold_emphasis: float = 1.0
     stop_at: int | None = None  # set once validation has stopped improving
     outcome: str = "running"
@@ -83,6 +84,10 @@ class Entrant(Learner):
     @property
     def hold_emphasis(self) -> float:  # type: ignore[override]
         return self.pace.hold_emphasis
+
+    @property
+    def reach(self) -> float:  # type: ignore[override]
+        return self.pace.reach
 
     @property
     def _cooling(self) -> int:

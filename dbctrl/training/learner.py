@@ -41,6 +41,7 @@ class Learner:
     """
 
     hold_emphasis = 1.0
+    reach = 1.0  # the share of the horizon that a training run takes
 
     def __init__(self, policy: nn.Module, settings: TrainingSettings, start: str) -> None:
         self.policy, self.settings, self.start = policy, settings, start

@@ -156,6 +156,7 @@ class PolicyTraining(LightningModule):
         long = settings.long_every and (step + 1) % settings.long_every == 0
         factor = settings.long_factor if long else 1
         periods = factor * round((settings.horizon or self.task.duration) / self.task.period)
+        periods = math.ceil(learner.reach * periods)
         trajectories = max(settings.batch // factor, 1)
         seed = derive_seed(self.seed, "train", step)
         if self._attempts:  # the same noise would overflow again

@@ -16,6 +16,7 @@ from dbctrl.training.module import PolicyTraining
 from dbctrl.training.race import CLOSE, Race
 
 _LEAST_RATE = 0.05  # of the learning rate; a leader that still diverges there stops
+_LEAST_REACH = 0.05  # of the horizon
 _MOST_CONFIRMING, _PARTS = 4096, 8  # trajectories, and the parts whose scatter gives an error
 
 
@@ -89,6 +90,10 @@ class RaceTraining(PolicyTraining):
             return
         if race.retire(entrant, "diverged"):
             self._news.append(f"dropped {race.name(entrant)}: its loss or gradient turned NaN")
+        elif self._attempts and self.task.goal == "hold" and entrant.pace.reach > _LEAST_REACH:
+            # Under a high gain the gradient grows exponentially with the length of a run.
+            entrant.pace.reach /= 4 if self._attempts > 1 else 1
+            entrant.retreat()
         elif entrant.pace.rate > _LEAST_RATE:
             entrant.retreat()
         else:  # it trains no more, and wins if no other overtakes it

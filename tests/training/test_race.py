@@ -155,11 +155,16 @@ def test_trained_weights_replace_a_baseline_only_on_a_clear_lead(task, scatter, 
     assert racing._pick(parts, torch.tensor([False, False])) == 1
 
 
-def test_a_step_that_overflows_is_taken_again_on_other_noise(task, monkeypatch):
+@pytest.mark.parametrize("cause", ["noise", "length"])
+def test_a_step_that_overflows_is_taken_again_on_other_noise_or_a_shorter_run(
+    task, cause, monkeypatch
+):
     figures, cursed = RaceTraining._figures, derive_seed(0, "train", 0)
 
-    def overflowing(self, controller, seed, *rest, **named):
-        return figures(self, controller, seed, *rest, **named) * (math.nan if seed == cursed else 1)
+    def overflowing(self, controller, seed, trajectories, periods, *rest, **named):
+        too_long = torch.is_grad_enabled() and periods > task.periods / 2
+        factor = math.nan if (seed == cursed if cause == "noise" else too_long) else 1
+        return factor * figures(self, controller, seed, trajectories, periods, *rest, **named)
 
     monkeypatch.setattr(RaceTraining, "_figures", overflowing)
     monkeypatch.setattr(Race, "retire", lambda *_: False)
