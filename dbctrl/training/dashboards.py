@@ -69,8 +69,8 @@ def _earlier_run(folder: Path) -> dict[str, Any]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads((folder / WANDB_FILE).read_bytes())
         return {key: stored[key] for key in ("id", "project", "entity", "step")}
-    newest = max(folder.glob("wandb/*run-*-*"), key=os.path.getmtime, default=None)
-    return {"id": newest.name.rpartition("-")[2]} if newest else {}
+    newest = max(folder.glob("wandb/*run-*/run-*.wandb"), key=os.path.getmtime, default=None)
+    return {"id": newest.stem.removeprefix("run-")} if newest else {}
 
 
 class Wandb:
