@@ -87,7 +87,8 @@ def _to_one_percent(problems: list[Problem], quick: bool) -> Rows:
     def cell(outcome: Outcome | None, named: bool = False) -> str:
         if outcome is None:
             return "not right to 1%"
-        notes = [outcome.method.name] * named + [f"{outcome.steps:,} steps"] * bool(outcome.steps)
+        notes = [outcome.method.name] * named
+        notes += [f"{outcome.steps:,} steps"] if outcome.steps else []
         return _figure(outcome.cost) + (f" ({', '.join(notes)})" if notes else "")
 
     names = ["dbctrl", "dbctrl, double", 'dbctrl, double, `"auto"`', "dynamiqs", "QuTiP"]
