@@ -92,6 +92,7 @@ def test_half_parity_does_not_beat_the_optimum_of_martin_et_al():
     assert (found.curve > (-found.times).exp() / 2 - 4 * found.curve_error).all()
 
 
+@pytest.mark.slow
 def test_single_qubit_controls_beat_every_baseline_that_has_them():
     task = task_of("bell_steer_local")
     comparison = dbctrl.evaluate("bell_steer_local", task, None, 400, seed=SEED, long_run=False)

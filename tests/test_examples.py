@@ -39,6 +39,7 @@ def test_a_race_does_not_depend_on_the_unit_of_time():
     assert results["seconds"][0].hold == pytest.approx(results["lifetimes"][0].hold, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_training_over_a_spread_beats_training_at_its_centre():
     scores = spread.main(1000, steps=100, **QUIET)
     centre, wide = (scores[key, "spread"].per_trajectory["hold"] for key in ("centre", "spread"))
