@@ -24,7 +24,6 @@ def _peer(diagonal: bool) -> tuple[float, float, float]:
     from feedback_grape.fgrape import Gate, optimize_pulse
     from feedback_grape.utils.operators import cosm, sinm
 
-    jax.config.update("jax_cpu_enable_async_dispatch", False)  # on two cores it can stall
     numbers = jnp.arange(_LEVELS, dtype=jnp.float64)
     weights = (_PHOTONS / (1 + _PHOTONS)) ** numbers
 
