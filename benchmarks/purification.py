@@ -1,20 +1,41 @@
 """How long dbctrl takes to reach feedback-grape's own score on `purification`.
 
-feedback-grape has the settings of its tutorial for this problem: a lookup table, 1,000 iterations
+feedback-grape has the settings of its own example of this problem: a lookup table, 1,000 iterations
 of 10 trajectories and a learning rate of 0.01. It runs with its own matrix cosine and sine, as
 there, and again with these written as diagonals. dbctrl runs its default training, and doubles
-its budget until it is as good; all its attempts count. Times are processor seconds after the
-imports, and each library has a process of its own.
+its budget until it is as good; all its attempts count.
+
+Each library has a process of its own on one core, since JAX hangs in feedback-grape's matrix
+functions when it has two. Times are processor seconds after the imports, compilation included.
 """
 
 import math
+import os
+import tempfile
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TypeVar
+from unittest import mock
 
 from benchmarks.race import fresh_process
 
+T = TypeVar("T")
+
 _LEVELS, _PHOTONS, _PERIODS, _ITERATIONS = 30, 2, 5, 1000
-_BUDGETS = [2**-k for k in range(5, -1, -1)]
+_BUDGETS = [2**-k for k in range(7, -1, -1)]
+
+
+def _alone(work: Callable[..., T], *arguments: object) -> T:
+    """With no kernel from an earlier run, and on one core where the system can grant that."""
+    with ExitStack() as stack:
+        cache = stack.enter_context(tempfile.TemporaryDirectory())
+        stack.enter_context(mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache))
+        if hasattr(os, "sched_setaffinity"):
+            stack.callback(os.sched_setaffinity, 0, cores := os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {min(cores)})
+        return stack.enter_context(fresh_process()).submit(work, *arguments).result()
 
 
 def _peer(diagonal: bool) -> tuple[float, float, float]:
@@ -64,15 +85,12 @@ def _ours(goal: float) -> tuple[float, float]:
 
 
 def purification(folder: Path, quick: bool) -> list[list[str]]:
-    found = {}
-    for name, diagonal in (("feedback-grape", False), ("feedback-grape, diagonal operators", True)):
-        with fresh_process() as process:
-            found[name] = process.submit(_peer, diagonal).result()
-    with fresh_process() as process:
-        cost, seconds = process.submit(_ours, min(row[0] for row in found.values())).result()
+    peers = {"feedback-grape": False, "feedback-grape, diagonal operators": True}
+    found = {name: _alone(_peer, diagonal) for name, diagonal in peers.items()}
+    cost, seconds = _alone(_ours, min(row[0] for row in found.values()))
     rows = [["library", "final impurity", "seconds", "against dbctrl"]]
     for name, (theirs, error, taken) in found.items():
         rows.append(
             [name, f"{theirs:.3f} ± {error:.3f}", f"{taken:.0f}", f"{taken / seconds:.1f}×"]
         )
-    return [*rows, ["dbctrl", f"{cost:.4f}", f"{seconds:.0f}", ""]]
+    return [*rows, ["dbctrl", f"{cost:.4f}", f"{seconds:.1f}", ""]]

@@ -16,6 +16,7 @@ from dbctrl.model.operators import norm_bound
 from dbctrl.solvers.choice import kernels_allowed
 
 _LANCZOS_ABOVE = 128  # levels
+_FEW_PERIODS = 16
 
 
 def half_ranges(operators: Tensor) -> Tensor:
@@ -111,7 +112,10 @@ class Policy(Controller):
         super().__init__()
         if not len(plant.system.controls):
             raise InputError("the task has no controls for a policy to drive; add at least one")
-        self.plant, self.settings, self._fused = plant, settings, True
+        self.plant, self.settings = plant, settings
+        # A few gates and measurements never earn back the time that a kernel takes to compile.
+        is_brief = plant.deadline is not None and plant.deadline <= _FEW_PERIODS
+        self._fused = bool(len(plant.system.channels)) or not is_brief
         self.controls = plant.system.controls.detach()
         self.detections = detections(plant.system, plant.period)
         self.channels, self.inputs = len(self.detections), sum(d.width for d in self.detections)

@@ -16,7 +16,7 @@ from dbctrl.training.descent import Descent
 from dbctrl.training.entrant import Bar, Entrant
 from dbctrl.training.imitation import Imitation
 from dbctrl.training.module import PolicyTraining
-from dbctrl.training.plan import lineup, planned, tuning_effort
+from dbctrl.training.plan import length, lineup, planned
 from dbctrl.training.race import Race
 from dbctrl.training.racing import RaceTraining
 from dbctrl.training.start import random_policy, start_as
@@ -52,10 +52,7 @@ def start_from_baselines(
         assert baselines.linear is not None
         start_as(module.policy, baselines.linear, task)
     for learner in module.learners:
-        policy, effort = (
-            cast(Policy, learner.policy),
-            learner.settings.budget * tuning_effort(fixed),
-        )
+        policy, effort = cast(Policy, learner.policy), learner.settings.budget * length(fixed)
         if learner.start == "table":
             start_from_table(policy, task, module.seed, effort, learner.substeps)
         if learner.start == "lookahead" and (teacher := baselines.lookahead) is not None:

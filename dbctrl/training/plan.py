@@ -131,6 +131,11 @@ def _horizon(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
     return {"horizon": horizon, "long_every": 4, "long_factor": factor}
 
 
+def length(given: Mapping[str, Any]) -> float:
+    """Below 1 for a training of few steps, whose searches for a start are cut short as well."""
+    return min(1.0, float(given.get("steps", math.inf)) / 200)
+
+
 def tuning_effort(given: Mapping[str, Any]) -> float:
     """A short training does not wait for the baselines to be tuned in full."""
-    return min(1.0, float(given.get("steps", math.inf)) / 200)
+    return min(length(given), 2 * float(given.get("budget", 1.0)))

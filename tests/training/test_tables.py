@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import dbctrl
+from dbctrl.solvers.compiled import threads
 from dbctrl.training import tables
 from dbctrl.training.plan import lineup
 from dbctrl.training.start import random_policy
@@ -56,3 +57,9 @@ def test_the_search_finds_the_binary_digits_and_a_network_copies_them():
 def test_only_short_tasks_with_few_outcomes_get_a_table():
     for name, wanted in (("purification", True), ("dolinar", False), ("photon_box", False)):
         assert any(entry.start == "table" for entry in lineup(dbctrl.load_task(name))) == wanted
+
+
+def test_a_small_budget_purifies_the_cavity_and_compiles_nothing(monkeypatch):
+    monkeypatch.setattr(threads, "run", lambda *_: pytest.fail("a kernel was launched"))
+    policy = dbctrl.train(dbctrl.load_task("purification"), budget=0.01, progress=False)
+    assert known.purification(policy)[0] < 0.027  # feedback-grape's example
