@@ -57,6 +57,18 @@ def test_the_task_file_in_the_manual_runs(tmp_path):
     assert task.rollout(trajectories=3, seed=0, solver="plain").records.shape == (3, 4, 2)
 
 
+def test_the_costs_and_kraus_operators_in_the_manual_load():
+    page = (ROOT / "docs/tasks.md").read_text(encoding="utf-8").replace(r"\|", "|")
+    costs = re.findall(r"`(.*)` \|$", page.split("## Costs")[1].split("##")[0], re.MULTILINE)
+    kraus = re.findall(r"^\| `kraus`.*`(.*)` \|$", page, re.MULTILINE)[0]
+    assert len(costs) >= 5
+    for cost in costs:
+        levels = [2, 2] if "ptrace" in cost else [4]
+        readout = {} if "ptrace" in cost else {"measurements": [{"kraus": kraus}]}
+        task = {"subsystems": levels, "start": "mixed", "cost": cost, "period": 1, "duration": 1}
+        assert math.isfinite(dbctrl.score(dbctrl.load_task(task | readout), None, 8).final)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for link in re.findall(r"\]\(([^):\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(page))):

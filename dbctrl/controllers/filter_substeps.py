@@ -14,6 +14,7 @@ from dbctrl.loop.run import Run
 from dbctrl.loop.subspace import Subspace
 from dbctrl.loop.substeps import unchecked
 from dbctrl.model.convert import to_density
+from dbctrl.solvers.binned import evenly_placed
 
 _PERIODS, _TRAJECTORIES, _HELD = 60, 32, 5
 _TOLERANCE = 0.03  # the root mean square of ‖ρ − ρ_fine‖ at the end of the trial
@@ -72,16 +73,16 @@ def needed_substeps(plant: Plant, space: Subspace) -> int:
             _Stirring(plant), trajectories=_TRAJECTORIES, seed=0, duration=duration, substeps=finest
         )
 
-        def filtered(substeps: int) -> Tensor:
+        def filtered(substeps: int) -> tuple[Tensor, int]:
             given = (space.system, space.start, run.records, plant.period)
-            with unchecked():
+            with unchecked(), evenly_placed():
                 seen = replay(
                     *given, amplitudes=run.amplitudes, substeps=substeps, dtype=torch.complex64
                 )
-            return torch.stack([to_density(end) for end in seen.final_state])
+            return torch.stack([to_density(end) for end in seen.final_state]), seen.substeps
 
-        fine, count = filtered(finest), 1
-        while count < finest and (filtered(count) - fine).norm() > _TOLERANCE * _TRAJECTORIES**0.5:
-            count *= 2
+        fine, (coarse, count) = filtered(finest)[0], filtered(1)
+        while count < finest and (coarse - fine).norm() > _TOLERANCE * _TRAJECTORIES**0.5:
+            coarse, count = filtered(2 * count)
         _known[plant] = min(count, finest)
     return _known[plant]

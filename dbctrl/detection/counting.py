@@ -38,7 +38,7 @@ class CountingMap:
         self.operator, self.damping, self.dark = channel.operators, channel.damping(), dark
         self.detected = channel.strengths * channel.efficiencies  # ηγh, [batch or 1, 1]
 
-    def _click(self, state: States, number: int) -> States:
+    def click(self, state: States, number: int) -> States:
         """𝓙/n, or on a ket its square root."""
         if state.ndim == 2:
             size = (self.detected / number).clamp(min=torch.finfo(self.detected.dtype).tiny).sqrt()
@@ -63,12 +63,12 @@ class CountingMap:
             more = draw >= len(states) if replaying else draw > total
             if not (more & (weights[-1] > _NEGLIGIBLE * total * (not replaying))).any():
                 break
-            state = self._click(state, len(states))
+            state = self.click(state, len(states))
         probabilities = torch.stack(weights, 1)
         if replaying:  # a count that cannot be, under this model, is taken as the largest that can
             counts, possible = given.long(), (probabilities > UNLIKELY).flip(1).cummax(1).values
             taken = torch.minimum(counts, (possible.sum(1) - 1).clamp(min=0))
-            signal = populations(self._click(before, 1)).sum(1)
+            signal = populations(self.click(before, 1)).sum(1)
         else:  # what the sum lacks of 1, which is of third order in h, is shared out evenly
             draw = torch.where(draw > total, (draw - total) / (1 - total) * total, draw)
             counts = taken = pick(probabilities, draw)
@@ -82,7 +82,7 @@ class CountingMap:
 def spread_counts(
     counts: Float[Tensor, "batch period column"], substeps: int
 ) -> tuple[Float[Tensor, "batch step column"], Float[Tensor, "batch period"]]:
-    """A period's clicks at even intervals over its steps, since their times are not known.
+    """A period's clicks at even intervals over its steps, as a controller's filter takes them.
 
     Also returns the logarithm of sⁿ Π n_j!/n!, which turns the probability of that one placement
     into that of the count.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dbctrl.detection.base import Detection, Reading
 from dbctrl.detection.channels import Channels
+from dbctrl.model.lazy import for_the_whole_run
 from dbctrl.model.operators import dagger, multiply, norm_bound
 from dbctrl.model.states import (
     States,
@@ -125,6 +126,7 @@ class DiagonalMap(HomodyneMap):
         self.values = values
 
     @functools.cached_property
+    @for_the_whole_run()
     def dephasing(self) -> Tensor:
         gaps = (self.values[:, :, None] - self.values[:, None, :]).square()
         return (weighted(self.detected - self.channels.strengths, gaps) / 2).exp()
@@ -144,6 +146,7 @@ class ExponentialMap(HomodyneMap):
     """`DiagonalMap` with no eigenbasis, whose derivative is safe when C itself needs gradients."""
 
     @functools.cached_property
+    @for_the_whole_run()
     def dephasing(self) -> Tensor:
         """The superoperator, [batch, d², d²]."""
         c = self.channels.operators

@@ -17,6 +17,7 @@ from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side
+_AXES = 4  # controls that are also tried alone, at each end of their range
 _BLOCK = 16  # the trajectories that the kernels run for the price of one
 _PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in the same unit
 _AFFORDABLE = 8e4  # periods × d³ up to which tuning takes its full effort
@@ -113,7 +114,8 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
         return _affine(task, (centres + (scaled.detach() * scale).clamp(-limits, limits)).double())
 
     if task.cost is not None:
-        widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:]])
+        ends = (limits / scale).nan_to_num(posinf=2.0).diag()[:_AXES]
+        widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:], ends, -ends])
         best = _best_of(task, [constant(scaled) for scaled in widest], seed, 256)
         return _refined(task, best, seed, effort / 2, feedback=False)
     averaged = dataclasses.replace(

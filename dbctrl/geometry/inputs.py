@@ -117,13 +117,14 @@ def require_broadcast(**batches: torch.Size) -> torch.Size:
         ) from error
 
 
-def require_shared_numbers(system: System, function: str) -> None:
+def require_shared_numbers(system: System, function: str, may_count: bool = False) -> None:
     if not isinstance(system, System):
         raise InputError(
             f"{function} was given a {type(system).__name__} as its system; "
             "pass a dbctrl.System(hamiltonian, channels)"
         )
-    system.require_diffusive(function)
+    if not may_count or system.operations or system.channels_steered:
+        system.require_diffusive(function)
     system.require_constant_channels(function)
     if system.ensemble is not None:
         raise InputError(

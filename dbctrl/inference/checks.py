@@ -236,7 +236,8 @@ def _column(title: str, kind: str, innovations: Array, signal: Array, excess: fl
         spread = Statistic(variance, (2 / centred.size) ** 0.5, *sorted([1, 1 + excess]))
         tests = {"mean": Statistic(mean, error), "variance": spread}
     else:
-        slack = room * float(signal.mean())
+        # Their own spread would be far too small if no click came.
+        slack, variance = room * float(signal.mean()), 1.0
         tests = {"mean": Statistic(mean, centred.size**-0.5, -slack, slack)}
     lags = range(1, min(_LAGS, centred.shape[1] // 2) + 1)
     found = np.array([_mean_of(centred[:, k:] * centred[:, :-k], variance) for k in lags])
@@ -252,9 +253,9 @@ def _column(title: str, kind: str, innovations: Array, signal: Array, excess: fl
         )
     if (size := float(signal.std())) > 1e-6 and variance:
         scale = size * variance**0.5
-        tests[_FOLLOWING] = Statistic(
-            *_mean_of(centred * (signal - signal.mean()), scale), -room * size, room * size
-        )
+        value, error = _mean_of(centred * (signal - signal.mean()), scale)
+        error = error if kind == "homodyne" else max(error, centred.size**-0.5)
+        tests[_FOLLOWING] = Statistic(value, error, -room * size, room * size)
     return ColumnCheck(title, kind, tests, innovations, signal, found)
 
 

@@ -9,15 +9,21 @@ that sum at every order (Foerster et al., arXiv:1802.05098).
 """
 
 import dataclasses
+from typing import cast
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from dbctrl.loop.run import Run
+from dbctrl.errors import warn
+from dbctrl.loop.run import Carry, Run
+from dbctrl.model.system import System
 
 _LONGEST = 2048  # periods; the regression below takes their square
 _STEEPEST = 1.5  # a cost that follows an earlier one more steeply is an accident of a small batch
+# A ket holds its ratio in its norm, which a run that starts from it would divide out.
+_ends = WeakTensorKeyDictionary()
 
 
 def likelihood_ratios(draws: Float[Tensor, "batch draw"]) -> Float[Tensor, "batch draw"]:
@@ -43,15 +49,35 @@ def with_likelihood_ratios(run: Run, saved: list[int]) -> Run:
     def states(values: Tensor, ratios: Tensor) -> Tensor:  # what is linear in ρ is square in ψ
         return values * ratios[..., None].sqrt() if kets else reweighted(values, ratios)
 
+    final = states(run.final_state, ratios[:, -1])
+    if kets:
+        _ends[final] = Carry(run.final_state, drawn=run._draws.sum(1))
     return dataclasses.replace(
         run,
         expect=reweighted(run.expect, ratios[:, saved]),
         records=None if run.records is None else reweighted(run.records, ratios[:, 1:]),
         amplitudes=reweighted(run.amplitudes, ratios[:, :-1]),
-        final_state=states(run.final_state, ratios[:, -1]),
+        final_state=final,
         states=None if run.states is None else states(run.states, ratios[:, saved]),
         _pathwise=run,
     )
+
+
+def with_earlier_draws(state: Tensor) -> Carry:
+    """A start, with the draws that led to it if it is the final ket of another run."""
+    return cast(Carry, _ends.get(state, Carry(state)))
+
+
+def warn_of_zero_rates(system: System) -> None:
+    """A click that cannot happen is never drawn, so its share of the gradient is missing."""
+    for channel in (system.rows[k] for k in system.counted) if torch.is_grad_enabled() else ():
+        for name in ("dark_rate",) if channel.varies else ("rate", "dark_rate"):
+            values = getattr(channel, name)
+            if values.requires_grad and not values.all():
+                warn(
+                    f"a counted channel has {name}=0, where it gives no click and the gradient "
+                    f"for that {name} is wrong; start from a small positive value"
+                )
 
 
 def control_variate(

@@ -84,7 +84,7 @@ class Loop:
         )
         self._saves_all = len(self._saved) > self.periods
         length, recompute = self._plan(carry)
-        earlier = carry.state.real.new_zeros(batch) if carry.drawn is None else carry.drawn
+        earlier = carry.drawn
         carry = carry._replace(state=model.enter(carry.state))
         carry = self.feedback.begin(carry) if self.feedback else Carry(carry.state)
         outputs = _Outputs([], [], [], [], [])
@@ -125,8 +125,11 @@ class Loop:
         if self.records is not None and signal is not None:
             signal, predicted = self.records, signal
             likelihood, draws = self._likelihood(signal - predicted, amplitudes, draws), None
-        elif draws is not None:
-            draws = torch.cat([earlier.to(draws)[:, None], draws], 1)
+        elif draws is not None or earlier is not None:
+            draws = amplitudes.new_zeros(batch, self.periods) if draws is None else draws
+            draws = torch.nn.functional.pad(draws, (1, 0))
+            if earlier is not None:
+                draws[:, 0] = earlier
             ended = ended._replace(drawn=draws.sum(1))
         run = Run(
             times=model.start_time + (self.first + counts) * model.period,

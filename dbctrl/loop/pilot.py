@@ -17,6 +17,7 @@ from dbctrl.solvers import step_size
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.motion import Motion
 from dbctrl.solvers.noise import Noise, derive_seed
+from dbctrl.solvers.step_halving import difference
 from dbctrl.solvers.step_size import Term
 
 _TRAJECTORIES, _TIMES = 8, 24
@@ -60,7 +61,7 @@ class Pilot:
         # η at 0, one trajectory is the mean, and the comparison is free of noise.
         compared = system if ket else system.transformed(efficiency=0.0)
         coarse, fine = self._states(compared, 1), self._states(compared, 2)
-        gap = step_size.difference(motion, coarse, fine)
+        gap = difference(motion, coarse, fine)
         cause = "the rates and drives" if system.time_dependent else step_size.RATES
         # The gap may be of either order. Only the unmonitored share has a first-order part.
         shares = [
@@ -78,7 +79,10 @@ class Pilot:
         return step_size.local_errors(self.motion, self.times, self._states(self.motion.system, 1))
 
     def _amplitudes(self) -> Float[Tensor, "1 period control"] | None:
-        """Idle, at the upper limits, at the lower ones, and at mixed ones, in turn."""
+        """Idle, at the upper limits, at the lower ones, and at mixed ones, in turn.
+
+        A gate's angle is spread over its range instead, since its limit may be a whole turn.
+        """
         motion = self.motion
         if motion.ranges is None:
             return None
@@ -86,7 +90,10 @@ class Pilot:
         mixed = np.where(np.arange(len(low)) % 3, high, low)
         stages = np.stack([motion.idle.clip(low, high), high, low, mixed])
         stage = 3 - np.arange(self.periods)[::-1] * 4 // self.periods
-        return torch.tensor(stages[stage][None], device=motion.system.device)
+        shares = np.outer(np.arange(self.periods) + 3, np.arange(len(low)) * 2**0.5 + _GOLDEN) % 1
+        in_gate = ["gate" in places for places in motion.system.control_places]
+        amplitudes = np.where(in_gate, low + shares * (high - low), stages[stage])
+        return torch.tensor(amplitudes[None], device=motion.system.device)
 
     def _states(self, system: System, refinement: int) -> np.ndarray:
         """[time, trajectory, ...]."""

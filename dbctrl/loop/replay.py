@@ -22,9 +22,11 @@ from dbctrl.loop.substeps import StepChoice, Substeps, is_estimated, ranges_of
 from dbctrl.model.convert import as_count, as_number, as_tensor
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
+from dbctrl.model.operators import projector
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
+from dbctrl.solvers.binned import most_counts
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.motion import Span
 
@@ -56,8 +58,9 @@ def replay(
     Args:
         records: as in `Run`, [trajectory, period, column].
         amplitudes: those applied, [trajectory, period, control]; one trajectory's serve for all.
-        substeps: integration steps in a period, among which a sample is shared evenly.
-            "auto" chooses as `simulate` does.
+        substeps: integration steps in a period, among which an increment is shared evenly.
+            A count is summed over the steps in which its clicks may have come, so with more than
+            one, kets become density matrices. "auto" chooses as `simulate` does.
 
     Example:
         >>> Z = dbctrl.pauli("Z")
@@ -88,13 +91,15 @@ def replay(
                 f"amplitudes have shape {list(amplitudes.shape)} but the records hold {batch} "
                 f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
             )
-    ket, controlled = states.ndim == 2, amplitudes is not None
     solver = usable_solver(solver)
     ranges = ranges_of(amplitudes) if amplitudes is not None and is_estimated(substeps) else None
     substeps = StepChoice(system, states, span, ranges, solver).resolve(substeps)
     working = working_dtype(dtype, system, dt, watched.parts)
+    if (counts := most_counts(system, records, substeps)) is not None and states.ndim == 2:
+        states = projector(states)
+    ket, controlled = states.ndim == 2, amplitudes is not None
     model = Model(system, watched.operators, dt, substeps, working, ket, controlled)
-    model.start_time = span.start_time
+    model.start_time, model.most_counts = span.start_time, counts
     records = records.to(model.device, model.real)
     if amplitudes is not None:
         amplitudes = amplitudes.to(records).expand(batch, -1, -1)

@@ -6,6 +6,7 @@ import torch
 
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.feedback import Feedback
+from dbctrl.loop.gradients import warn_of_zero_rates
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables, StateFunction
 from dbctrl.loop.plant import Plant, count_periods
@@ -117,6 +118,7 @@ def simulate(
     if seed is None and mark.noise is not None:
         noise = mark.noise
 
+    warn_of_zero_rates(system)
     watched = Observables(observables, system)
     plant = Plant(
         system=system,

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from dbctrl.errors import InputError, warn
+from dbctrl.loop.gradients import with_earlier_draws
 from dbctrl.loop.run import Bookmark, Carry, Run
 from dbctrl.loop.substeps import Substeps, as_substeps
 from dbctrl.model.convert import as_count, as_states, as_tensor, as_time, to_numpy
@@ -28,7 +29,9 @@ def bookmark_of(
     time = None if start_time is None else as_time(start_time, "start_time")
     if not isinstance(state, Run) or state._bookmark is None:
         given = state.final_state if isinstance(state, Run) else state
-        carry = Carry(as_states(given, "state", system.dimension))
+        carry = with_earlier_draws(given) if isinstance(given, torch.Tensor) else None
+        states = as_states(given if carry is None else carry.state, "state", system.dimension)
+        carry = Carry(states, drawn=None if carry is None else carry.drawn)
         return Bookmark(carry, 0, dt, 1, None, time or 0.0), substeps
     mark = state._bookmark
     if mark.period != dt or substeps not in ("auto", mark.substeps):

@@ -24,7 +24,7 @@ from dbctrl.model.convert import as_count, to_numpy
 from dbctrl.model.states import States
 from dbctrl.model.system import System
 from dbctrl.solvers import step_size
-from dbctrl.solvers.motion import Motion, Span
+from dbctrl.solvers.motion import Motion, Span, gentle_amplitudes
 from dbctrl.solvers.step_size import TOLERANCE, Term, need
 
 Substeps: TypeAlias = int | Literal["auto"]
@@ -42,7 +42,10 @@ _remembered: dict[tuple[bytes, int], list[Term]] = {}
 
 @contextlib.contextmanager
 def unchecked(wanted: bool = True) -> Iterator[None]:
-    """Within it a number of substeps is obeyed with no estimate, as training and fits need."""
+    """Within it a number of substeps is obeyed with no estimate, as training and fits need.
+
+    It is raised only where a step could not hold its clicks.
+    """
     token = _checking.set(_checking.get() and not wanted)
     try:
         yield
@@ -95,6 +98,9 @@ class StepChoice:
         elif _checking.get():
             short = self.span.first and self.span.periods * substeps < _SHORT
             terms = self._errors(substeps, _COARSE, 0 if short else _REACH * substeps)
+        elif self.system.counted:
+            with torch.no_grad():
+                return max(substeps, need([step_size.crowding(self._motion())]))
         else:
             return substeps
         self._warn_if_coarse(terms, substeps)
@@ -107,8 +113,11 @@ class StepChoice:
         return max(self.resolve("auto"), need([sampling]) if len(self.system.controls) else 1)
 
     def _motion(self) -> Motion:
-        """A control with no limit counts as off."""
-        ranges = None if self.ranges is None else np.where(np.isfinite(self.ranges), self.ranges, 0)
+        """A control with no limit counts as weak."""
+        ranges = self.ranges
+        if ranges is not None and not np.isfinite(ranges).all():
+            gentle = np.sign(ranges) * gentle_amplitudes(self.system, self.span)
+            ranges = np.where(np.isfinite(ranges), ranges, gentle)
         return Motion(self.system, self.span, ranges)
 
     def review(self, run: Run) -> None:
@@ -145,6 +154,7 @@ class StepChoice:
         with torch.no_grad():
             motion = self._motion()
             extra = step_size.midpoint_rule_errors(motion) if self.solver == "torchsde" else []
+            extra.append(step_size.crowding(motion))
             bounds = step_size.bounds(motion)
             if _within(bounds, substeps, min(tolerance, TOLERANCE)):
                 return bounds + extra
@@ -167,7 +177,7 @@ class StepChoice:
 
     def _measured(self, motion: Motion, start: Tensor, finest: int) -> list[Term]:
         state = to_numpy(start)
-        fixed = step_size.roughness(motion)
+        fixed = [*step_size.roughness(motion), step_size.crowding(motion)]
         terms = fixed + _standing_errors(motion, state[None])
         digest = None if motion.system.operations else motion.digest(state)
         substeps = 0

@@ -123,6 +123,13 @@ class Gate(Operation):
     def ensemble_sizes(self) -> list[int]:
         return [len(held()) for held in self._fixed_angles if held().ndim]
 
+    def member(self, index: int) -> Self:
+        """A copy with the angles of one trajectory."""
+        other = shallow_copy(self)
+        other._angles = [u if isinstance(u, Control) else u.member(index) for u in self._angles]
+        other._fixed_angles = nn.ModuleList(u for u in other._angles if isinstance(u, Held))
+        return other
+
     @property
     def spanning(self) -> list[Tensor]:
         return list(self.operators)

@@ -18,7 +18,7 @@ from dbctrl.model.eager import eager
 from dbctrl.model.hamiltonian import Hamiltonian
 from dbctrl.model.held import DENSE_LIMIT as DENSE_LIMIT
 from dbctrl.model.held import held_operator, stack_operators
-from dbctrl.model.measurement import Measurement, Operation
+from dbctrl.model.measurement import Gate, Measurement, Operation
 from dbctrl.model.terms import Terms, shallow_copy
 from dbctrl.model.types import Args, ArrayLike, OperatorLike, Operators
 
@@ -208,12 +208,13 @@ class System(nn.Module):
         return other
 
     def member(self, index: int) -> Self:
-        """One trajectory's system, without any gate or measurement that differs among them."""
+        """One trajectory's system, without any measurement that differs among them."""
         other = shallow_copy(self)
         terms = self._hamiltonian.terms.with_coefficients(lambda c: c.member(index))
         other._hamiltonian, other.ensemble = Hamiltonian(terms), None
         other.channels = nn.ModuleList(channel.member(index) for channel in self._channels)
-        other._operations = nn.ModuleList(s for s in self.operations if not s.ensemble_sizes)
+        own = (s.member(index) if isinstance(s, Gate) else s for s in self.operations)
+        other._operations = nn.ModuleList(step for step in own if not step.ensemble_sizes)
         return other
 
     @property

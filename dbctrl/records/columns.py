@@ -42,7 +42,7 @@ def table_series(table: Table, request: Request) -> Series:
     taken = {*driven, *chosen}
     others = [column for column in range(len(table.names)) if column not in taken]
     roles, others = _named_roles(table, others)
-    others = _without_remarks(table, others, quietly=bool(chosen))
+    others = _without_remarks(table, others, request.fewest, quietly=bool(chosen))
     if chosen:
         _warn_of_unused_roles(table, [c for c in others[:_LEADING] if table.names[c]], roles)
         others = [column for column in others[:_LEADING] if not table.names[column]]
@@ -170,10 +170,14 @@ def _named_roles(table: Table, columns: list[int]) -> tuple[dict[str, int], list
     return roles, others
 
 
-def _without_remarks(table: Table, columns: list[int], quietly: bool) -> list[int]:
+def _without_remarks(table: Table, columns: list[int], fewest: int, quietly: bool) -> list[int]:
+    """True and False are clicks or outcomes if the record needs their column, else remarks."""
     kept = []
+    named = sum(bool(table.names[column]) and not table.is_text(column) for column in columns)
     for column in columns:
-        if (empty := table.is_empty(column)) or table.is_text(column):
+        if named < fewest and table.names[column] and table.is_boolean(column):
+            kept.append(column)
+        elif (empty := table.is_empty(column)) or table.is_text(column):
             if not quietly and (table.names[column] or not empty):
                 trouble = "is empty" if empty else "holds text"
                 warn(f"{table.path}: {table.title(column)} {trouble} and was left out")

@@ -118,7 +118,8 @@ def _read_file(path: Path, request: Request) -> Series:
             f"dataset={request.dataset!r} does not apply to the table {path}; use channels="
         )
     with contextlib.closing(text_blocks(path, request.encoding, MAX_TABLE_BYTES)) as blocks:
-        return table_series(Table(str(path), blocks, request.decimal), request)
+        table = Table(str(path), blocks, request.decimal, fewest=request.fewest)
+        return table_series(table, request)
 
 
 def _binary_reader(path: Path) -> Reader | None:

@@ -24,6 +24,7 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 100, 64
 BLANK = re.compile(r'(?!""$)[\s,;|"]*$')  # a lone "" is how one column's missing value is saved
 # A spreadsheet's #N/A or #### in the first column is a missing sample, not a comment.
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-\d])|%|//|```)')
+BOOLEANS = {"false": 0, "true": 1}
 _TIME_AXES = ("x-axis", "x_value")  # as Keysight and LabVIEW name the time
 _DECLARED = re.compile(r'"?sep=(.)"?\W*$', re.IGNORECASE)
 _TWO_INTEGERS = re.compile(r"\s*[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?\s*$")
@@ -40,9 +41,9 @@ class Layout:
     """
 
     def __init__(
-        self, path: str, lines: list[str], decimal: str | None, separator: str | None = None
+        self, path: str, lines: list[str], decimal: str | None, separator: str | None, fewest: int
     ) -> None:
-        self.path, self.lines = path, ["", *lines]
+        self.path, self.lines, self._fewest = path, ["", *lines], fewest
         content, comments, declared = self._sort_lines()
         if not content:
             raise InputError(f"{path} holds no rows; export the records again")
@@ -93,7 +94,7 @@ class Layout:
         separator = max((s for s in _SEPARATORS if s not in absent[1:]), key=score)
         if split_line(starts[-1], "\t") == split_line(starts[-1], separator) and "\t" in starts[-1]:
             return "\t"  # a space splits the numbers as well, but also names such as "shot 1"
-        if separator != "," or decimal == ".":
+        if separator != "," or decimal == "." or (self._fewest > 1 and not decimal):
             return separator
         # Rows such as 12,5 are two whole numbers, or one with a decimal comma.
         pairs = [row for row in sample if is_value(self.lines[row].partition(",")[0].strip(' "'))]
@@ -224,6 +225,10 @@ class Layout:
         cells = self._filled(column)
         numeric = (is_value(cell) or re.match(r"[-+\u2212(]?[.,]?\d", cell) for cell in cells)
         return bool(cells) and not any(numeric)
+
+    def is_boolean(self, column: int) -> bool:
+        cells = self._filled(column)
+        return bool(cells) and all(cell.lower() in BOOLEANS for cell in cells)
 
     def is_empty(self, column: int) -> bool:
         if self._filled(column):

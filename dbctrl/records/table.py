@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dbctrl.errors import InputError
 from dbctrl.records.cells import is_value, parse_complex, parse_number, shown
-from dbctrl.records.layout import BLANK, COMMENT, Layout, split_line
+from dbctrl.records.layout import BLANK, BOOLEANS, COMMENT, Layout, split_line
 
 MAX_TABLE_BYTES = 2**30
 _HEAD_ROWS = 1000  # rows of content from which the layout is found, if the file has that many
@@ -38,7 +38,12 @@ class Table(Layout):
     """A table whose text comes in blocks of whole lines. It can be read through once."""
 
     def __init__(
-        self, path: str, blocks: Iterable[str], decimal: str | None, separator: str | None = None
+        self,
+        path: str,
+        blocks: Iterable[str],
+        decimal: str | None,
+        separator: str | None = None,
+        fewest: int = 1,
     ) -> None:
         self._blocks, self._stated = iter(blocks), decimal is not None
         head, content, self._rest = list[str](), 0, list[str]()
@@ -52,7 +57,7 @@ class Table(Layout):
             head += lines
             if self._rest:
                 break
-        super().__init__(path, head, decimal, separator)
+        super().__init__(path, head, decimal, separator, fewest)
 
     def read(self, numbers: Sequence[int], label: int | None, whole: bool = True) -> Columns:
         """The columns `numbers` and `label`, of the whole table or only of its first rows."""
@@ -166,7 +171,9 @@ class Table(Layout):
                 values = np.array(joined.replace(self.decimal, ".").split("\n"), dtype=np.float64)
                 if np.isfinite(values).all():
                     return values
-        if self.is_complex(column):
+        if self.is_boolean(column):
+            values = np.array([BOOLEANS.get(cell.strip().lower()) for cell in cells], np.float64)
+        elif self.is_complex(column):
             values = np.array([parse_complex(cell) for cell in cells], dtype=np.complex128)
         else:
             parsed = [parse_number(cell, self.decimal, self._stated) for cell in cells]

@@ -33,7 +33,7 @@ class _Equation:
     """The equation in the form dρ/dt = Kρ + ρK† + Σ left ρ right."""
 
     def __init__(self, system: System, law: Law | None, function: str) -> None:
-        require_shared_numbers(system, function)
+        require_shared_numbers(system, function, may_count=law is None)
         self.system, c = system, system.operators.to_dense()
         hamiltonian, gains = c.new_zeros(c.shape[1:]), torch.zeros_like(c)
         if law is not None:

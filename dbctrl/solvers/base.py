@@ -48,6 +48,7 @@ class Model:
         self.order, self.start_time = order, 0.0
         self.records, self.width = len(monitored), system.record_width  # channels, and all columns
         self.counted = [monitored.index(k) for k in system.counted]
+        self.most_counts: list[int] | None = None  # set if a replay sums over the clicks' times
         self.dark_rates = torch.atleast_2d(system.dark_rates)[:, index].to(self.real)
         self.varies = system.channels_vary or system.channels_steered
         self.rates = torch.atleast_2d(system.rates)[:, index].to(self.real)

@@ -8,6 +8,7 @@ import torch
 
 from dbctrl.errors import InputError
 from dbctrl.solvers.base import Model, Solver
+from dbctrl.solvers.binned import BinnedSolver
 from dbctrl.solvers.compiled.counting import CountingSolver
 from dbctrl.solvers.compiled.step import CompiledSolver
 from dbctrl.solvers.compiled.traced import TracedSolver, programs_for
@@ -39,7 +40,7 @@ def usable_solver(name: str) -> str:
 
 
 def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
-    solver = _continuous_solver(name, model, trajectories)
+    solver = continuous_solver(name, model, trajectories)
     if not model.system.operations:
         return solver
     from dbctrl.solvers.operations import SequenceSolver  # SciPy is slow to import
@@ -47,7 +48,7 @@ def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
     return SequenceSolver(model, solver)
 
 
-def _continuous_solver(name: str, model: Model, trajectories: int) -> Solver:
+def continuous_solver(name: str, model: Model, trajectories: int) -> Solver:
     if name == "torchsde":
         model.system.require_diffusive("solver='torchsde'")
         model.system.require_constant_channels("solver='torchsde'")
@@ -56,6 +57,8 @@ def _continuous_solver(name: str, model: Model, trajectories: int) -> Solver:
         return MidpointSolver(model)
     if name not in ("kraus", "plain"):
         raise InputError(f"solver={name!r} is unknown; use 'kraus', 'plain' or 'torchsde'")
+    if model.most_counts is not None:
+        return BinnedSolver(model)
     # Steered channels need their maps in every step, and clicks under feedback their gradient.
     traced = model.varies or (model.counted and model.controlled)
     if name == "kraus" and traced and (programs := programs_for(model)):

@@ -14,6 +14,7 @@ from torch import Tensor
 from dbctrl.model.control import Control
 from dbctrl.model.convert import to_numpy
 from dbctrl.model.held import stack_operators
+from dbctrl.model.measurement import Gate
 from dbctrl.model.system import System
 from dbctrl.solvers.base import Model
 
@@ -214,6 +215,8 @@ class Motion:
         """What sets each trajectory's system apart, [trajectory or 1, number]."""
         efficiencies = np.atleast_2d(to_numpy(self.system.efficiencies))
         parts = [self._coefficients.max(1), self._rates.max(1), efficiencies]
+        angles = (u for _, u in _gate_terms(self.system) if isinstance(u, Tensor))
+        parts += [to_numpy(u).reshape(-1, 1) for u in angles]
         batch = max(len(part) for part in parts)
         return np.concatenate([np.broadcast_to(p, (batch, p.shape[1])) for p in parts], 1)
 
@@ -236,6 +239,20 @@ class Motion:
         for array in arrays:
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.digest()
+
+
+def _gate_terms(system: System) -> list[tuple[Tensor, Control | Tensor]]:
+    return [term for step in system.operations if isinstance(step, Gate) for term in step.terms]
+
+
+def gentle_amplitudes(system: System, span: Span) -> np.ndarray:
+    """For each control, one that moves the state off its start but needs no substep itself."""
+    time = max(span.duration / 4, 8 * span.period)
+    angles = np.array([time * norm(g, centred=True) for g in matrices(system.controls)])
+    for generator, u in _gate_terms(system):
+        if isinstance(u, Control):
+            angles[system.control_index(u)] += norm(to_numpy(generator), centred=True)
+    return np.divide(1, angles, np.zeros_like(angles), where=angles > 0)
 
 
 def _signed_peaks(coefficients: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ class RouchonSolver(Solver):
             counts = inputs[..., counted].unflatten(1, (-1, substeps)).sum(2).round()
             inputs = inputs.clone()
             inputs[..., counted], placements = spread_counts(counts, substeps)
-        steps = self._steps(coefficients, inputs.shape[1], first_period)
+        steps = self.steps(coefficients, inputs.shape[1], first_period)
         signals, expects = [], []
         for step, (given, (propagate, maps)) in enumerate(
             zip(inputs.unbind(1), steps, strict=True)
@@ -84,7 +84,7 @@ class RouchonSolver(Solver):
             state, torch.stack(signals, 1), torch.stack(expects, 1), log_probability=drawn
         )
 
-    def _steps(
+    def steps(
         self, coefficients: Tensor, steps: int, first_period: int
     ) -> Iterator[tuple[Callable[[Tensor], Tensor], Splitting]]:
         """U and the middle maps of each step, made anew only where something has changed."""

@@ -8,18 +8,21 @@ Each source of error is a `Term`, with its size at one substep and its order in 
 | the Kraus operator is cut off after two jumps | (hηγ⟨C†C⟩)²/2, less near an eigenstate of C | 2 |
 | the unmonitored jumps are an Euler step | 0.7 h (1 − η)γ‖C‖² at most | 1 |
 | H rotates a channel, at the frequency ω | (ωh)²/24 | 2 |
+| a channel damps what H drives, at the rate Γ | (Γh)²/6 | 2 |
 | functions of time are read once a step | by quadrature | 2, or 1 at an edge |
 
 V, μ₄ and ε are moments of √(ηγ) C, as in `_Moments`. `bounds` holds for every state.
 `local_errors` takes the moments from states that a run reaches.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from dbctrl.model.convert import to_numpy
 from dbctrl.solvers.motion import Coupling, Matrix, Motion, norm, shifted
 
 TOLERANCE = 0.01
@@ -27,14 +30,15 @@ TOLERANCE = 0.01
 _GAUSSIAN, _MANY_LEVELS, _EULER = 0.22, 0.6, 0.7
 _UNAVOIDABLE = 0.2  # the part of a cost that remains at η = 1, as a loss of efficiency
 _COLLAPSE = 0.1  # ∫ηγV dt over which errors are averaged; a rarer event counts in proportion
-_SMALLEST = 0.1  # of its peak: a mean that ends up smaller is judged at this size
-_FAINT = 1e-4  # of ‖O‖: so is a mean that never grows beyond this
+FAINT = 1e-4  # of ‖O‖: a mean that never grows beyond this is judged at this size
+_MOST_CLICKS = 60  # in a step: beyond about 80 the chance of none underflows in single precision
 _ROUGHEST_PERIODS, _MOST_SAMPLES = 32, 2**15
 
 RATES, JUMPS = "the rates", "the unmonitored jumps"
 _HAMILTONIAN = "the Hamiltonian, which rotates a channel within it"
 _FUNCTIONS = "a function of time, which changes within it"
-ALIASING = (_HAMILTONIAN, _FUNCTIONS)
+_CLICKS = f"the clicks, of which it can hold about {_MOST_CLICKS}"
+ALIASING = (_HAMILTONIAN, _FUNCTIONS, _CLICKS)
 
 
 class Term(NamedTuple):
@@ -108,6 +112,14 @@ def midpoint_rule_errors(motion: Motion) -> list[Term]:
     return [Term(phase, 2, "the Hamiltonian"), Term((h * decay) ** 2 / 6, 2, RATES)]
 
 
+def crowding(motion: Motion) -> Term:
+    """The substeps that keep the clicks of a step within what floating point can weigh."""
+    dark = float(to_numpy(motion.system.dark_rates).max(initial=0.0))
+    rates = (c.detected * (norm(c.operator) + c.shift) ** 2 for c in motion.couplings if c.counted)
+    clicks = motion.span.period * (max(rates, default=0.0) + dark)
+    return Term(TOLERANCE * min(clicks / _MOST_CLICKS, 1e15) ** 4, 4, _CLICKS)
+
+
 def roughness(motion: Motion) -> list[Term]:
     """The substeps that resolve every function of time, so that no comparison of steps aliases."""
     if not motion.system.time_dependent:
@@ -139,7 +151,7 @@ def gram(operators: Sequence[Matrix], states: np.ndarray, kets: bool) -> np.ndar
     return np.stack(rows, 1).reshape(*states.shape[:-2], len(dense), len(dense))
 
 
-def _covariances(products: np.ndarray) -> np.ndarray:
+def covariances_of(products: np.ndarray) -> np.ndarray:
     return np.asarray(products[..., 1:, 1:] - products[..., 1:, :1] * products[..., :1, 1:])
 
 
@@ -156,6 +168,8 @@ def local_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[
     moments = [_Moments.of(c, states, occupied.mean(0)) for c in monitored]
     homodyne = [(c, m) for c, m in zip(monitored, moments, strict=True) if not c.counted]
     terms = [Term((h * _frequency(motion, occupied)) ** 2 / 24, 2, _HAMILTONIAN)]
+    if not any(c.undetected for c in motion.couplings):  # else halving the step shows it
+        terms.append(Term((h * _damping(motion, occupied)) ** 2 / 6, 2, RATES))
     if homodyne:
         rates = np.array([m.error_rate(weights) for _, m in homodyne])
         joint = _joint_rate(rates, [c.operator for c, _ in homodyne], states)
@@ -184,7 +198,7 @@ class _Moments(NamedTuple):
         offset = root * occupied @ coupling.operator.diagonal()  # would cost digits
         c = shifted(root * coupling.operator, -offset)
         products = gram([c, c @ c, c.conj().T], states, states.ndim == 3)
-        mean, covariances = products[..., 0, 1], _covariances(products)
+        mean, covariances = products[..., 0, 1], covariances_of(products)
         square = np.stack([mean**2, -2 * mean, np.ones_like(mean)], -1)
         fourth = np.einsum(
             "...k,...kl,...l->...", square.conj(), products[..., :3, :3], square
@@ -221,7 +235,7 @@ def _joint_rate(rates: np.ndarray, operators: list[Matrix], states: np.ndarray) 
         return float(rates[0])
     kets, count = states.ndim == 3, len(rates)
     both = operators + [operator.conj().T for operator in operators]
-    covariances = abs(_covariances(gram(both, states[:, :2], kets))).mean((0, 1))
+    covariances = abs(covariances_of(gram(both, states[:, :2], kets))).mean((0, 1))
     spreads = np.sqrt(covariances.diagonal()) + 1e-5 * np.array([norm(o) or 1 for o in both])
     correlations = (
         (covariances / np.outer(spreads, spreads)).reshape(2, count, 2, count).max((0, 2))
@@ -230,23 +244,47 @@ def _joint_rate(rates: np.ndarray, operators: list[Matrix], states: np.ndarray) 
     return float(np.linalg.eigvalsh(correlations * np.sqrt(np.outer(rates, rates)))[-1])
 
 
+def _inner(levels: np.ndarray, left: Matrix, right: Matrix) -> float:
+    """Of two operators, with each entry weighed by the populations of its row and its column."""
+    entries = (left.conj() * right).real
+    return float(levels @ (entries.sum(0) + entries.sum(1)))
+
+
+def _damping(motion: Motion, occupied: np.ndarray) -> float:
+    """Γ = ‖𝓓†𝓓†H‖/‖𝓓†H‖. It counts even if the state barely leaves a level that nothing damps."""
+
+    def damped(operator: Matrix) -> Matrix:
+        total = 0 * operator
+        for c, rate, *_ in motion.couplings:
+            adjoint = c.conj().T
+            left = (adjoint @ operator - operator @ adjoint) @ c
+            total = total + rate / 2 * (left + left.conj().T)
+        return total
+
+    inner, fastest = functools.partial(_inner, occupied.mean(0)), 0.0
+    for first in map(damped, motion.hamiltonians()):
+        second = damped(first)
+        speed, curvature = inner(first, first), inner(second, second)
+        rate = math.sqrt(curvature / speed) if speed else 0.0
+        if speed * max(motion.span.duration * rate, 1) > (FAINT * rate**2) ** 2:
+            fastest = max(fastest, rate)
+    return fastest
+
+
 def _frequency(motion: Motion, occupied: np.ndarray) -> float:
     """The fastest rotation of a channel by H, on levels with the populations [time, d]."""
     span, levels = motion.span, occupied.mean(0)
     if (span.period * motion.frequency) ** 2 / 24 <= TOLERANCE:
         return 0.0
 
-    def inner(left: Matrix, right: Matrix) -> float:
-        entries = (left.conj() * right).real
-        return float(levels @ (entries.sum(0) + entries.sum(1)))
-
-    fastest = 0.0
+    inner, fastest = functools.partial(_inner, levels), 0.0
     for hamiltonian in motion.hamiltonians():
         for coupling in motion.couplings:
             c = shifted(coupling.operator, -levels @ coupling.operator.diagonal())
             first, size = hamiltonian @ c - c @ hamiltonian, inner(c, c)
-            # With no record, the phase at which all of C rotates plays no part.
-            own = inner(c, first) / size if size and not coupling.detected else 0.0
+            # With no local oscillator, the phase at which all of C rotates plays no part.
+            is_blind = not coupling.detected or (coupling.counted and not coupling.shift)
+            own = inner(c, first) / size if size and is_blind else 0.0
             first = first - own * c
             second = hamiltonian @ first - first @ hamiltonian - own * first
             speed, curvature = inner(first, first), inner(second, second)
@@ -263,41 +301,6 @@ def _frequency(motion: Motion, occupied: np.ndarray) -> float:
     return math.sqrt(fastest)
 
 
-def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
-    """How far the means of two runs on the same noise differ, beyond their statistical error.
-
-    The states are [time, trajectory, ...]. The means are the populations, each ⟨C⟩ and ⟨C†C⟩, and
-    those of the terms of H. Each is judged by its peak, and at the end by the size it has there.
-    """
-    kets = fine.ndim == 3
-    worst = _excess(populations(coarse, kets) - populations(fine, kets)).max()
-    channels = [c.operator for c in motion.couplings if c.detected + c.undetected]
-    operators = [*channels, motion.hamiltonian, *motion.drives[:8], *motion.controls[:8]]
-    for index, operator in enumerate(operators):
-        before, after = (gram([operator], states, kets) for states in (coarse, fine))
-        gaps, sizes = _excess(before - after), abs(after.mean(1))
-        spread = np.sqrt(abs(_covariances(after)).mean(1).max())
-        floor = max(spread, _FAINT * norm(operator))
-        worst = max(worst, *_relative(gaps[:, 0, 1], sizes[:, 0, 1], floor))
-        if index < len(channels):
-            peak, end = _relative(gaps[:, 1, 1], sizes[:, 1, 1], _FAINT * norm(operator) ** 2)
-            worst = max(worst, peak / 2, end)  # it moves twice as fast as ⟨C⟩
-    return float(worst)
-
-
-def _excess(gaps: np.ndarray) -> np.ndarray:
-    """The size of the mean over trajectories, less what noise could explain at any time."""
-    count = gaps.shape[1]
-    noise = gaps.std(1).max(0) / math.sqrt(max(count - 1, 1))
-    return np.asarray((abs(gaps.mean(1)) - 2 * noise).clip(0))
-
-
-def _relative(gaps: np.ndarray, sizes: np.ndarray, floor: float) -> tuple[float, float]:
-    """The largest gap over the peak size, and the same for the last times."""
-    peak, last = max(sizes.max(), floor, 1e-300), slice(-max(1, len(sizes) // 6), None)
-    return gaps.max() / peak, gaps[last].max() / max(sizes[last].max(), _SMALLEST * peak)
-
-
 def extremes(motion: Motion, states: np.ndarray, count: int) -> list[int]:
     """Of a batch of starts or of systems: all that differ, or else `count` extreme ones."""
     kets, numbers = states.ndim == 2, motion.numbers()
@@ -306,7 +309,7 @@ def extremes(motion: Motion, states: np.ndarray, count: int) -> list[int]:
     for coupling, rate in zip(motion.couplings, rates.T, strict=True):
         products = gram([coupling.operator], states, kets)
         jumps = jumps + rate * products[:, 1, 1].real
-        spreads = spreads + rate * _covariances(products)[:, 0, 0].real
+        spreads = spreads + rate * covariances_of(products)[:, 0, 0].real
     flat = states.reshape(len(states), -1)
     marks = flat @ np.exp(1j * np.arange(flat.shape[1]) ** 2)
     columns = np.broadcast_arrays(

@@ -9,7 +9,8 @@ import torch
 from scipy import stats
 
 import dbctrl
-from dbctrl import Channel, Control, InputError, System, replay, simulate
+from dbctrl import Channel, Control, DbctrlWarning, InputError, System, replay, simulate
+from dbctrl.solvers import memory
 from support.solvers import LOWER, PLUS, UP, X, Y, Z, assert_close, assert_mean, assert_physical
 
 both_paths = pytest.mark.parametrize("solver", ["kraus", "plain"])
@@ -192,3 +193,74 @@ def test_a_count_is_a_whole_number(count):
 def test_a_channel_or_control_that_makes_no_sense_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "drive, operator, rate, dt, duration",
+    [(0.5, EXCITED, 100, 0.1, 10), (0.5, EXCITED, 20, 0.5, 4), (0.02, LOWER, 1, 10, 200)],
+)
+def test_the_default_step_resolves_a_decay_that_the_state_hardly_reaches(
+    drive, operator, rate, dt, duration
+):
+    system, ground = System(drive * X, [Channel(operator, rate, counting=True)]), X @ UP
+    run = simulate(system, ground, duration, dt, 4000, 0, [EXCITED], save_records=False)
+    exact = master(drive * X, ground, duration, [rate**0.5 * operator], EXCITED)
+    found = run.expect[:, -1, 0]
+    assert abs(found.mean() - exact) < 0.015 * exact + 4 * found.std() / 4000**0.5
+
+
+@both_paths
+@pytest.mark.parametrize("dtype, mean", [(torch.complex64, 120), (torch.complex128, 800)])
+@pytest.mark.parametrize("dark", [False, True])
+def test_a_bright_counter_gives_all_its_clicks(solver, dtype, mean, dark):
+    channel = Channel(Z, 1 if dark else mean, counting=True, dark_rate=(mean - 1) * dark)
+    system, options = System(0 * Z, [channel]), {"dtype": dtype, "solver": solver}
+    assert_mean(simulate(system, UP, 1, 1, 64, **options).records.flatten().double(), mean)
+    likelihood = replay(system, UP, [[mean]], 1, **options).log_likelihood
+    assert float(likelihood) == pytest.approx(stats.poisson.logpmf(mean, mean), abs=1e-3)
+
+
+def test_a_task_of_a_bright_counter_is_rolled_out_with_room_for_its_clicks():
+    system = System(0 * Z, [Channel(Z, 200, counting=True)])
+    task = dbctrl.Task(system=system, start=UP, target=UP, period=1, duration=1)
+    assert_mean(task.rollout(trajectories=64, seed=0).records.flatten().double(), 200)
+
+
+@pytest.mark.parametrize(
+    "go_on",
+    [
+        lambda run: simulate(System(Z), run, 0.25, 0.05, observables=[Z]),
+        lambda run: simulate(System(0 * Z, [Channel(Z, 0.1)]), run, 0.25, 0.05, None, 9, [Z]),
+        lambda run: simulate(System(Z), run.final_state, 0.25, 0.05, observables=[Z]),
+    ],
+)
+def test_the_gradient_of_earlier_clicks_outlives_their_system(go_on):
+    def gradient(seed):
+        rate = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+        system = System(0 * Z, [Channel(X, rate, counting=True)])
+        later = go_on(simulate(system, UP, 0.5, 0.05, 500, seed))
+        return torch.autograd.grad(later.expect[:, -1].mean(), rate)[0]
+
+    assert_mean(torch.stack([gradient(seed) for seed in range(12)]), -math.exp(-1))
+
+
+@pytest.mark.parametrize("name", ["rate", "dark_rate"])
+def test_a_gradient_at_a_rate_of_zero_is_reported(name):
+    channel = Channel(X, counting=True, **{name: torch.tensor(0.0, requires_grad=True)})
+    with pytest.warns(DbctrlWarning, match=f"{name}=0"):
+        simulate(System(0 * Z, [channel]), UP, 0.1, 0.1)
+
+
+@both_paths
+@pytest.mark.parametrize("operator, counting", [(LOWER, True), (LOWER, False), (Z, False)])
+def test_recomputed_segments_give_the_same_gradients(monkeypatch, solver, operator, counting):
+    def gradients():
+        rate = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+        system = System(X, [Channel(operator, rate, 0.6, counting=counting)])
+        run = simulate(system, UP, 0.09, 0.01, 16, 0, [Z], substeps=2, solver=solver)
+        again = replay(system, UP, run.records.detach(), 0.01, substeps=2, solver=solver)
+        return [torch.autograd.grad(x.mean(), rate)[0] for x in (run.expect, again.log_likelihood)]
+
+    whole = gradients()
+    monkeypatch.setattr(memory, "TAPE_BUDGET", 1)
+    assert_close(torch.stack(gradients()), torch.stack(whole), 1e-10)

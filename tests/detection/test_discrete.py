@@ -5,12 +5,15 @@ import math
 
 import pytest
 import torch
+from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 import dbctrl
 from dbctrl import Channel, Control, Gate, InputError, Measurement, System, Task, replay, simulate
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy
+from dbctrl.solvers.binned import evenly_placed
 from dbctrl.tasks import objective
 from dbctrl.tasks.objective import Objective
 from support.solvers import I2, LOWER, PLUS, UP, X, Y, Z, assert_close, assert_mean
@@ -193,3 +196,59 @@ def test_only_a_policy_for_the_end_counts_periods():
 def test_a_measurement_that_makes_no_sense_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+class FirstPulse(dbctrl.Controller):
+    memory_size = 1
+
+    def __init__(self, size):
+        super().__init__()
+        self.size = size
+
+    def forward(self, samples, memory):
+        periods = memory + torch.arange(samples.shape[1])
+        return self.size * (periods == 0).double()[..., None], memory + samples.shape[1]
+
+
+@pytest.mark.parametrize("angle", ["swept", None, 2 * math.pi])
+def test_the_default_step_resolves_a_decay_that_only_a_gate_sets_off(angle):
+    u, decay = dbctrl.Control("u"), dbctrl.Channel(dbctrl.annihilation(2), 1, 0)
+    swept = angle == "swept"
+    flip = dbctrl.Gate([(X / 2, torch.linspace(0, math.pi, 9) if swept else u)], periods=[0])
+    system = dbctrl.System(
+        0 * X, [decay], [] if swept else [u], [flip, dbctrl.Measurement([torch.eye(2)])]
+    )
+    loop = {} if swept else {"controller": FirstPulse(math.pi), "limit": angle}
+    run = dbctrl.simulate(system, [1, 0], 1.2, 0.2, observables=[[0, 1]], **loop)
+    assert float(run.expect[-1, -1]) == pytest.approx(math.exp(-1), rel=0.012)
+
+
+def ramped(t):
+    return 0.5 + t
+
+
+@pytest.mark.parametrize("solver", ["kraus", "plain"])
+@pytest.mark.parametrize("beside", ["measurement", "phase", "ramp", "counter"])
+def test_an_increment_is_predicted_from_the_whole_of_its_period(beside, solver):
+    u, rate = dbctrl.Control("u"), ramped if beside == "ramp" else 0.5
+    channels = [dbctrl.Channel(Z, rate, 0.6, phase=u if beside == "phase" else 0)]
+    channels += [dbctrl.Channel(torch.eye(2), 3, counting=True)] * (beside == "counter")
+    coin = [dbctrl.Measurement([0.6 * torch.eye(2), 0.8 * torch.eye(2)])] * (
+        beside == "measurement"
+    )
+    system = dbctrl.System(5 * X, channels, [u] * (beside == "phase"), coin)
+    records = torch.zeros(1, 1, system.record_width)
+    given = {"amplitudes": [[0.0]]} if beside == "phase" else {}
+    with evenly_placed():
+        run = dbctrl.replay(system, [1, 0], records, 0.2, substeps=200, solver=solver, **given)
+
+    def bloch(t, v):
+        gamma = ramped(t) if beside == "ramp" else 0.5
+        return [-10 * v[1] - 2 * gamma * v[0], 10 * v[0], 2 * 0.6**0.5 * gamma * v[1]]
+
+    mean = solve_ivp(bloch, (0, 0.2), [0, 1, 0], rtol=1e-9).y[2, -1]
+    assert float(run.predicted[0, 0, 0]) == pytest.approx(mean, rel=1e-3)
+    variance = 0.2 * (ramped(0.1) if beside == "ramp" else 0.5)
+    other = {"measurement": math.log(0.36), "counter": -0.6}.get(beside, 0)
+    exact = norm.logpdf(0, mean, variance**0.5) + other
+    assert float(run.log_likelihood) == pytest.approx(exact, abs=1e-3)

@@ -122,3 +122,29 @@ def test_a_silent_counter_is_not_taken_for_a_label(tmp_path):
     assert dbctrl.read_records(tmp_path / "lab.txt", system=both()).values.shape == (1, 6, 2)
     with pytest.warns(DbctrlWarning, match="dark ended at the edge"):
         fit(lambda dark: counter(1, dark), np.zeros((50, 4, 1)), {"dark": 1}, dt=DT, start=DOWN)
+
+
+def test_a_counter_that_hardly_ever_clicks_passes_without_a_click():
+    system = System(3 * dbctrl.pauli("X"), [Channel(BRIGHT, 1e-3, counting=True)])
+    assert check_model(system, np.zeros((300, 20, 1)), dt=DT, start=UP).findings == ()
+
+
+@pytest.mark.parametrize(
+    "text, counters, expected",
+    [
+        ("time,click\n0,False\n0.1,True\n0.2,False\n", 1, [[0], [1], [0]]),
+        (",a,b\n0,TRUE,2\n1,FALSE,0\n2,FALSE,1\n", 2, [[1, 2], [0, 0], [0, 1]]),
+        ("1,0\n0,0\n0,2\n", 2, [[1, 0], [0, 0], [0, 2]]),
+    ],
+)
+def test_clicks_are_read_as_they_are_usually_saved(tmp_path, text, counters, expected):
+    (path := tmp_path / "clicks.csv").write_text(text)
+    system = System(0 * Z, [Channel(BRIGHT, counting=True)] * counters)
+    assert dbctrl.read_records(path, system=system, dt=0.1).values[0].tolist() == expected
+
+
+def test_a_flag_beside_a_whole_record_stays_a_remark(tmp_path):
+    (path := tmp_path / "clicks.csv").write_text("time,clicks,valid\n0,2,True\n0.1,0,True\n")
+    with pytest.warns(DbctrlWarning, match="'valid'. holds text"):
+        assert dbctrl.read_records(path).values.flatten().tolist() == [2, 0]
+    assert dbctrl.read_records(path, channels="valid").values.flatten().tolist() == [1, 1]

@@ -91,3 +91,12 @@ def test_gradients_match_finite_differences():
 def test_stationary_state_says_when_there_is_none(system, message):
     with pytest.raises(dbctrl.InputError, match=message):
         stationary_state(system)
+
+
+def test_counting_leaves_the_average_as_it_is():
+    a = dbctrl.annihilation(2)
+    channels = [dbctrl.Channel(a, 3, 0.5, counting=True, dark_rate=1), dbctrl.Channel(a.T, 1, 0)]
+    system = dbctrl.System(0 * a, channels)
+    assert float(stationary_state(system)[1, 1].real) == pytest.approx(0.25)
+    excited = average_states(system, [1, 0], [0.5])[0, 1, 1].real
+    assert float(excited) == pytest.approx(0.25 * (1 - math.exp(-2)))

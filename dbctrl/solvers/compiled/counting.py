@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dbctrl.detection.base import UNLIKELY, uniform
 from dbctrl.detection.counting import spread_counts
+from dbctrl.model.lazy import for_the_whole_run
 from dbctrl.model.states import States
 from dbctrl.solvers.base import Advance, Model, Solver
 from dbctrl.solvers.compiled.clicks import WORK_STATES, Clicks
@@ -36,7 +37,11 @@ class CountingSolver(Solver):
         super().__init__(model)
         self.diffusive = [k for k in range(model.records) if k not in model.counted]
         self._kernels: dict[int, tuple[StepKernel, Clicks]] = {}
-        self._plain = functools.cache(torch.enable_grad()(lambda: RouchonSolver(model)))
+
+    @functools.cached_property
+    def _plain(self) -> RouchonSolver:
+        with torch.enable_grad(), for_the_whole_run():
+            return RouchonSolver(self.model)
 
     def advance(
         self,
@@ -50,9 +55,7 @@ class CountingSolver(Solver):
         model, batch = self.model, len(state)
         if learns(model) or needs_gradient(state, coefficients, inputs):
             self.name = RouchonSolver.name
-            return self._plain().advance(
-                state, coefficients, inputs, replaying, wanted, first_period
-            )
+            return self._plain.advance(state, coefficients, inputs, replaying, wanted, first_period)
         assert len(coefficients) == len(inputs) == batch  # kernels check no bounds
         if batch not in self._kernels:
             tables, values, clicks = pack_counted(model)

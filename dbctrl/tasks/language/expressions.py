@@ -186,7 +186,7 @@ class Evaluator:
             case "number":
                 return finite(node.value, "a number in it")
             case "ket":
-                return self._space.ket(node.value)
+                return self._space.ket(node.value, lambda label: self._level(label, scope))
             case "name":
                 return scope[node.value] if node.value in scope else self._lookup(node.value)
             case "site":
@@ -204,6 +204,9 @@ class Evaluator:
             case "family":
                 raise Fault("`for` is out of place; put it inside sum(…), product(…) or tensor(…)")
         raise Fault("a function is out of place; define it under a name of its own")
+
+    def _level(self, label: str, scope: Scope) -> int:
+        return whole_number(self._visit(self._parse(label), scope), f"the label {label}")
 
     @property
     def _space(self) -> Space:

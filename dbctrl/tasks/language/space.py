@@ -3,13 +3,14 @@
 import functools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from dbctrl.tasks.language.algebra import Algebra
-from dbctrl.tasks.language.syntax import Fault
+from dbctrl.tasks.language.syntax import NAME, Fault
 from dbctrl.tasks.language.values import Terms, Value, describe, shape_of
 
 _QUBIT = {
@@ -94,10 +95,18 @@ class Space:
         ladder = {"a": a, "x": (a + a.T) / 2**0.5, "p": 1j * (a.T - a) / 2**0.5}
         return self.algebra.constant(ladder[name])
 
-    def ket(self, text: str) -> Value:
-        """One label a subsystem. Where all are alike, a ket may cover only some, for `tensor`."""
-        apart = "," in text or len(self.levels) == 1
+    def ket(self, text: str, level: Callable[[str], int] = int) -> Value:
+        """One label a subsystem. Where all are alike, a ket may cover only some, for `tensor`.
+
+        `level` evaluates a label that has a name in it, as in |k+1>.
+        """
+        apart = "," in text or len(self.levels) == 1 or NAME.search(text)
         labels = text.split(",") if apart else list(text)
+        if lettered := {"g", "e", "f"}.intersection(labels):  # a coupling g is no ground state
+            raise Fault(
+                f"|{text}> has the letter {min(lettered)}; write kets as |0>, |1> and so on"
+            )
+        labels = [str(level(label)) if NAME.search(label) else label for label in labels]
         partial = len(set(self.levels)) == 1 and 0 < len(labels) < len(self.levels)
         if len(labels) != len(self.levels) and not partial:
             raise Fault(

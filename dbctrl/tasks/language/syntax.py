@@ -16,7 +16,7 @@ MAX_LENGTH = 20_000
 MAX_DEPTH = 40
 
 NAME = re.compile(r"[^\W\d]\w*")
-_LABELS = r"[0-9+\-, ]+"
+_LABELS = r"[\w+\-*, ]+"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?:[ij](?!\w))?)"
     rf"|(?P<name>{NAME.pattern})|\|(?P<ket>{_LABELS})>|<(?P<bra>{_LABELS})\|"
@@ -42,7 +42,8 @@ class Node(NamedTuple):
 
 def names_in(text: str) -> set[str]:
     """The names that a text mentions, whether or not it parses."""
-    return {token["name"] for token in _TOKEN.finditer(_plain(text)) if token["name"]}
+    tokens = _TOKEN.finditer(_plain(text))
+    return set(NAME.findall(" ".join(t["name"] or t["ket"] or t["bra"] or "" for t in tokens)))
 
 
 def parse(text: str) -> Node:

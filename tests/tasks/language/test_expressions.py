@@ -119,6 +119,9 @@ def test_the_ground_state_of_a_large_chain_is_found_sparsely():
         ("0,7", "decimals with a point"),
         ("(X1", "should follow"),
         ("|g>", "write kets as"),
+        ("|0,q>", "q is not defined"),
+        ("sum(|k,0> for k in 1..2)", "label '2'"),
+        ("sum(|k> for k in 10..10)", "label '10'"),
         ("X", "write X1 or X\\[1\\]"),
         ("X3", "no subsystem 3; use 1 to 2"),
         ("XYZ", "3 letters"),
@@ -177,3 +180,16 @@ def test_work_is_bounded(monkeypatch):
     monkeypatch.setattr("dbctrl.tasks.language.algebra.MAX_WORK", 1e7)
     with pytest.raises(InputError, match="too much arithmetic"):
         evaluate("sum(sum(sum(1 for j in 1..999) for k in 1..999) for m in 1..999)")
+
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("sum(sqrt(k+1)*|k><k+1| for k in 0..3)", "a"),
+        ("sum(k*|k><k| for k in 0..4)", "N"),
+        ("|n><2*n - 4|", "|3><2|"),
+    ],
+)
+def test_a_label_may_be_an_expression(text, same):
+    found, wanted = (evaluate(t, [5], n=3).fixed("it").toarray() for t in (text, same))
+    assert np.allclose(found, wanted)

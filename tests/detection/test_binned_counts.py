@@ -1,0 +1,111 @@
+"""Replays of counts in long periods, against the master equation resolved by the count."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg, stats
+
+import dbctrl
+from dbctrl import Channel, DbctrlWarning, System, replay
+from support.solvers import LOWER, UP, X, Y, Z, assert_close
+
+ONE, EXCITED = np.eye(2), torch.outer(UP, UP)
+
+
+def resolved(hamiltonian, counters, dt, most=6):
+    """The period's map for each tuple of counts. A counter is (C, γ, η, r)."""
+    h, sizes = np.asarray(hamiltonian), [most + 1] * len(counters)
+    quiet, total = -1j * (np.kron(h, ONE) - np.kron(ONE, h.T)), 0
+    for k, (c, rate, efficiency, dark) in enumerate(counters):
+        c = np.asarray(c)
+        jump, decay = rate * np.kron(c, c.conj()), rate * c.conj().T @ c
+        click = efficiency * jump + dark * np.eye(4)
+        quiet = quiet + jump - click - (np.kron(decay, ONE) + np.kron(ONE, decay.T)) / 2
+        shift = np.ones((1, 1))
+        for j, size in enumerate(sizes):
+            shift = np.kron(shift, np.eye(size, k=-(j == k)))
+        total = total + np.kron(shift, click)
+    generator = total + np.kron(np.eye(np.prod(sizes)), quiet)
+    return linalg.expm(dt * generator)[:, :4].reshape(*sizes, 4, 4)
+
+
+def filtered(maps, record):
+    rho, total = EXCITED.numpy().ravel(), 0.0
+    for period, counts in zip(maps, record, strict=False):
+        rho = period[tuple(counts)] @ rho
+        chance = (rho[0] + rho[3]).real
+        rho, total = rho / chance, total + np.log(chance)
+    return rho.reshape(2, 2), total
+
+
+def counted(counters):
+    return [Channel(c, g, eta, counting=True, dark_rate=r) for c, g, eta, r in counters]
+
+
+@pytest.mark.parametrize(
+    "counters",
+    [
+        [(LOWER, 1.0, 1.0, 0.0)],
+        [(LOWER, 1.0, 0.7, 0.1)],
+        [(EXCITED, 4.0, 1.0, 0.2)],
+        [(LOWER, 1.0, 0.8, 0.0), (EXCITED, 2.0, 1.0, 0.3)],
+    ],
+)
+@pytest.mark.parametrize("driven", [False, True])
+def test_the_state_and_the_likelihood_sum_over_the_times_of_the_clicks(counters, driven):
+    records = np.array([[[1, 0], [0, 3], [2, 1]], [[0, 2], [1, 0], [0, 0]]])[..., : len(counters)]
+    pushes = [0.5, -1.0, 0.0] if driven else [0.0] * 3
+    maps = [resolved(1.5 * X + u * Y, counters, 0.8, most=3) for u in pushes]
+    given = {"amplitudes": np.array(pushes)[:, None]} if driven else {}
+    system = System(1.5 * X, counted(counters), [Y])
+    run = replay(system, UP, records, 0.8, substeps=100, **given)
+    for record, state, likelihood in zip(records, run.final_state, run.log_likelihood, strict=True):
+        rho, exact = filtered(maps, record)
+        assert_close(state, torch.tensor(rho), 0.01)
+        assert float(likelihood) == pytest.approx(exact, abs=0.02)
+
+
+def test_a_count_is_predicted_from_the_whole_of_its_period():
+    counters = [(LOWER.T, 1.0, 0.8, 0.05)]
+    chances = (resolved(1.5 * X, counters, 0.5) @ EXCITED.numpy().ravel())[:, [0, 3]].sum(1).real
+    run = replay(System(1.5 * X, counted(counters)), UP, np.zeros((1, 1, 1)), 0.5)
+    assert float(run.predicted) == pytest.approx(chances @ np.arange(7), rel=0.01)
+
+
+def test_beside_a_homodyne_record_the_counts_have_probabilities_that_sum_to_one():
+    system = System(X, [Channel(Z, 0.5, 0.6), Channel(LOWER, 1, 0.7, counting=True)])
+    records = torch.tensor([[[0.4, n]] for n in range(6)], dtype=torch.float64)
+    run = replay(system, UP, records, 0.5, substeps=160)
+    unread = System(X, [Channel(Z, 0.5, 0), Channel(LOWER, 1, 0)])
+    mean = dbctrl.simulate(unread, UP, 0.5, 0.001, observables=[Z, EXCITED])
+    signal, clicks = torch.trapezoid(mean.expect[0], mean.times, dim=0).tolist()
+    assert run.predicted[0, 0].tolist() == pytest.approx(
+        [0.6**0.5 * signal, 0.7 * clicks], rel=0.01
+    )
+    density = stats.norm.logpdf(0.4, float(run.predicted[0, 0, 0]), 0.5)
+    assert float((run.log_likelihood - density).exp().sum()) == pytest.approx(1, abs=1e-6)
+
+
+def test_a_fit_of_coarse_counts_finds_the_maximum_of_the_exact_likelihood():
+    def maps(drive):
+        return itertools.repeat(resolved(drive * X, [(LOWER, 1.0, 0.8, 0.05)], 1.0))
+
+    def system(drive):
+        return System(drive * X, counted([(LOWER, 1.0, 0.8, 0.05)]))
+
+    records = dbctrl.simulate(system(1.5), UP, 6, 1, 300, seed=0).records
+    found = dbctrl.fit(system, records, {"drive": 1.4}, dt=1, start=UP)
+    best, error = abs(found.values["drive"]), found.errors["drive"]
+    near = [maps(best + k * error / 2) for k in (-1, 0, 1)]
+    totals = [sum(filtered(m, record)[1] for record in records.long().numpy()) for m in near]
+    assert np.argmax(totals) == 1 and abs(best - 1.5) < 4 * error
+
+
+def test_a_system_too_large_for_the_sum_is_replayed_with_a_warning():
+    a = dbctrl.annihilation(70)
+    system = System(0 * a, [Channel(a, counting=True)])
+    with pytest.warns(DbctrlWarning, match="evenly spaced"):
+        run = replay(system, torch.eye(70)[2], [[1]], 0.01, observables=[a.mH @ a], substeps=2)
+    assert run.final_state.shape == (1, 70) and float(run.expect[0, -1]) == pytest.approx(1)
