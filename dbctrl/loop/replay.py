@@ -26,7 +26,7 @@ from dbctrl.model.operators import projector
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.binned import most_counts
+from dbctrl.solvers.binned import largest_counts, most_counts
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.motion import Span
 
@@ -93,7 +93,8 @@ def replay(
             )
     solver = usable_solver(solver)
     ranges = ranges_of(amplitudes) if amplitudes is not None and is_estimated(substeps) else None
-    substeps = StepChoice(system, states, span, ranges, solver).resolve(substeps)
+    clicks = max(largest_counts(system, records), default=0)
+    substeps = StepChoice(system, states, span, ranges, solver, clicks).resolve(substeps)
     working = working_dtype(dtype, system, dt, watched.parts)
     if (counts := most_counts(system, records, substeps)) is not None and states.ndim == 2:
         states = projector(states)

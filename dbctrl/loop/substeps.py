@@ -79,7 +79,7 @@ class StepChoice:
     """For runs of `system` from `states` over `span`.
 
     `ranges` [2, control] are the lowest and highest amplitudes, infinite where there is no limit,
-    or None with no controller.
+    or None with no controller. `most_clicks` in a period are known if a record is replayed.
     """
 
     system: System
@@ -87,6 +87,7 @@ class StepChoice:
     span: Span
     ranges: np.ndarray | None = None
     solver: str = "kraus"
+    most_clicks: float = math.inf
     warned: bool = False
 
     def resolve(self, substeps: Substeps) -> int:
@@ -99,8 +100,9 @@ class StepChoice:
             short = self.span.first and self.span.periods * substeps < _SHORT
             terms = self._errors(substeps, _COARSE, 0 if short else _REACH * substeps)
         elif self.system.counted:
-            with torch.no_grad():
-                return max(substeps, need([step_size.crowding(self._motion())]))
+            with torch.no_grad():  # a fit tries rates far beyond any that its records allow
+                crowding = step_size.crowding(self._motion(), _REACH * self.most_clicks)
+            return max(substeps, need([crowding]))
         else:
             return substeps
         self._warn_if_coarse(terms, substeps)
@@ -112,11 +114,11 @@ class StepChoice:
             sampling = step_size.sampling_error(self._motion())
         return max(self.resolve("auto"), need([sampling]) if len(self.system.controls) else 1)
 
-    def _motion(self) -> Motion:
-        """A control with no limit counts as weak."""
+    def _motion(self, weak: bool = True) -> Motion:
+        """A control with no limit counts as weak, or else as off."""
         ranges = self.ranges
         if ranges is not None and not np.isfinite(ranges).all():
-            gentle = np.sign(ranges) * gentle_amplitudes(self.system, self.span)
+            gentle = weak * np.sign(ranges) * gentle_amplitudes(self.system, self.span)
             ranges = np.where(np.isfinite(ranges), ranges, gentle)
         return Motion(self.system, self.span, ranges)
 
@@ -153,8 +155,9 @@ class StepChoice:
         """Bounds, if they pass at `substeps`. Pilots take no more than `finest` substeps."""
         with torch.no_grad():
             motion = self._motion()
-            extra = step_size.midpoint_rule_errors(motion) if self.solver == "torchsde" else []
-            extra.append(step_size.crowding(motion))
+            extra = [step_size.crowding(motion)]
+            if self.solver == "torchsde":
+                extra += step_size.midpoint_rule_errors(self._motion(weak=False))
             bounds = step_size.bounds(motion)
             if _within(bounds, substeps, min(tolerance, TOLERANCE)):
                 return bounds + extra

@@ -51,14 +51,19 @@ def evenly_placed() -> Iterator[None]:
         _summing.reset(token)
 
 
+def largest_counts(system: System, records: Tensor) -> list[int]:
+    """For each counted channel."""
+    columns = [system.monitored.index(k) for k in system.counted]
+    return [int(records.detach()[..., column].max()) for column in columns]
+
+
 def most_counts(system: System, records: Tensor, substeps: int) -> list[int] | None:
-    """The largest count of each counted channel, if the replay is to sum over click times."""
+    """`largest_counts`, if the replay is to sum over click times."""
     if substeps == 1 or not system.counted or not _summing.get():
         return None
-    columns = [system.monitored.index(k) for k in system.counted]
-    most, d = records.detach()[..., columns].amax((0, 1)).long().tolist(), system.dimension
+    most, d = largest_counts(system, records), system.dimension
     if d <= _MOST_LEVELS and math.prod(n + 1 for n in most) * d**2 <= _MOST_ENTRIES:
-        return list(most)
+        return most
     if any(most):
         warn(
             f"with {d} levels and counts of up to {max(most)}, each period's clicks are taken to "

@@ -112,11 +112,11 @@ def midpoint_rule_errors(motion: Motion) -> list[Term]:
     return [Term(phase, 2, "the Hamiltonian"), Term((h * decay) ** 2 / 6, 2, RATES)]
 
 
-def crowding(motion: Motion) -> Term:
+def crowding(motion: Motion, most_clicks: float = math.inf) -> Term:
     """The substeps that keep the clicks of a step within what floating point can weigh."""
     dark = float(to_numpy(motion.system.dark_rates).max(initial=0.0))
     rates = (c.detected * (norm(c.operator) + c.shift) ** 2 for c in motion.couplings if c.counted)
-    clicks = motion.span.period * (max(rates, default=0.0) + dark)
+    clicks = min(motion.span.period * (max(rates, default=0.0) + dark), most_clicks)
     return Term(TOLERANCE * min(clicks / _MOST_CLICKS, 1e15) ** 4, 4, _CLICKS)
 
 

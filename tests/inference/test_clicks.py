@@ -126,7 +126,8 @@ def test_a_silent_counter_is_not_taken_for_a_label(tmp_path):
 
 def test_a_counter_that_hardly_ever_clicks_passes_without_a_click():
     system = System(3 * dbctrl.pauli("X"), [Channel(BRIGHT, 1e-3, counting=True)])
-    assert check_model(system, np.zeros((300, 20, 1)), dt=DT, start=UP).findings == ()
+    task = dbctrl.Task(system=system, start=UP, target=UP, period=DT, duration=1)
+    assert not check_model(task, np.zeros((300, 20, 1))).findings
 
 
 @pytest.mark.parametrize(

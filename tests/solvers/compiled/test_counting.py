@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import dbctrl
+from dbctrl.solvers.binned import evenly_placed
 from support.solvers import LOWER, UP, Leaky, X, Z
 from support.systems import random_hermitian, random_ket, random_matrix
 
@@ -33,6 +34,7 @@ def outputs(run):
 @pytest.mark.parametrize("kind", ["pure", "lossy", "pure mixed", "lossy mixed"])
 @pytest.mark.parametrize("d", [2, 5])
 @torch.no_grad()
+@evenly_placed()
 def test_clicks_and_likelihoods_match_the_plain_step(d, kind):
     system, ket = device(d, kind)
     watched, options = [random_hermitian(d)], {"substeps": 2}

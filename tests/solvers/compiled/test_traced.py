@@ -6,6 +6,7 @@ import torch
 import dbctrl
 from dbctrl import Channel, Control, System, Task, replay, simulate
 from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.solvers.binned import evenly_placed
 from dbctrl.tasks.objective import Objective
 from support.solvers import LOWER, PLUS, X, Y, Z, assert_close
 
@@ -57,6 +58,7 @@ def test_the_compiled_loop_matches_the_plain_step(name, goal, delay, substeps):
 
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("substeps", [1, 3])
+@evenly_placed()
 def test_a_replay_matches_the_plain_step(name, substeps):
     torch.manual_seed(0)
     task, results = task_of(name), []
