@@ -46,9 +46,11 @@ class Detection:
         """Refuse finite numbers that this detector cannot have produced."""
 
 
-def uniform(normals: Float[Tensor, " batch"]) -> Float[Tensor, " batch"]:
+def uniform(
+    normals: Float[Tensor, " batch"], dtype: torch.dtype = torch.float64
+) -> Float[Tensor, " batch"]:
     """The loop draws normals for every kind of measurement."""
-    return torch.special.ndtr(normals.double())
+    return (normals.to(dtype) * -(0.5**0.5)).erfc_().mul_(0.5)
 
 
 def pick(probabilities: Float[Tensor, "batch n"], draw: Float[Tensor, " batch"]) -> Tensor:

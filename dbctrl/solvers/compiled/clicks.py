@@ -4,11 +4,12 @@ The states after 0, 1, 2, … clicks are computed until each trajectory of the b
 own, which most steps do at once.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dbctrl.solvers.compiled import vectors
-from dbctrl.solvers.compiled.arithmetic import fma, imag, is_above, lane_max, real, sqrt
+from dbctrl.solvers.compiled.arithmetic import dot, fma, imag, is_above, lane_max, real
 from dbctrl.solvers.compiled.compilation import inner
 from dbctrl.solvers.compiled.matrices import sandwich
 from dbctrl.solvers.compiled.packs import as_complex, block_packs, prefetch, row_packs, zero
@@ -26,6 +27,7 @@ class Clicks(NamedTuple):
     first_matrix: int  # for density matrices: the slot of the first operator, which is dense
     patterns: Any  # and each operator's pattern
     edges: Any  # for kets: where each operator starts in the table CLICKS
+    diagonal: Any  # and whether each E has just the d entries of its diagonal
     inputs: Any = None  # [step, channel, batch]: uniform numbers, or when replaying the counts
     signal: Any = None  # [period, channel, batch]: the counts, or when replaying their means
     probabilities: Any = None  # [step, channel, batch], of the counts
@@ -33,15 +35,38 @@ class Clicks(NamedTuple):
 
 
 @inner
-def _act_on_ket(out: Any, x: Any, which: int, operators: Any, spare: Any, d: int) -> None:
+def _act_on_ket(out: Any, x: Any, which: int, factor: Any, operators: Any, d: int) -> Any:
+    """out = factor × operator x, and its squared norm in the same pass."""
     clicks, entries, values = operators
     own, index = part(entries, clicks.edges[which], clicks.edges[which + 1]), 0
+    norm = factor * 0
     for i in range(d):
         total = zero(x)
         while index < len(own) and own[index].row == i:
             total = fma(values[own[index].slot], x[own[index].column], total)
             index += 1
-        out[i] = total
+        total *= factor
+        out[i], norm = total, dot(total, total, norm)
+    return norm
+
+
+@inner
+def _damp_ket(out: Any, x: Any, k: int, operators: Any, spare: Any, d: int) -> Any:
+    """out = Ex. Returns its weight."""
+    clicks, entries, values = operators
+    own, norm = part(entries, clicks.edges[2 * k], clicks.edges[2 * k + 1]), real(zero(x))
+    if not clicks.diagonal[k]:
+        return _act_on_ket(out, x, 2 * k, norm + 1, operators, d)
+    for i in range(d):
+        entry = x[i] * real(values[own[i].slot])
+        out[i], norm = entry, dot(entry, entry, norm)
+    return norm
+
+
+@inner
+def _click_ket(out: Any, x: Any, k: int, number: int, operators: Any, spare: Any, d: int) -> None:
+    """out = 𝓙x/number. A ket has no dark counts."""
+    _act_on_ket(out, x, 2 * k + 1, real(zero(x)) + 1 / math.sqrt(number), operators, d)
 
 
 @inner
@@ -49,6 +74,23 @@ def _act_on_matrix(out: Any, x: Any, which: int, operators: Any, spare: Any, d: 
     clicks, _, values = operators
     operator = values + (clicks.first_matrix + which * d * d)
     sandwich(out, operator, clicks.patterns[which], x, spare, False)
+
+
+@inner
+def _damp_matrix(out: Any, x: Any, k: int, operators: Any, spare: Any, d: int) -> Any:
+    _act_on_matrix(out, x, 2 * k, operators, spare, d)
+    return _trace(out, d)
+
+
+@inner
+def _click_matrix(
+    out: Any, x: Any, k: int, number: int, operators: Any, spare: Any, d: int
+) -> None:
+    _act_on_matrix(out, x, 2 * k + 1, operators, spare, d)
+    dark = real(operators[2][operators[0].first_dark + k])
+    share = dark * 0 + 1 / number
+    for index in range(d * d):
+        out[index] = fma(x[index], dark, out[index]) * share
 
 
 @inner
@@ -65,17 +107,8 @@ def _trace(matrix: Any, d: int) -> Any:
 
 
 def _counter(ket: bool) -> Callable[..., Any]:
-    act, weight = (_act_on_ket, _squared_norm) if ket else (_act_on_matrix, _trace)
-
-    @inner
-    def click(out: Any, x: Any, k: int, number: int, operators: Any, spare: Any, d: int) -> None:
-        """out = 𝓙x/number."""
-        act(out, x, 2 * k + 1, operators, spare, d)
-        dark = real(operators[2][operators[0].first_dark + k])
-        share = dark * 0 + 1 / number
-        share = sqrt(share) if ket else share
-        for index in range(d if ket else d * d):
-            out[index] = fma(x[index], dark, out[index]) * share
+    damp, click = (_damp_ket, _click_ket) if ket else (_damp_matrix, _click_matrix)
+    weight = _squared_norm if ket else _trace
 
     @inner
     def choose(
@@ -92,10 +125,9 @@ def _counter(ket: bool) -> Callable[..., Any]:
                 click(later, now, k, number, operators, spare, d)
                 now, later = later, now
             else:
-                act(now, state, 2 * k, operators, spare, d)
+                damp(now, state, k, operators, spare, d)
             first = number == 0 and not again
-            act(out if first else candidate, now, 2 * k, operators, spare, d)
-            chance = weight(out if first else candidate, d) * scale
+            chance = damp(out if first else candidate, now, k, operators, spare, d) * scale
             total += chance
             taking = open_ if first else open_ * is_above(chance, _UNLIKELY)
             if not first:

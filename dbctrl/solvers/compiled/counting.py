@@ -69,7 +69,7 @@ class CountingSolver(Solver):
             counts = draws.unflatten(0, (-1, substeps)).sum(1).round().movedim(-1, 0)
             draws, placements = spread_counts(counts, substeps)
         else:
-            draws = uniform(draws.flatten()).to(real).view(draws.shape).movedim(-1, 0)
+            draws = uniform(draws.flatten(), real).view(draws.shape).movedim(-1, 0)
         mask, work = period_mask(inputs.shape[1] // substeps, wanted), kernel.work(backward=False)
         flow = kernel.flow(state, coefficients, columns[:, self.diffusive].movedim(-1, 0), mask)
         clicks = clicks._replace(

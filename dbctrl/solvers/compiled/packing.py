@@ -148,7 +148,10 @@ def _add_clicks(packer: _Packer, maps: list[CountingMap], ket: bool) -> Clicks:
                 packer.store(matrix.flatten(1))
                 matrices.append((array(matrix) != 0).any(0))
     patterns = _as_patterns(np.stack(matrices) if matrices else np.zeros((0, 0, 0), bool))
-    return Clicks(first_dark, first_matrix, patterns, np.array(edges))
+    levels, used = np.arange(maps[0].operator.shape[-1]), packer.used(tables.CLICKS)
+    dampings = [used[begin:end] for begin, end in zip(edges[::2], edges[1::2], strict=False)]
+    diagonal = [all(np.array_equal(e[at], levels) for at in ("row", "column")) for e in dampings]
+    return Clicks(first_dark, first_matrix, patterns, np.array(edges), np.array(diagonal, bool))
 
 
 def _merge_terms(packer: _Packer, first: int, d: int) -> None:

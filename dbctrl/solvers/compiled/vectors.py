@@ -40,6 +40,15 @@ def apply(out: Any, base: Any, factor: complex, terms: Terms, x: Any, d: int) ->
 def multiply(x: Any, entries: Any, spare: Any, d: int) -> None:
     """x → operator x."""
     copy(spare, x, d)
+    if len(entries) == d * d:  # two rows at once, whose sums do not wait for each other
+        for i in range(0, d, 2):
+            other = min(i + 1, d - 1)
+            first = second = zero(x)
+            for j in range(d):
+                first = fma(entries[i * d + j].value, spare[j], first)
+                second = fma(entries[other * d + j].value, spare[j], second)
+            x[i], x[other] = first, second
+        return
     index = 0
     for i in range(d):
         total = zero(x)
