@@ -17,7 +17,7 @@ from dbctrl.solvers import step_size
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.motion import Motion
 from dbctrl.solvers.noise import Noise, derive_seed
-from dbctrl.solvers.step_halving import difference
+from dbctrl.solvers.step_halving import difference, pumping_errors
 from dbctrl.solvers.step_size import Term
 
 _TRAJECTORIES, _TIMES = 8, 24
@@ -73,7 +73,7 @@ class Pilot:
         # The mean state is wider than any trajectory's, so only its verdict of "fine" is sure.
         if not ket and system.monitored and step_size.need(local) > step_size.need(terms):
             local = self._local_errors()
-        return terms + local
+        return terms + local + pumping_errors(motion, self.times, fine)
 
     def _local_errors(self) -> list[Term]:
         return step_size.local_errors(self.motion, self.times, self._states(self.motion.system, 1))

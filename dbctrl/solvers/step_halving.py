@@ -1,13 +1,14 @@
-"""What halving the step changes in a run's means."""
+"""What halving the step changes in a run's means, and what that comparison misses."""
 
 import math
 
 import numpy as np
 
 from dbctrl.solvers.motion import Motion, norm
-from dbctrl.solvers.step_size import FAINT, covariances_of, gram, populations
+from dbctrl.solvers.step_size import FAINT, JUMPS, Term, covariances_of, gram, populations
 
 _SMALLEST = 0.1  # of its peak: a mean that ends up smaller is judged at this size
+_IN_TURN = 0.3  # from the mean counts of pumped qubits and cavities
 
 
 def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
@@ -32,6 +33,27 @@ def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
             # It moves twice as fast as ⟨C⟩, but it is what a counter records.
             worst = max(worst, peak if channels[index].counted else peak / 2, end)
     return float(worst)
+
+
+def pumping_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[Term]:
+    """Of each counter, as it acts in turn with the unmonitored jumps 𝓓 that feed or drain it.
+
+    The size is h |⟨𝓓†N⟩|/⟨N⟩ for N = C†C. Halving the step with every η at 0 does not show it,
+    since Euler's step of all channels at once keeps their stationary state.
+    """
+    unseen, terms = [c for c in motion.couplings if c.undetected], []
+    for counter in (c for c in motion.couplings if c.counted and c.detected and unseen):
+        number = counter.operator.conj().T @ counter.operator
+        change = 0 * number
+        for c in unseen:
+            adjoint = c.operator.conj().T
+            change = change + c.undetected * (adjoint @ number - number @ adjoint) @ c.operator
+        means = gram([number, change], states, states.ndim == 3)[..., 0, 1:].real.mean(1)
+        size, flow = np.diff(times) @ (abs(means[1:]) + abs(means[:-1])) / 2
+        size += counter.shift**2 * (times[-1] - times[0])
+        if size > 0:
+            terms.append(Term(_IN_TURN * motion.span.period * flow / size, 1, JUMPS))
+    return terms
 
 
 def _excess(gaps: np.ndarray) -> np.ndarray:

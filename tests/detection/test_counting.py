@@ -264,3 +264,13 @@ def test_recomputed_segments_give_the_same_gradients(monkeypatch, solver, operat
     whole = gradients()
     monkeypatch.setattr(memory, "TAPE_BUDGET", 1)
     assert_close(torch.stack(gradients()), torch.stack(whole), 1e-10)
+
+
+@pytest.mark.parametrize("efficiency, pump", [(1, 1), (0.5, 3)])
+def test_the_default_step_gives_a_pumped_emitters_stationary_counts(efficiency, pump):
+    channels = [Channel(LOWER, 1, efficiency, counting=True), Channel(LOWER.mH, pump, 0)]
+    excited = pump / (1 + pump)
+    start = torch.tensor([excited, 1 - excited]).diag()
+    counts = simulate(System(0 * Z, channels), start, 10, 0.5, 20000, 0).records.sum((1, 2))
+    exact = 10 * efficiency * excited
+    assert abs(counts.mean() - exact) < 0.01 * exact + 4 * counts.std() / 20000**0.5
