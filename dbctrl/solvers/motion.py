@@ -179,7 +179,7 @@ class Motion:
     @functools.cached_property
     def exact(self) -> list[int]:
         """The channels whose map is exact at any step."""
-        if self.system.counted:
+        if self.system.counted:  # as a `Model` would find, which is slow to build
             return []
         none = stack_operators([], self.system.dimension, self.system.device)
         model = Model(self.system, none, 1.0, 1, torch.complex128, ket=True, controlled=False)

@@ -9,7 +9,8 @@ from scipy import linalg, stats
 
 import dbctrl
 from dbctrl import Channel, DbctrlWarning, System, replay
-from support.solvers import LOWER, UP, X, Y, Z, assert_close
+from dbctrl.solvers.binned import evenly_placed
+from support.solvers import LOWER, PLUS, UP, X, Y, Z, assert_close
 
 ONE, EXCITED = np.eye(2), torch.outer(UP, UP)
 
@@ -70,8 +71,11 @@ def test_the_state_and_the_likelihood_sum_over_the_times_of_the_clicks(counters,
 def test_a_count_is_predicted_from_the_whole_of_its_period():
     counters = [(LOWER.T, 1.0, 0.8, 0.05)]
     chances = (resolved(1.5 * X, counters, 0.5) @ EXCITED.numpy().ravel())[:, [0, 3]].sum(1).real
-    run = replay(System(1.5 * X, counted(counters)), UP, np.zeros((1, 1, 1)), 0.5)
-    assert float(run.predicted) == pytest.approx(chances @ np.arange(7), rel=0.01)
+    given = (System(1.5 * X, counted(counters)), UP, np.zeros((1, 1, 1)), 0.5)
+    assert float(replay(*given).predicted) == pytest.approx(chances @ np.arange(7), rel=0.01)
+    with evenly_placed():  # of first order in the step
+        fine = replay(*given, substeps=256)
+    assert float(fine.predicted) == pytest.approx(chances @ np.arange(7), rel=1e-3)
 
 
 def test_beside_a_homodyne_record_the_counts_have_probabilities_that_sum_to_one():
@@ -86,6 +90,15 @@ def test_beside_a_homodyne_record_the_counts_have_probabilities_that_sum_to_one(
     )
     density = stats.norm.logpdf(0.4, float(run.predicted[0, 0, 0]), 0.5)
     assert float((run.log_likelihood - density).exp().sum()) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("increment, count", [(0.4, 0), (-0.7, 2)])
+def test_an_increment_and_a_count_weigh_the_levels_by_bayes_rule(increment, count):
+    system = System(0 * Z, [Channel(Z, 0.5, 0.6), *counted([(EXCITED, 3.0, 0.7, 0.4)])])
+    run = replay(system, PLUS, [[increment, count]], 0.5, observables=[EXCITED], substeps=100)
+    signals, rates = 2 * 0.6**0.5 * 0.5 * np.array([1, -1]), np.array([0.7 * 3 + 0.4, 0.4])
+    weights = stats.norm.pdf(increment, 0.5 * signals, 0.5) * stats.poisson.pmf(count, 0.5 * rates)
+    assert float(run.expect[0, -1]) == pytest.approx(weights[0] / weights.sum(), abs=0.005)
 
 
 def test_a_fit_of_coarse_counts_finds_the_maximum_of_the_exact_likelihood():
