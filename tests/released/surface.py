@@ -54,3 +54,17 @@ def answers(policy, samples):
 
 def as_array(value):
     return np.asarray(value.detach().resolve_conj() if torch.is_tensor(value) else value)
+
+
+def assert_kept(arguments):
+    """Each stored argument keeps its name and place, and new ones are optional."""
+    for name, text in arguments.items():
+        if name.startswith("dbctrl "):
+            assert set(text.split()) <= set(options(name.split()[1])), name
+            continue
+        before, now = text.split(), parameters(name)
+        placed = [[word.rstrip("=") for word in each if word[0] != "*"] for each in (before, now)]
+        assert placed[1][: len(placed[0])] == placed[0], name
+        assert {word.strip("*=") for word in before} <= {word.strip("*=") for word in now}, name
+        needed = [{word.strip("*") for word in each if word[-1] != "="} for each in (before, now)]
+        assert needed[1] <= needed[0], name

@@ -52,16 +52,7 @@ def test_exact_results_are_unchanged():
 
 
 def test_every_argument_keeps_its_name_and_place_and_new_ones_are_optional():
-    for name, text in ARGUMENTS.items():
-        if name.startswith("dbctrl "):
-            assert set(text.split()) <= set(surface.options(name.split()[1])), name
-            continue
-        before, now = text.split(), surface.parameters(name)
-        placed = [[word.rstrip("=") for word in each if word[0] != "*"] for each in (before, now)]
-        assert placed[1][: len(placed[0])] == placed[0], name
-        assert {word.strip("*=") for word in before} <= {word.strip("*=") for word in now}, name
-        needed = [{word.strip("*") for word in each if word[-1] != "="} for each in (before, now)]
-        assert needed[1] <= needed[0], name
+    surface.assert_kept(ARGUMENTS)
 
 
 @pytest.mark.parametrize("name", stems("tasks"))
