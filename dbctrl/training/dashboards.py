@@ -106,8 +106,10 @@ class Wandb:
             wandb.teardown()
             self.run = self._start("offline")
         # A resumed job repeats the steps since its checkpoint, which the run may have already.
-        offline = self.run.offline and "id" in self.arguments
-        self.first_step = earlier.get("step", 0) if offline else self.run.starting_step
+        self.first_step = 0
+        if "id" in self.arguments:
+            asks_server = not self.run.offline and mode != "shared"  # a shared run has no step
+            self.first_step = self.run.step if asks_server else earlier.get("step", 0)
         self._note(self.first_step)
 
     def _start(self, mode: str) -> "Run":
