@@ -1,10 +1,14 @@
 """The names in a run folder, and the rule that one run never overwrites another. Free of torch."""
 
+import contextlib
 import itertools
+import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from dbctrl.errors import InputError
+from dbctrl.locks import reserved_folder
 
 CONFIG_FILE = "config.yaml"
 RESUME_FILE = "resume.pt"
@@ -14,9 +18,9 @@ _MARKS = (CONFIG_FILE, RESUME_FILE, "policy.safetensors", "results.json")
 
 def require_unused(folder: Path, resume: str) -> None:
     """`resume` is the option that would continue the run, as the user would write it."""
-    if folder.exists() and not folder.is_dir():
+    if os.path.isfile(folder):
         raise InputError(f"{folder} is a file; give a folder for the run")
-    found = [name for name in _MARKS if (folder / name).exists()]
+    found = [name for name in _MARKS if os.path.exists(folder / name)]
     if found:
         raise InputError(
             f"{folder} already holds a run ({found[0]}); choose another folder, or continue "
@@ -25,7 +29,7 @@ def require_unused(folder: Path, resume: str) -> None:
 
 
 def claim(folder: Path) -> None:
-    """Mark the folder as used. Of two runs that start together, only one succeeds."""
+    """Mark the folder as used. Of two runs only one succeeds, even where there are no locks."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / CONFIG_FILE).touch(exist_ok=False)
@@ -39,7 +43,20 @@ def earlier_folder(parent: Path, label: str) -> Path | None:
     return max(parent.glob(f"*_{label}*"), default=None) if label else None
 
 
-def new_folder(parent: Path, label: str = "") -> Path:
+@contextlib.contextmanager
+def output_folder(named: Path | None, parent: Path, option: str, label: str = "") -> Iterator[Path]:
+    """Reserve the folder that `option` has named, or else a new one under `parent`."""
+    folder = named or new_folder(parent, label, option)
+    try:
+        with reserved_folder(folder, option):
+            yield folder
+    finally:
+        if named is None:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+
+def new_folder(parent: Path, label: str = "", option: str = "hydra.run.dir") -> Path:
     """Create a folder named after the time, which no other run gets."""
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S") + (label and f"_{label}")
     for number in itertools.count(1):
@@ -52,6 +69,6 @@ def new_folder(parent: Path, label: str = "") -> Path:
         except OSError:
             pass
         break
-    if not folder.is_dir():
-        raise InputError(f"cannot create {folder}; give a writable folder with hydra.run.dir=DIR")
+    if not os.path.isdir(folder):
+        raise InputError(f"cannot write to {parent}; give a writable folder with {option}")
     return folder

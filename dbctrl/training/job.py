@@ -16,7 +16,7 @@ from dbctrl.evaluation.baselines import Baseline, Baselines
 from dbctrl.evaluation.comparison import evaluate
 from dbctrl.formatting import printable
 from dbctrl.reports.outputs import write_outputs
-from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, new_folder
+from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, output_folder
 from dbctrl.tasks.spec import build_task, task_spec
 from dbctrl.training.request import Request
 from dbctrl.training.settings import EvaluationSettings
@@ -46,7 +46,11 @@ def run_job(request: Request) -> bool:
         return True
 
     scoring = EvaluationSettings.of(request.evaluation)
-    folder = folder or new_folder(parent, label)
+    with output_folder(folder, parent, "hydra.run.dir", label) as reserved:
+        return _fill(reserved, request, training, scoring)
+
+
+def _fill(folder: Path, request: Request, training: Training, scoring: EvaluationSettings) -> bool:
     training.keep_in(folder, request.resume)
     config = _resolved(request, training, scoring)
     if not request.resume:
@@ -60,7 +64,6 @@ def run_job(request: Request) -> bool:
         if not request.resume and training.module.standing.best is None:  # leave it free to reuse
             with contextlib.suppress(OSError):
                 (folder / CONFIG_FILE).unlink()
-                folder.rmdir()
         raise
     except KeyboardInterrupt:
         progress.say(f"to go on: dbctrl train resume={folder}")

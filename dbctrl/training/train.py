@@ -1,5 +1,6 @@
 """Training a policy from Python."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from dbctrl.controllers.policies import POLICIES
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import require_task
+from dbctrl.locks import reserved_folder
 from dbctrl.loop.plant import count_periods
 from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.storage.folder import require_unused
@@ -82,9 +84,12 @@ def train(
     if resume and folder is None:
         raise InputError("resume=True needs the folder of the run; pass folder=")
     training = Training(task, policy, settings, seed, solver, trainer or {})
-    if folder is not None:
-        training.keep_in(Path(folder).expanduser(), resume or is_restarted())
-    return training.run(progress=progress)
+    if folder is None:
+        return training.run(progress=progress)
+    folder = Path(folder).expanduser()
+    with reserved_folder(folder) if training.is_first else contextlib.nullcontext():
+        training.keep_in(folder, resume or is_restarted())
+        return training.run(progress=progress)
 
 
 class Training:

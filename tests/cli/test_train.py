@@ -17,6 +17,7 @@ import dbctrl
 from dbctrl import DbctrlWarning
 from dbctrl.cli.main import main
 from dbctrl.training import dashboards
+from support.other_job import another_job_in
 from support.training import DECAY, Own, same_weights
 
 ROOT = Path(__file__).parents[2]
@@ -145,6 +146,24 @@ def test_a_job_that_is_refused_late_leaves_its_folder_free(capsys):
         with pytest.raises(SystemExit):
             main(["train", *SMALL, setting, "hydra.run.dir=run"])
         assert message in capsys.readouterr().err and not Path("run").exists()
+
+
+def test_a_folder_that_another_job_holds_is_refused_also_on_resuming(capsys):
+    task, job = dbctrl.load_task("decay.yaml"), ["train", *SMALL, "logger=none"]
+    shutil.copytree(ROOT / "tests/fixtures/run_format_1", "old")
+    for folder, words in [("new", [*job, "hydra.run.dir=new"]), ("old", ["train", "resume=old"])]:
+        with another_job_in(folder):
+            before = {path: path.stat().st_mtime_ns for path in Path(folder).iterdir()}
+            with pytest.raises(SystemExit):
+                main(words)
+            assert f"is writing to {folder}" in capsys.readouterr().err
+            with pytest.raises(dbctrl.InputError, match="another job"):
+                dbctrl.train(task, folder=folder, resume=folder == "old")
+            assert before == {path: path.stat().st_mtime_ns for path in Path(folder).iterdir()}
+    dbctrl.train(task, folder="new", steps=0, progress=False)
+    assert sorted(os.listdir("new")) == ["policy.safetensors", "resume.pt"]
+    with pytest.raises(dbctrl.InputError, match="cannot write to decay.yaml/run"):
+        dbctrl.train(task, folder="decay.yaml/run")
 
 
 def test_two_processes_take_the_gradient_of_one():
