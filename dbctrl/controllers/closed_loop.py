@@ -5,14 +5,15 @@ line is one array: the samples in flight, followed by those that the periods pro
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dbctrl.controllers.hooks import is_altered
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.run import Carry
 from dbctrl.solvers.base import Advance, Solver
@@ -129,23 +130,20 @@ class _ClosedLoop(torch.autograd.Function):
 
 def closed_loop(
     controller: nn.Module,
-    kind: type[nn.Module],
     network: Sequence[Tensor],
     solver: Solver,
     deadline: int | None = None,
 ) -> CompiledLoop | None:
-    """The loop of a network, if the controller still acts as the class `kind` does.
+    """The loop of a network, unless the user has altered its controller.
 
     With a `deadline` the network's last input is the clock, which travels as one more column of
     the delay line. Only the traced kernel leaves room for it.
     """
-    altered = type(controller).forward is not kind.forward or controller._forward_hooks
-    if altered or not isinstance(solver, CompiledSolver | TracedSolver):
+    if is_altered(controller) or not isinstance(solver, CompiledSolver | TracedSolver):
         return None
     if isinstance(solver, CompiledSolver) and (deadline or solver.model.counted):
         return None
-    hook = getattr(controller, "amplitude_gradient_hook", None)
-    return functools.partial(_run, network, solver, deadline, hook)
+    return NetworkLoop(network, solver, deadline)
 
 
 def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
@@ -154,31 +152,35 @@ def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
     return counts.clamp(max=deadline) * (2 / deadline) - 1
 
 
-def _run(
-    network: Sequence[Tensor],
-    solver: CompiledSolver | TracedSolver,
-    deadline: int | None,
-    hook: GradientHook | None,
-    carry: Carry,
-    inputs: Tensor,
-) -> tuple[Carry, Advance, Tensor]:
-    """Run the periods that `inputs` covers: the new carry, the results, and the amplitudes."""
-    assert carry.pending is not None
-    real, periods = solver.model.real, inputs.shape[1] // solver.model.substeps
-    memory, pending, clock = carry.memory.to(real), carry.pending, None
-    batch, lag, records = pending.shape
-    assert len(carry.state) == len(inputs) == batch  # kernels check no bounds
-    if deadline:
-        memory, done = memory[:, :-1], memory[:, -1:].detach()
-        pending, clock = nn.functional.pad(pending, (0, 1)), clock_input(done[0], periods, deadline)
-    given = [*(padded(t, real) for t in (carry.state, memory, pending, inputs)), solver.values]
-    taping = needs_gradient(*given, *network)
-    results = _ClosedLoop.apply(*given, clock, solver.kernel(batch), taping, hook, *network)
-    state, memory, line, amplitudes, expect = trimmed(results, batch)
-    if deadline:
-        memory, line = (
-            torch.cat([memory, (done + periods).clamp(max=deadline)], 1),
-            line[..., :records],
-        )
-    advance = solver.results(state, line[:, lag:], expect)
-    return Carry(state, memory, line[:, -lag:]), advance, amplitudes
+@dataclass(frozen=True)
+class NetworkLoop:
+    network: Sequence[Tensor]
+    solver: CompiledSolver | TracedSolver
+    deadline: int | None
+    hook: GradientHook | None = None
+
+    def __call__(self, carry: Carry, inputs: Tensor) -> tuple[Carry, Advance, Tensor]:
+        """Run the periods that `inputs` covers: the new carry, the results, and the amplitudes."""
+        network, solver, deadline, hook = self.network, self.solver, self.deadline, self.hook
+        assert carry.pending is not None
+        real, periods = solver.model.real, inputs.shape[1] // solver.model.substeps
+        memory, pending, clock = carry.memory.to(real), carry.pending, None
+        batch, lag, records = pending.shape
+        assert len(carry.state) == len(inputs) == batch  # kernels check no bounds
+        if deadline:
+            memory, done = memory[:, :-1], memory[:, -1:].detach()
+            pending, clock = (
+                nn.functional.pad(pending, (0, 1)),
+                clock_input(done[0], periods, deadline),
+            )
+        given = [*(padded(t, real) for t in (carry.state, memory, pending, inputs)), solver.values]
+        taping = needs_gradient(*given, *network)
+        results = _ClosedLoop.apply(*given, clock, solver.kernel(batch), taping, hook, *network)
+        state, memory, line, amplitudes, expect = trimmed(results, batch)
+        if deadline:
+            memory, line = (
+                torch.cat([memory, (done + periods).clamp(max=deadline)], 1),
+                line[..., :records],
+            )
+        advance = solver.results(state, line[:, lag:], expect)
+        return Carry(state, memory, line[:, -lag:]), advance, amplitudes

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_map
 
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.filter_controller import FilterController
+from dbctrl.controllers.hooks import hooks_of, is_altered
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.real_filter import FrozenLaw, RealFilter
 from dbctrl.loop.controller import Controller
@@ -30,6 +31,9 @@ def in_precision(controller: Kind, real: torch.dtype = torch.float64) -> Kind:
         for value in (*vars(module).values(), *module.buffers(recurse=False)):
             if isinstance(value, Plant | QuantumFilter | Tensor):
                 memo[id(value)] = _cast(value, real)
+        for hook in hooks_of(module):  # one that takes notes must go on writing in the user's own
+            if not isinstance(getattr(hook, "__self__", hook), nn.Module):
+                memo[id(hook)] = hook
     twin = copy.deepcopy(controller, memo)
     twin.double() if real == torch.float64 else twin.float()
     if hasattr(type(twin), "initial_state"):
@@ -61,7 +65,7 @@ def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
             cast(Policy, module).fused = False
         if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace
             vars(module)["_check"] = lambda samples, memory: None
-        if isinstance(module, FilterController):
+        if isinstance(module, FilterController) and not is_altered(*module.children()):
             module.frozen = FrozenLaw(module.law())
             vars(module)["law"] = module.frozen
         for name, value in list(vars(module).items()):

@@ -11,6 +11,7 @@ from torch import Tensor
 from dbctrl.controllers.filter_law import FilterLaw
 from dbctrl.controllers.filter_prediction import Predictor, to_coordinates, to_matrices
 from dbctrl.controllers.filter_substeps import needed_substeps
+from dbctrl.controllers.typical import at_time_zero, averaged
 from dbctrl.errors import InputError
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.subspace import Subspace
@@ -51,9 +52,16 @@ class QuantumFilter:
         substeps: in a period; by default as many as accuracy needs.
         original: the model of the first policy files: a fast detector, and dissipation in every
             period of the delay.
+        averages: predict with the run's mean of what depends on time, and not with time 0.
     """
 
-    def __init__(self, plant: Plant, substeps: int | None = None, original: bool = False) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        substeps: int | None = None,
+        original: bool = False,
+        averages: bool = True,
+    ) -> None:
         self.plant, self.space = plant, _subspace(plant)
         if reason := _too_large(self.space):
             raise InputError(f"the quantum filter cannot be built: {reason}; use another policy")
@@ -67,7 +75,9 @@ class QuantumFilter:
         self.actuator = plant.retention(plant.actuator_bandwidth)
         self.detector = 0.0 if original else plant.retention(plant.detector_bandwidth)
         with torch.no_grad():
-            self.predictor = Predictor(system, plant.period, self.queue - 1, self.slots, original)
+            self.typical = averaged(system, plant) if averages else at_time_zero(system)
+            window = (plant.period, self.queue - 1, self.slots, original)
+            self.predictor = Predictor(system, self.typical, *window)
         self.sizes = [
             2 * self.levels if self.ket else self.levels**2,
             self.queue * len(system.controls),
@@ -135,8 +145,9 @@ class QuantumFilter:
         """The solver's step on given samples."""
         if self.substeps > 1:
             samples = samples.repeat_interleave(self.substeps, 1) / self.substeps
-        coefficients = self._coefficients(amplitudes, first_period)
-        return solver.advance(state, coefficients, samples, True, None, first_period)
+        if len(self.system.drives):
+            amplitudes = self._coefficients(amplitudes, first_period)
+        return solver.advance(state, amplitudes, samples, True, None, first_period)
 
     def window(self, real: torch.dtype, count: int, periods: int) -> Window:
         """The predictor's tables, for the periods that follow `count`."""
@@ -214,10 +225,11 @@ class QuantumFilter:
         return (samples - self.detector * earlier) / (1 - self.detector), samples[:, -1]
 
     def _coefficients(self, amplitudes: Tensor, first: int) -> Tensor:
+        """Of the drives and controls, in each slot."""
+        held = amplitudes if self.slots == 1 else amplitudes.repeat_interleave(self.slots, 1)
         if not len(self.system.drives):
-            return amplitudes
+            return held
         drives = self.drives(first, amplitudes.shape[1]).to(amplitudes)
-        held = amplitudes.repeat_interleave(self.slots, 1)
         return torch.cat([drives.expand(len(held), -1, -1), held], 2)
 
     def _tracked(

@@ -6,9 +6,10 @@ from typing import TypeGuard
 from jaxtyping import Float
 from torch import Tensor
 
-from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter import QuantumFilter, Steer
 from dbctrl.controllers.filter_law import FilterLaw
 from dbctrl.controllers.filter_loop import run_loop
+from dbctrl.controllers.hooks import is_altered
 from dbctrl.loop.controller import CompiledLoop, Controller
 from dbctrl.solvers.base import Solver
 from dbctrl.solvers.choice import kernels_allowed
@@ -34,8 +35,16 @@ class FilterController(Controller):
         """The law's inputs."""
         return samples
 
-    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return self._run(samples, memory, None)
+    def steering(self) -> FilterLaw | Steer:
+        """What `forward` applies to each prediction."""
+        return self.law()
+
+    def forward(
+        self, samples: Tensor, memory: Tensor, *, applied: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        samples, fused = samples.to(self.limits.dtype), self.fused and kernels_allowed()
+        inputs = self.encode(samples)
+        return self.filter.run(samples, inputs, memory, self.steering(), fused, applied)
 
     def advise(
         self,
@@ -43,18 +52,19 @@ class FilterController(Controller):
         applied: Float[Tensor, "batch period control"],
     ) -> Float[Tensor, "batch period control"]:
         """What it would command along a run from time 0 in which `applied` were the amplitudes."""
-        return self._run(samples, self.initial_state(len(samples)), applied.to(self.limits))[0]
+        memory, applied = self.initial_state(len(samples)), applied.to(self.limits)
+        # A subclass's own `forward` knows no `applied`.
+        call = self if type(self).forward.__module__.startswith("dbctrl.") else self._unaltered
+        amplitudes: Tensor = call(samples, memory, applied=applied)[0]
+        return amplitudes
 
-    def _run(
-        self, samples: Tensor, memory: Tensor, applied: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        samples, fused = samples.to(self.limits.dtype), self.fused and kernels_allowed()
-        return self.filter.run(samples, self.encode(samples), memory, self.law(), fused, applied)
+    _unaltered = forward
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         tracker, real = self.filter, solver.model.real
-        altered = not type(self).forward.__module__.startswith("dbctrl.") or self._forward_hooks
-        if altered or not self.fused or self.limits.dtype != real or (limits < self.limits).any():
+        if is_altered(self) or not self.fused:
+            return None
+        if self.limits.dtype != real or (limits < self.limits).any():
             return None
         if tracker.detector or tracker.actuator or tracker.plant.centres.any():
             return None

@@ -6,12 +6,11 @@ from torch import Tensor
 
 from dbctrl.controllers.filter_prediction import (
     control_generators,
-    jump_operators,
-    steady_hamiltonian,
     to_coordinates,
     to_matrices,
     typical_kraus,
 )
+from dbctrl.controllers.typical import Typical
 from dbctrl.model.operators import anticommutator, commutator, dagger
 from dbctrl.model.system import System
 
@@ -20,7 +19,7 @@ _INDEPENDENT = 1e-6
 
 
 def relevant_operators(
-    system: System, cost: Complex[Tensor, "seed d d"], most: int = MOST_FEATURES
+    system: System, typical: Typical, cost: Complex[Tensor, "seed d d"], most: int = MOST_FEATURES
 ) -> Float[Tensor, "feature entry"]:
     """Orthonormal, traceless operators in the order of their bearing on the cost and the record.
 
@@ -28,11 +27,12 @@ def relevant_operators(
     one more measurement, period of free motion or control, and so on (a Krylov space). For a small
     system that is all of the state that can ever matter; for a large one the first `most`.
     """
-    d, jumps = system.dimension, jump_operators(system)
+    d, jumps = system.dimension, typical.jumps
     measured, decay = jumps[system.monitored], (dagger(jumps) @ jumps).sum(0) / 2
-    if not system.diffusive:  # any quadrature may be read
+    if not system.diffusive or system.operators_vary:  # any quadrature may be read
         measured = torch.cat([measured, 1j * measured])
-    generators = [control_generators(system, 1.0), steady_hamiltonian(system)[None], system.drives]
+    steady = typical.hamiltonian.to_dense()[None]
+    generators = [control_generators(system, 1.0), steady, system.drives]
     kraus = torch.cat([jumps[system.counted], *map(typical_kraus, system.operations)])
     motions, measured, kraus = _unit(torch.cat(generators)), _unit(measured), _unit(kraus)
     scale = float(torch.linalg.matrix_norm(decay)) or 1.0

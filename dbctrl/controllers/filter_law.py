@@ -47,7 +47,9 @@ class FilterLaw(NamedTuple):
         state: Float[Tensor, "batch entry"],
         inputs: Float[Tensor, "batch input"],
         bias: Float[Tensor, "*rows reading"],
+        outputs: Float[Tensor, "batch output"] | None = None,
     ) -> Float[Tensor, "batch control"]:
+        """Given `outputs` stand in for the perceptron's."""
         steady, proportional, reach, stride, low, high, is_phase = self.scales
         size, controls, x = self.hidden_bias.shape[0], low.shape[0], inputs / self.input_scale
         readings = (linear(state, self.readout) + bias).split(
@@ -66,8 +68,10 @@ class FilterLaw(NamedTuple):
         if not size:
             return rule
 
-        second = linear(first.tanh(), self.hidden_weight, self.hidden_bias).tanh()
-        outputs = linear(second, self.head_weight, self.head_bias).unflatten(1, (-1, controls))
+        if outputs is None:
+            second = linear(first.tanh(), self.hidden_weight, self.hidden_bias).tanh()
+            outputs = linear(second, self.head_weight, self.head_bias)
+        outputs = outputs.unflatten(1, (-1, controls))
         response = direct + (outputs[:, 1:-1] * x[..., None]).sum(1)
         amplitudes: Tensor = (
             (1 + outputs[:, -1]) * rule + steady * outputs[:, 0] + proportional * response

@@ -48,6 +48,7 @@ class Lookahead(Controller):
     nearby: Tensor
     ends: Tensor
     samples: Tensor
+    is_homodyne: Tensor
 
     def __init__(
         self,
@@ -73,6 +74,8 @@ class Lookahead(Controller):
         self.register_buffer("nearby", torch.cat([0 * steps[:1], steps, -steps]))
         self.register_buffer("ends", plant.centres + torch.stack([-plant.limits, plant.limits]))
         self.register_buffer("samples", torch.tensor(samples, dtype=torch.float64))
+        kinds = [column.kind == "homodyne" for column in detections(plant.system, plant.period)]
+        self.register_buffer("is_homodyne", torch.tensor(kinds, dtype=torch.bool))
         self.probes = tracker.predictor.probes(to_matrices(torch.eye(d * d, dtype=torch.float64)))
 
     @torch.no_grad()
@@ -99,8 +102,9 @@ class Lookahead(Controller):
         candidates = torch.cat([last[:, None] + self.nearby, anywhere], 1).clamp(*self.ends)
         shape = (*candidates.shape[:2], len(self.samples))
         amplitudes = candidates[:, :, None].expand(*shape, -1).flatten(0, 2)
-        signs, spreads = self.samples.repeat(shape[0] * shape[1], 1), self._spreads(amplitudes)
-        samples = torch.where(spreads > 0, signs * spreads, signs)
+        signs = self.samples.repeat(shape[0] * shape[1], 1)
+        spreads = self._spreads(amplitudes, period)
+        samples = torch.where(self.is_homodyne, signs * spreads, signs)
         states = rho.repeat_interleave(shape[1] * shape[2], 0)
         solver = tracker.solver(last.dtype, kernels_allowed(), last.device, trial=True)
         after = tracker.advance(solver, states, amplitudes[:, None], samples[:, None], period)
@@ -118,9 +122,9 @@ class Lookahead(Controller):
         means = (odds * costs).sum(2) / odds.sum(2) + self.power_cost * candidates.square().sum(2)
         return candidates[torch.arange(len(last)), means.nan_to_num(torch.inf).argmin(1)]
 
-    def _spreads(self, amplitudes: Tensor) -> Tensor:
+    def _spreads(self, amplitudes: Tensor, period: int) -> Tensor:
         """√(γΔ) of each homodyne column, and 0 for the others."""
-        system = self.filter.system
+        system, middle = self.filter.system, (period + 0.5) * self.filter.plant.period
         rates = amplitudes.new_zeros(len(amplitudes), self.channels)
         for column, channel in enumerate(system.rows[k] for k in system.monitored):
             if not channel.counting:
@@ -128,7 +132,7 @@ class Lookahead(Controller):
                 rate = (
                     amplitudes[:, system.control_index(control)]
                     if control
-                    else channel.typical_rate()
+                    else float(channel.rate_at([middle]).mean())
                 )
                 rates[:, column] = rate / len(channel.phasors)
         return (rates * self.filter.plant.period).sqrt()

@@ -5,19 +5,14 @@ from typing import cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
-from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter import QuantumFilter, Steer
 from dbctrl.controllers.filter_controller import FilterController
 from dbctrl.controllers.filter_features import MOST_FEATURES, relevant_operators
 from dbctrl.controllers.filter_law import NO_RULE, FilterLaw
-from dbctrl.controllers.filter_prediction import (
-    jump_operators,
-    liouvillian,
-    steady_hamiltonian,
-    to_coordinates,
-    to_matrices,
-)
+from dbctrl.controllers.filter_prediction import liouvillian, to_coordinates, to_matrices
+from dbctrl.controllers.hooks import is_altered
 from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.steering import Steering, lowest_projector
@@ -43,6 +38,8 @@ class FilterPolicy(Policy, FilterController):
         features: the expectations that it reads; by default all that matter, up to 128.
         substeps: the filter's steps in a period; by default as many as accuracy needs.
         version: 1 for the model of format-1 files, which has no rule and reads every entry of ρ.
+        averaged: whether it predicts with the mean of what depends on time. Files that do not say
+            took time 0, and are known by their naming both `features` and `substeps`.
     """
 
     kind = "filter"
@@ -62,6 +59,7 @@ class FilterPolicy(Policy, FilterController):
         features: int | None = None,
         substeps: int | None = None,
         version: int = 2,
+        averaged: bool | None = None,
     ) -> None:
         hidden = as_count(hidden, "policy.hidden")
         super().__init__(plant, hidden=hidden)
@@ -71,7 +69,9 @@ class FilterPolicy(Policy, FilterController):
         substeps = (
             1 if first else None if substeps is None else as_count(substeps, "policy.substeps")
         )
-        self.filter = QuantumFilter(plant, substeps, original=first)
+        if averaged is None:
+            averaged = not first and None in (features, substeps)
+        self.filter = QuantumFilter(plant, substeps, first, averaged)
         self.memory_size, controls = sum(self.filter.sizes), len(self.controls)
         parts = self._first_features() if first else self._features(features)
         parts["rule"] = torch.zeros(1 + 2 * controls, self.filter.levels**2)
@@ -82,6 +82,8 @@ class FilterPolicy(Policy, FilterController):
         self.settings |= (
             {"version": 1} if first else {"features": count, "substeps": self.filter.substeps}
         )
+        if averaged and plant.system.time_dependent:
+            self.settings["averaged"] = True
         self._probes: Tensor | None = None
         self.register_load_state_dict_post_hook(_forget_probes)
         self.body = nn.Sequential(
@@ -123,7 +125,7 @@ class FilterPolicy(Policy, FilterController):
         cost = getattr(self.plant, "cost_operator", None) if linear else None
         costs = tracker.system.controls[:0] if cost is None else tracker.inside(cost)[None]
         most = MOST_FEATURES if count is None else as_count(count, "policy.features")
-        features = relevant_operators(tracker.system, costs, most)
+        features = relevant_operators(tracker.system, tracker.typical, costs, most)
         features = features * min(len(features) ** 0.5, _LARGEST_FEATURE)
         features = pad(features, (0, 0, 0, (count or max(len(features), 1)) - len(features)))
         goal = self._resting_goal(costs)
@@ -143,7 +145,7 @@ class FilterPolicy(Policy, FilterController):
         if self.plant.deadline is not None or not (self.centred and system.diffusive):
             return None
         goal = to_coordinates(lowest_projector(costs[0]))
-        motion = liouvillian(steady_hamiltonian(system), jump_operators(system))
+        motion = liouvillian(self.filter.typical.hamiltonian, self.filter.typical.jumps)
         rests = (motion @ goal).abs().max() <= 1e-10 * motion.abs().max()
         return goal if rests and goal.square().sum() < 1.5 else None
 
@@ -178,8 +180,10 @@ class FilterPolicy(Policy, FilterController):
         outputs: Tensor = head.bias
         if self.anchored:
             unused = 0 * outputs  # DDP wants a gradient for every weight
-            outputs = unused - head.weight @ self.body(self.rest)
-            biases = biases - pad(direct(self.rest), (len(first.bias), 1 + 2 * controls))
+            resting = linear(self.rest, first.weight, first.bias).tanh()
+            outputs = unused - head.weight @ linear(resting, second.weight, second.bias).tanh()
+            offsets = linear(self.rest, direct.weight)
+            biases = biases - pad(offsets, (len(first.bias), 1 + 2 * controls))
         if self.cosines is not None:
             rows = (len(first.bias) + controls + 1, controls)  # around those of the slopes
             cosines = (self.phases * self.kick_scale)[:, None] * self.cosines @ probes[:count]
@@ -204,6 +208,26 @@ class FilterPolicy(Policy, FilterController):
             torch.stack(scales),
             self.tuning,
         )
+
+    def steering(self) -> FilterLaw | Steer:
+        return self._through_layers if is_altered(*self.children()) else self.law()
+
+    def _through_layers(self, state: Tensor, inputs: Tensor, count: Tensor) -> Tensor:
+        """The law, with each layer called as a module, so that its hooks run."""
+        features = state @ self._probe_rows()[: len(self.features)].T
+        size, controls = self.settings["hidden"], len(self.limits)
+        shifts = self._by_period(state.new_zeros(size + 1 + 3 * controls))
+        rows = count.clamp(max=len(shifts) - 1).long()
+        with self.body[0].register_forward_hook(
+            lambda _, given, made: made + shifts[rows, :size], prepend=True
+        ):
+            hidden = self.body(features)
+        heads = [layer for layer in (self.head, self.gate) if layer is not None]
+        outputs = torch.cat([layer(hidden) - layer.bias for layer in heads], 1)
+        change = self.direct(features) - linear(features, self.direct.weight)
+        law = self.law()  # only now, since a hook may set a layer's weight
+        outputs = law.head_bias + pad(outputs, (0, controls * (self.gate is None)))
+        return law(state, inputs, law.biases[rows] + pad(change, (size, 1 + 2 * controls)), outputs)
 
     def _centring(self) -> Tensor:
         """The outputs that take each control from its idle value, the rule's, to its centre."""
@@ -232,9 +256,11 @@ class FilterPolicy(Policy, FilterController):
         """The law scales its inputs itself, so that a compiled loop can hand it raw samples."""
         return super().encode(samples) if self._encodes else samples
 
-    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, samples: Tensor, memory: Tensor, *, applied: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
-        return super().forward(samples, memory)
+        return FilterController.forward(self, samples, memory, applied=applied)
 
     @torch.no_grad()
     def start_from(self, law: LinearLaw | AffineController | Steering) -> None:

@@ -14,6 +14,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.controllers.policy import half_ranges
+from dbctrl.controllers.typical import Typical
 from dbctrl.model.control import Control
 from dbctrl.model.measurement import Gate, Measurement, Operation
 from dbctrl.model.operators import dagger, trace
@@ -51,14 +52,6 @@ def liouvillian(
     return superoperator(torch.cat([drift, identity, jumps]), torch.cat([identity, drift, jumps]))
 
 
-def jump_operators(system: System) -> Complex[Tensor, "jump d d"]:
-    """√γ C of every channel, at its typical rate."""
-    rates = [channel.typical_rate() / len(channel.phasors) for channel in system.rows]
-    return (
-        torch.tensor(rates, dtype=torch.float64).sqrt()[:, None, None] * system.operators.to_dense()
-    )
-
-
 def control_generators(system: System, period: float) -> Complex[Tensor, "control d d"]:
     """What each control turns the state about. A gate counts as if it were spread over a period."""
     generators = system.controls.to_dense().clone()
@@ -82,20 +75,15 @@ def typical_kraus(operation: Operation) -> Complex[Tensor, "n d d"]:
     return torch.linalg.matrix_exp(-1j * sum(fixed, 0 * operation.operators[0]))[None]
 
 
-def steady_hamiltonian(system: System) -> Complex[Tensor, "d d"]:
-    """H₀, less its terms that depend on time."""
-    return system.hamiltonian.to_dense() if system.time_dependent else system.hamiltonian_at(0.0)
-
-
 def _segments(
-    system: System, period: float, delay: int, finest: bool
+    system: System, jumps: Tensor, period: float, delay: int, finest: bool
 ) -> tuple[list[int], list[float]]:
     """The `edges` and `spans` of a `Predictor`. An empty last segment leaves the probes no work."""
     if not delay:
         return [0], [0.0]
     if system.operations:
         return [*range(delay + 1), delay], [float(k) for k in range(-1, delay + 1)]
-    decay = float(half_ranges(jump_operators(system)).square().sum()) * period * delay
+    decay = float(half_ranges(jumps).square().sum()) * period * delay
     count = min(math.ceil(decay / _SEGMENT_DECAY), _SEGMENT_BUDGET // system.dimension**3, delay)
     count = delay if finest else max(count, 1)
     edges = [delay * index // count for index in range(count + 1)] + [delay] * finest
@@ -110,7 +98,7 @@ class Predictor:
     otherwise the error is of the order of the dissipation times the control's angle in a segment.
 
     Gates and measurements that act in every period end it with their mean map, and each period is
-    then a segment. Controls of the measurement are taken to have their typical values.
+    then a segment. Channels that are steered or depend on time have their `typical` values.
 
     Attributes:
         terms: H₀, the drives and the controls' generators, [term, d, d].
@@ -119,24 +107,26 @@ class Predictor:
         dissipation: the map of each of those, less the identity, [segment, d², d²].
     """
 
-    def __init__(self, system: System, period: float, delay: int, slots: int, finest: bool) -> None:
+    def __init__(
+        self, system: System, typical: Typical, period: float, delay: int, slots: int, finest: bool
+    ) -> None:
         d, self.period, self.slots = system.dimension, period, slots
         terms = torch.cat(
             [system.hamiltonian[None], system.drives, control_generators(system, period)]
         )
         self.terms = without_rounding(terms - trace(terms)[:, None, None] * torch.eye(d) / d)
-        self.edges, self.spans = _segments(system, period, delay, finest)
+        self.edges, self.spans = _segments(system, typical.jumps, period, delay, finest)
         self.dissipation = torch.zeros(0, d * d, d * d, dtype=torch.float64)
         self._last: Tensor | None = None
         if delay:
-            *stretches, self._last = self._stretches(system)
+            *stretches, self._last = self._stretches(system, typical)
             changes = torch.stack(stretches) - torch.eye(d * d)
             self.dissipation = torch.where(changes.abs() > _NEGLIGIBLE, changes, 0)
 
-    def _stretches(self, system: System) -> Iterator[Tensor]:
+    def _stretches(self, system: System, typical: Typical) -> Iterator[Tensor]:
         """Each one's map, with H₀'s own motion undone on both sides of the edge within it."""
-        steady = steady_hamiltonian(system) * self.period
-        generator = liouvillian(steady, jump_operators(system) * self.period**0.5)
+        steady = typical.hamiltonian.to_dense() * self.period
+        generator = liouvillian(steady, typical.jumps * self.period**0.5)
         ending = identity = torch.eye(len(generator), dtype=torch.float64)
         for kraus in (typical_kraus(o) for o in system.operations if o.periods is None):
             ending = superoperator(kraus, kraus) @ ending

@@ -104,7 +104,7 @@ class AffineController(Controller):
         channels, zeros, ones = len(self.gains), limits.new_zeros, torch.ones_like(limits)
         cell = [zeros(0, channels), zeros(0), zeros(0, 0), zeros(0)]
         network = [*cell, zeros(len(outputs), 0), outputs, zeros(channels) + 1, ones, ones, limits]
-        return closed_loop(self, AffineController, network, solver)
+        return closed_loop(self, network, solver)
 
 
 def state_agnostic(system: System, target: ArrayLike, causal: bool = False) -> LinearLaw:

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from dbctrl.controllers.laws import AffineController, LinearLaw
+from dbctrl.controllers.typical import averaged
 from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
@@ -57,12 +58,11 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
     steady amplitude and a typical answer to one standard deviation of a sample.
     """
     system = plant.system
-    rates = plant.limits.new_tensor([c.typical_rate() / len(c.phasors) for c in system.rows])
-    rates = rates.to(system.device)
-    strength = float((rates * half_ranges(system.operators).square()).sum())  # Σ γ‖C‖²
+    hamiltonian, operators, rates = averaged(system, plant)
+    strength = float((rates * half_ranges(operators).square()).sum())  # Σ γ‖C‖²
     if system.record_width > len(system.monitored):  # a measurement acts once a period
         strength += 1 / plant.period
-    motion = strength + float(half_ranges(system.hamiltonian[None])[0]) or 1 / plant.period
+    motion = strength + float(half_ranges(hamiltonian[None])[0]) or 1 / plant.period
     sizes = half_ranges(system.controls)
     sizes = torch.where(sizes > 0, sizes, 1)
     ceiling = torch.minimum(plant.limits.to(sizes) / 2, 0.5 / plant.period / sizes)
@@ -82,6 +82,9 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
     others = others.to(sizes.device, torch.bool)
     steady, gain = torch.where(others, halves, steady), torch.where(others, halves / 4**noisy, gain)
     scales = [column.scale for column in detections(system, plant.period)]
+    for column, k in enumerate(system.monitored):
+        if system.rows[k].varies and k not in system.counted:
+            scales[column] = float(rates[k] * plant.period) ** 0.5 or 1.0
     return steady.new_tensor(scales), steady, gain
 
 

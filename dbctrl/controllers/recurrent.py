@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.controllers.closed_loop import clock_input, closed_loop
+from dbctrl.controllers.hooks import is_altered
 from dbctrl.controllers.policy import Policy
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.plant import Plant
@@ -41,7 +42,8 @@ class RecurrentPolicy(Policy):
 
     @property
     def _compiled(self) -> bool:
-        return self.fused and self.limits.is_cpu and self.limits.dtype in _COMPILED
+        fits = self.fused and self.limits.is_cpu and self.limits.dtype in _COMPILED
+        return fits and not is_altered(self.cell, self.head)
 
     def _network(self, input_scale: Tensor) -> list[Tensor]:
         cell, head = self.cell, self.head
@@ -56,7 +58,7 @@ class RecurrentPolicy(Policy):
             return None
         scale = nn.functional.pad(self.sample_scale, (0, int(bool(self.deadline))), value=1.0)
         network = [*self._network(scale)[:-1], torch.minimum(self.limits, limits)]
-        return closed_loop(self, RecurrentPolicy, network, solver, self.deadline)
+        return closed_loop(self, network, solver, self.deadline)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
@@ -72,13 +74,17 @@ class RecurrentPolicy(Policy):
         if self._compiled and 0 not in x.shape[:2]:
             amplitudes, memory = fused_recurrent(self._network(x.new_ones(x.shape[2])), x, memory)
             return self._shifted(amplitudes), memory
-        memory, cell, hidden = memory.to(x.dtype), self.cell, []
+        memory, hidden = memory.to(x.dtype), []
+        step = self.cell if is_altered(self.cell) else self._gated
         for newest in x.unbind(1):
-            reset, keep, new = nn.functional.linear(newest, cell.weight_ih, cell.bias_ih).chunk(
-                3, 1
-            )
-            recalled = nn.functional.linear(memory, cell.weight_hh, cell.bias_hh).chunk(3, 1)
-            candidate = torch.tanh(new + torch.sigmoid(reset + recalled[0]) * recalled[2])
-            memory = candidate + torch.sigmoid(keep + recalled[1]) * (memory - candidate)
+            memory = step(newest, memory)
             hidden.append(memory)
         return self._clip(self._unclipped(torch.stack(hidden, 1), x)), memory
+
+    def _gated(self, newest: Tensor, memory: Tensor) -> Tensor:
+        """The cell's step, in operations that can be traced and rounded one by one."""
+        cell = self.cell
+        reset, keep, new = nn.functional.linear(newest, cell.weight_ih, cell.bias_ih).chunk(3, 1)
+        recalled = nn.functional.linear(memory, cell.weight_hh, cell.bias_hh).chunk(3, 1)
+        candidate = torch.tanh(new + torch.sigmoid(reset + recalled[0]) * recalled[2])
+        return candidate + torch.sigmoid(keep + recalled[1]) * (memory - candidate)

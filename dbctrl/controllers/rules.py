@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.errors import InputError
@@ -21,7 +22,8 @@ Rows = Float[Tensor, "batch _"]
 class Rule(Controller):
     """A rule with a few numbers of its own, which it updates on each sample.
 
-    Its memory is (the period, the commands whose samples are still under way, those numbers).
+    Its memory is (the period, the applied amplitudes whose samples are still under way, the last
+    sample, those numbers). It undoes the detector's low pass, and allows for the actuator's.
 
     Attributes:
         sees: what it knows, for the table of scores.
@@ -30,35 +32,56 @@ class Rule(Controller):
     sees: ClassVar[str] = "delayed samples, and the period's number"
     control_count: ClassVar[int] = 1
     numbers: ClassVar[int] = 0
-    limits: Tensor
+    ends: Tensor  # [(lowest, highest), control]
+    exposures: Tensor  # ∫γ dt, up to each half period
 
     def __init__(self, plant: Plant) -> None:
         super().__init__()
         require_shape(self, plant, self.control_count)
-        self.controls, self.period = plant.system.controls.detach(), plant.period
-        self.lag = plant.delay_periods + 1
-        self.sizes = [1, self.lag * self.control_count, self.numbers]
+        self.controls, self.lag = plant.system.controls.detach(), plant.delay_periods + 1
+        self.detector = plant.retention(plant.detector_bandwidth)
+        self.actuator = plant.retention(plant.actuator_bandwidth)
+        self.sizes = [1, self.lag * self.control_count, 1, self.numbers]
         self.memory_size = sum(self.sizes)
-        self.register_buffer("limits", plant.limits.float())
+        self.register_buffer("ends", torch.tensor(plant.ranges).float())
+        halves = 2 * getattr(plant, "periods", 1) if plant.system.channels_vary else 1
+        rates = plant.system.rates_at([(k + 0.5) * plant.period / 2 for k in range(halves)])
+        steps = rates.detach()[..., plant.system.monitored].sum(2).mean(0) * plant.period / 2
+        self.register_buffer("exposures", pad(steps.cumsum(0), (1, 0)).float())
 
-    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
-        """The numbers after the sample of that period, in which `command` acted."""
+    def observe(self, numbers: Rows, sample: Column, applied: Rows, period: Column) -> Rows:
+        """The numbers after the sample of that period, in which `applied` acted."""
         return numbers
 
     def command(self, numbers: Rows, period: Column) -> Rows:
         raise NotImplementedError
 
+    def exposure(self, periods: Column) -> Column:
+        """∫γ dt of the record's channel. Beyond the task's end, γ stays as it was there."""
+        table, halves = self.exposures.to(periods.dtype), (2 * periods).clamp(min=0)
+        known = halves.clamp(max=len(table) - 1)
+        return table[known.round().long()] + (halves - known) * (table[-1] - table[-2])
+
+    def wrapped(self, angle: Tensor, turn: float, control: int = 0) -> Tensor:
+        """The angle, moved by whole turns into its control's range, or as near as they take it."""
+        low, high = self.ends[:, control].to(angle.dtype)
+        nearest = angle.clamp(low, high)
+        gap = (high - low).clamp(max=turn) / 2
+        inside = nearest + gap * (nearest - angle).sign()
+        return angle - turn * ((angle - inside) / turn).round()
+
     def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Memory]:
-        period, queue, numbers = memory.to(samples.dtype).split(self.sizes, 1)
-        period, pending = period[:, 0], list(queue.split(self.control_count, 1))
-        for index, sample in enumerate(samples[..., 0].unbind(1)):
-            updated = self.observe(numbers, sample, pending[index], period - self.lag)
+        period, queue, last, numbers = memory.to(samples.dtype).split(self.sizes, 1)
+        period, pending, commands = period[:, 0], list(queue.split(self.control_count, 1)), []
+        for index, sample in enumerate(samples.unbind(1)):
+            increment, last = (sample - self.detector * last) / (1 - self.detector), sample
+            updated = self.observe(numbers, increment[:, 0], pending[index], period - self.lag)
             numbers = torch.where((period >= self.lag)[:, None], updated, numbers)
-            limits = self.limits.to(samples.dtype)
-            pending.append(self.command(numbers, period).clamp(-limits, limits))
+            commands.append(self.command(numbers, period).clamp(*self.ends.to(samples.dtype)))
+            pending.append(commands[-1] + self.actuator * (pending[-1] - commands[-1]))
             period = period + 1
-        memory = torch.cat([period[:, None], *pending[-self.lag :], numbers], 1)
-        return torch.stack(pending, 1)[:, self.lag :], memory
+        memory = torch.cat([period[:, None], *pending[-self.lag :], last, numbers], 1)
+        return torch.stack(commands, 1), memory
 
 
 def require_shape(rule: Controller, plant: Plant, controls: int) -> None:
@@ -68,10 +91,6 @@ def require_shape(rule: Controller, plant: Plant, controls: int) -> None:
             f"the rule {type(rule).__name__} needs 1 record and {controls} controls, but the task "
             f"has {found[0]} and {found[1]}; remove it from task.rules"
         )
-
-
-def _rate(plant: Plant) -> float:
-    return float(plant.system.rates.detach()[..., plant.system.monitored].sum())
 
 
 class Dolinar(Rule):
@@ -84,43 +103,45 @@ class Dolinar(Rule):
 
     def __init__(self, plant: Plant, amplitude: float) -> None:
         super().__init__(plant)
-        self.amplitude, self.rate = amplitude, _rate(plant)
+        self.amplitude = amplitude
 
-    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
-        return (numbers + sample[:, None]) % 2
+    def observe(self, numbers: Rows, sample: Column, applied: Rows, period: Column) -> Rows:
+        return (numbers + sample[:, None].round()) % 2
 
     def command(self, numbers: Rows, period: Column) -> Rows:
-        exponent = 4 * self.amplitude**2 * self.rate * (period[:, None] + 0.5) * self.period
+        exponent = 4 * self.amplitude**2 * self.exposure(period + 0.5)[:, None]
         return (
             (2 * numbers - 1) * self.amplitude / (-torch.expm1(-exponent)).clamp(min=1e-30).sqrt()
         )
 
 
 class Wiseman(Rule):
-    """Wiseman's adaptive phase measurement: φ = π/2 − arg R, R = Σ exp(−iφ_k − γt_k/2) y_k."""
+    """Wiseman's adaptive phase measurement: φ = π/2 − arg R, R = Σ exp(−iφ_k − γt_k/2) y_k.
+
+    Half a turn of φ only flips the sample's sign, so a range of π is all that it needs.
+    """
 
     numbers = 2
 
-    def __init__(self, plant: Plant) -> None:
-        super().__init__(plant)
-        self.rate = _rate(plant)
-
-    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
-        weighted = sample * torch.exp(-self.rate * self.period * period / 2)
-        return numbers + weighted[:, None] * torch.cat([command.cos(), -command.sin()], 1)
+    def observe(self, numbers: Rows, sample: Column, applied: Rows, period: Column) -> Rows:
+        weighted = sample * torch.exp(-self.exposure(period) / 2)
+        return numbers + weighted[:, None] * torch.cat([applied.cos(), -applied.sin()], 1)
 
     def command(self, numbers: Rows, period: Column) -> Rows:
         real, imaginary = numbers.split(1, 1)
-        return math.pi / 2 - torch.atan2(imaginary, real.where((real != 0) | (imaginary != 0), 1))
+        angle = torch.atan2(imaginary, real.where((real != 0) | (imaginary != 0), 1))
+        return self.wrapped(math.pi / 2 - angle, math.pi)
 
 
 class Heterodyne(Rule):
-    """A homodyne phase that alternates between 0 and π/2."""
+    """A homodyne phase that alternates between 0 and π/2, or the nearest such pair in range."""
 
     sees = "the period's number"
 
     def command(self, numbers: Rows, period: Column) -> Rows:
-        return period[:, None] % 2 * (math.pi / 2)
+        low, high = self.ends[:, 0].to(period.dtype)
+        first = (high - math.pi / 2).clamp(max=0).maximum(low)
+        return first + period[:, None] % 2 * (math.pi / 2)
 
 
 class BinaryDigits(Rule):
@@ -131,12 +152,13 @@ class BinaryDigits(Rule):
 
     control_count, numbers = 2, 1
 
-    def observe(self, numbers: Rows, sample: Column, command: Rows, period: Column) -> Rows:
+    def observe(self, numbers: Rows, sample: Column, applied: Rows, period: Column) -> Rows:
         return numbers + (sample * 2 ** period.clamp(max=30))[:, None]
 
     def command(self, numbers: Rows, period: Column) -> Rows:
         angle = math.pi / 2 ** (period[:, None].clamp(max=30) + 1)
-        return torch.cat([angle, -2 * angle * numbers], 1)
+        offset = self.wrapped(-2 * angle * numbers, 2 * math.pi, 1)
+        return torch.cat([self.wrapped(angle, math.pi), offset], 1)
 
 
 class Lyapunov(Controller):
@@ -147,7 +169,7 @@ class Lyapunov(Controller):
     """
 
     sees = "delayed samples, through a quantum filter"
-    limits: Tensor
+    ends: Tensor
     probes: Tensor
 
     def __init__(self, plant: Plant, gain: float, threshold: float) -> None:
@@ -165,18 +187,16 @@ class Lyapunov(Controller):
         watched = [-1j * commutator(q, self.controls[0].to_dense()), q, shortfall]
         inside = torch.stack([self.filter.inside(operator) for operator in watched])
         self.register_buffer("probes", self.filter.predictor.probes(inside).float())
-        self.register_buffer("limits", plant.limits.float())
+        self.register_buffer("ends", torch.tensor(plant.ranges).float())
 
     def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Memory]:
-        samples = samples.to(self.limits.dtype)
+        samples = samples.to(self.ends.dtype)
         return self.filter.run(samples, samples, memory, self._steer, kernels_allowed())
 
     def _steer(self, state: Rows, sample: Rows, period: Column) -> Rows:
         slope, fidelity, shortfall = (state @ self.probes.T).split(1, 1)
-        push = torch.where(
-            fidelity < self.threshold, self.limits * shortfall.sign(), self.gain * slope
-        )
-        return push.clamp(-self.limits, self.limits)
+        push = self.ends.abs().max() * shortfall.sign()
+        return torch.where(fidelity < self.threshold, push, self.gain * slope).clamp(*self.ends)
 
 
 RULES: dict[str, type[Controller]] = {

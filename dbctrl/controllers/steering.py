@@ -11,9 +11,7 @@ from dbctrl.controllers.filter_controller import FilterController
 from dbctrl.controllers.filter_law import FilterLaw
 from dbctrl.controllers.filter_prediction import (
     control_generators,
-    jump_operators,
     liouvillian,
-    steady_hamiltonian,
     superoperator,
     to_coordinates,
     to_matrices,
@@ -100,10 +98,10 @@ def cost_to_go(
     controls, period = control_generators(system, tracker.plant.period), tracker.plant.period
     # Once a period, a mean map Φ acts about as the Liouvillian (Φ − 1)/Δ of its Kraus operators.
     repeated = (typical_kraus(o) / period**0.5 for o in system.operations if o.periods is None)
-    jumps, sizes = torch.cat([jump_operators(system), *repeated]), half_ranges(controls)
+    jumps, sizes = torch.cat([tracker.typical.jumps, *repeated]), half_ranges(controls)
     rate = float(half_ranges(jumps).square().sum()) or 1 / period
     noise = controls * (rate**0.5 / torch.where(sizes > 0, sizes, 1))[:, None, None]
-    generator = liouvillian(steady_hamiltonian(system), torch.cat([jumps, noise])).T
+    generator = liouvillian(tracker.typical.hamiltonian, torch.cat([jumps, noise])).T
     cost = cost - torch.linalg.eigvalsh(cost)[0] * torch.eye(d)
     if absorbing:
         others = (torch.eye(d) - lowest_projector(cost))[None]

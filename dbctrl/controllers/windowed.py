@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from dbctrl.controllers.hooks import is_altered
 from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.policy import Policy
 from dbctrl.loop.plant import Plant
@@ -38,7 +39,10 @@ class LinearPolicy(Policy):
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)
         windows, memory = _windows(self.encode(samples), memory, self.length)
-        response = nn.functional.linear(windows * self.lag_scale, self.head.weight)
+        if is_altered(self.head):
+            response = self.head(windows * self.lag_scale) - self.head.bias
+        else:  # the bias has another scale, and fixed point should not round the two together
+            response = nn.functional.linear(windows * self.lag_scale, self.head.weight)
         return self._clip(self.steady_scale * self.head.bias + self.kick_scale * response), memory
 
     @torch.no_grad()

@@ -72,7 +72,7 @@ class Rounded(Controller):
         if not isinstance(policy, nn.Module):
             raise InputError(f"a {type(policy).__name__} cannot be rounded; pass an nn.Module")
         self.bits = as_bits(bits)
-        self.inner = traceable(policy, torch.float64, len(task.system.monitored))
+        self.inner = traceable(policy, torch.float64, task.system.record_width)
         self.controls = task.system.controls
         self.ranges: dict[tuple[str, int], float] = {}
         self.calibrating = True

@@ -1,6 +1,7 @@
 """Improving a controller that is already good, by gradients through its task's loop."""
 
 import copy
+import dataclasses
 import functools
 import math
 
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from dbctrl import progress
+from dbctrl.controllers.closed_loop import NetworkLoop
 from dbctrl.controllers.policy import natural_scales
 from dbctrl.errors import DivergedError
 from dbctrl.evaluation.tuning import tuning_substeps
@@ -58,11 +60,8 @@ class _Clipped(Controller):
         return gradient
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
-        vars(self.inner)["amplitude_gradient_hook"] = self.clip
-        try:
-            return self.inner.compiled_loop(solver, limits)
-        finally:
-            del vars(self.inner)["amplitude_gradient_hook"]
+        loop = self.inner.compiled_loop(solver, limits)
+        return dataclasses.replace(loop, hook=self.clip) if isinstance(loop, NetworkLoop) else loop
 
 
 class Descent:

@@ -12,7 +12,9 @@ from dbctrl.controllers.filter_features import relevant_operators
 from dbctrl.controllers.filter_policy import FilterPolicy
 from dbctrl.controllers.filter_prediction import to_coordinates
 from dbctrl.controllers.laws import AffineController
+from dbctrl.controllers.policy import natural_scales
 from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
+from dbctrl.controllers.typical import at_time_zero
 from dbctrl.model.convert import to_density
 from dbctrl.solvers import memory
 from support.filters import EVERY_TASK, OTHER_KINDS, TASKS, any_policy, greedy
@@ -25,9 +27,9 @@ DOUBLE = {"dtype": torch.complex128}
 class Spy(dbctrl.Controller):
     """Drives by `gain` × the sample plus `bias`, and notes ⟨O⟩ of each prediction."""
 
-    def __init__(self, task, operators, gain=0.0, bias=0.0):
+    def __init__(self, task, operators, gain=0.0, bias=0.0, substeps=1):
         super().__init__()
-        self.filter, self.noted = QuantumFilter(task, substeps=1), []
+        self.filter, self.noted = QuantumFilter(task, substeps), []
         self.probes = self.filter.predictor.probes(
             torch.stack([*map(self.filter.inside, operators)])
         )
@@ -79,6 +81,41 @@ def test_the_prediction_is_the_mean_state_at_the_end_of_the_delay(
     assert_close(
         spy.noted[24][0], to_coordinates(torch.stack([X, Y, Z])) @ to_coordinates(mean), tolerance
     )
+
+
+@pytest.mark.parametrize(
+    "channel",
+    [
+        dbctrl.Channel(LOWER, lambda t: 2 + 1e-9 * t, 0.8),
+        dbctrl.Channel(LOWER, lambda t: 2.0 * (t > 0), 0.8),
+        dbctrl.Channel([0 * Z, [LOWER, lambda t: 1.0 * (t > 0)]], 2, 0.8),
+        dbctrl.Channel(LOWER, 2, 0.8, phase=lambda t: 1e-9 * t),
+    ],
+    ids=["rate", "rate from zero", "operator from zero", "phase"],
+)
+@pytest.mark.parametrize("hamiltonian", [7 * Z, [0 * Z, [Z, 7.0]], [0 * Z, [Z, lambda t: 7.0]]])
+def test_the_same_device_written_as_functions_of_time_gets_the_same_prediction(
+    hamiltonian, channel
+):
+    def noted(system):
+        task = decay_task(system=system, delay=0.1, duration=0.2)
+        spy = Spy(task, [X, Y, Z], bias=9, substeps=3)
+        task.rollout(spy, trajectories=2, seed=0, substeps=3, **DOUBLE)
+        return torch.stack(spy.noted), *natural_scales(task)
+
+    steady = noted(dbctrl.System(7 * Z, [dbctrl.Channel(LOWER, 2, 0.8)], [X, Y]))
+    found = noted(dbctrl.System(hamiltonian, [channel], [X, Y]))
+    torch.testing.assert_close(found, steady, rtol=1e-6, atol=1e-6)
+
+
+def test_a_stored_policy_that_predicted_with_time_zero_still_does():
+    task = OTHER_KINDS["fading"]()
+    new = FilterPolicy(task, hidden=2)
+    stored = {key: value for key, value in new.settings.items() if key != "averaged"}
+    again, old = FilterPolicy(task, **new.settings), FilterPolicy(task, **stored)
+    mean = 3 * (1 - math.exp(-0.3)) / 0.3
+    assert float(again.filter.typical.rates) == pytest.approx(mean, rel=1e-3)
+    assert float(old.filter.typical.rates) == 3
 
 
 @pytest.mark.parametrize("name", OTHER_KINDS)
@@ -218,7 +255,7 @@ def test_the_network_never_sees_the_count_of_periods():
 
 def test_the_features_are_orthonormal_and_leave_out_what_can_never_matter():
     system = dbctrl.System(0 * Z, [dbctrl.Channel(Z)], [Y])  # the state stays in the XZ plane
-    features = relevant_operators(system, Z[None])
+    features = relevant_operators(system, at_time_zero(system), Z[None])
     assert_close(features.abs(), to_coordinates(torch.stack([Z, X])).abs() / 2**0.5, 1e-12)
 
 

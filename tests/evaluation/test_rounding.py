@@ -4,6 +4,7 @@ import torch
 import dbctrl
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.evaluation.rounding import Rounded, to_fixed_point
+from support.filters import OTHER_KINDS
 from support.small_tasks import OwnNetwork, affine, decay_task, good_feedback
 
 
@@ -40,6 +41,15 @@ def test_the_error_shrinks_with_the_word_length(build):
     alone = rounded(samples[:1].double(), rounded.initial_state(1))[0]
     assert torch.equal(alone, amplitudes[:1])  # no binary point depends on the batch
     assert all(map(torch.equal, before, policy.parameters()))
+
+
+@pytest.mark.parametrize("kind", ["recurrent", "filter"])
+@pytest.mark.parametrize("name", ["atoms", "gates", "clicks"])
+def test_outcomes_and_clicks_are_rounded_too(name, kind):
+    torch.manual_seed(0)
+    task = OTHER_KINDS[name]()
+    scores = dbctrl.evaluate(POLICIES[kind](task), task, [], 8, 1, long_run=False, bits=30).scores
+    assert scores["learned, 30 bits"].final == pytest.approx(scores["learned"].final, abs=1e-4)
 
 
 def test_rounded_rows_are_reported_but_are_no_baselines():
