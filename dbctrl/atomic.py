@@ -1,5 +1,6 @@
 """Writing a file so that a crash or a full disk leaves either the old one or the new one."""
 
+import contextlib
 import os
 import uuid
 from pathlib import Path
@@ -16,6 +17,9 @@ def write_atomically(path: str | Path, data: bytes | str) -> Path:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
     return path

@@ -11,22 +11,31 @@ import os
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dbctrl.errors import InputError
 
+ATTEMPTS = 20  # at making a folder, which a job that has just ended may remove as empty
 # A POSIX lock is not inherited by a fork, but neither does it tell one thread from another.
 _owners: dict[tuple[int, Path], int] = {}
 
 
+class BusyError(InputError):
+    """Another job holds the place."""
+
+
 @contextlib.contextmanager
-def reserved_folder(folder: Path, option: str = "folder") -> Iterator[None]:
-    """Hold a folder. If it is made here and stays empty, it is removed again.
+def reserved_folder(
+    folder: Path, option: str = "folder", names: Iterable[str] = ()
+) -> Iterator[None]:
+    """Hold a folder for files of these `names`. If it is made here and stays empty, it is removed.
 
     `option` is what the user would change. A thread may reserve again what it already holds.
     """
     with _reserved(folder, folder / ".dbctrl.lock", option):
+        for name in names:
+            _require_file_name(folder / name, option)
         yield
 
 
@@ -37,11 +46,15 @@ def reserved_files(*paths: Path, option: str = "path") -> Iterator[None]:
         for path in paths:
             digest = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]  # a name may be long
             stack.enter_context(_reserved(path, path.parent / f".dbctrl-{digest}.lock", option))
-            with _refusing(path, option), contextlib.suppress(FileNotFoundError):
-                path.lstat()  # fails if the file system cannot have such a name
-                if path.is_dir():
-                    raise IsADirectoryError(errno.EISDIR, "it is a folder")
+            _require_file_name(path, option)
         yield
+
+
+def _require_file_name(path: Path, option: str) -> None:
+    with _refusing(path, option), contextlib.suppress(FileNotFoundError):
+        path.lstat()  # fails if the file system cannot have such a name
+        if path.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
 
 
 @contextlib.contextmanager
@@ -49,7 +62,7 @@ def _refusing(target: Path, option: str) -> Iterator[None]:
     try:
         yield
     except BlockingIOError as error:
-        raise InputError(
+        raise BusyError(
             f"another job{error.strerror} is writing to {target}; wait until it has ended, or "
             f"choose another {option}"
         ) from None
@@ -68,7 +81,9 @@ def _reserved(target: Path, lock: Path, option: str) -> Iterator[None]:
                 if _owners.setdefault(key, thread) != thread:
                     raise BlockingIOError(errno.EAGAIN, " (of this process)")
                 stack.callback(_owners.pop, key)
-                stack.callback(_remove_if_empty, _missing_folders(lock))
+                if file := next(filter(os.path.isfile, lock.parents), None):
+                    raise NotADirectoryError(errno.ENOTDIR, f"{file} is a file")
+                stack.enter_context(leaving_no_empty(lock.parent))
                 descriptor = _acquire(lock)
                 stack.callback(_release, lock, descriptor)
                 # Writing finds a full disk, where an empty file can still be made.
@@ -78,17 +93,16 @@ def _reserved(target: Path, lock: Path, option: str) -> Iterator[None]:
         yield
 
 
-def _missing_folders(path: Path) -> list[Path]:
-    missing = [folder for folder in path.parents if not os.path.lexists(folder)]
-    if not (nearest := path.parents[len(missing)]).is_dir():
-        raise NotADirectoryError(errno.ENOTDIR, f"{nearest} is a file")
-    return missing
-
-
-def _remove_if_empty(folders: list[Path]) -> None:
-    for folder in folders:
-        with contextlib.suppress(OSError):
-            folder.rmdir()
+@contextlib.contextmanager
+def leaving_no_empty(folder: Path) -> Iterator[None]:
+    """Afterwards, remove those of the folder and its parents that are new and hold nothing."""
+    missing = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
+    try:
+        yield
+    finally:
+        for each in missing:
+            with contextlib.suppress(OSError):
+                each.rmdir()
 
 
 if sys.platform == "win32":
@@ -107,14 +121,15 @@ else:
     import fcntl
 
     def _acquire(lock: Path) -> int:
+        attempts = 0
         while True:
-            lock.parent.mkdir(parents=True, exist_ok=True)
             try:
+                lock.parent.mkdir(parents=True, exist_ok=True)
                 descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-            except FileNotFoundError:
-                if lock.parent.is_dir():
+            except (FileNotFoundError, FileExistsError):
+                if (attempts := attempts + 1) == ATTEMPTS:
                     raise
-                continue  # the job before has just removed its empty folder
+                continue
             try:
                 fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except (BlockingIOError, PermissionError):

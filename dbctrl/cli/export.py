@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from dbctrl import progress
 from dbctrl.errors import InputError
 from dbctrl.formatting import aligned, printable
+from dbctrl.locks import reserved_files
 
 if TYPE_CHECKING:
     from dbctrl.deploy.c_export import ExportedC
@@ -27,7 +28,7 @@ def main(argv: list[str]) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help="NAME.c or NAME.onnx; default: policy.onnx, or policy.c with --bits",
+        help="NAME.c or NAME.onnx; default: policy.onnx, or policy.c with --bits, or PREFIX.c",
     )
     add("--bits", type=int, metavar="N", help="compute in integers of N bits, from 2 to 24")
     add(
@@ -39,6 +40,7 @@ def main(argv: list[str]) -> None:
         help=f"first train the policy at that word length (default: {_TRAINING_STEPS} steps)",
     )
     add("--fpga", action="store_true", help="also write the integer step as Verilog, by da4ml")
+    add("--prefix", metavar="NAME", help="begins the names in C, as in NAME_step; default: policy")
     add("--trajectories", type=int, default=2000, metavar="N", help="for the scores of --bits")
     add("--force", action="store_true", help="replace the files if they exist")
     add("--trust", action="store_true", help="import the class that the policy file names")
@@ -46,20 +48,22 @@ def main(argv: list[str]) -> None:
     add("--f", dest="force", action="store_true", help=argparse.SUPPRESS)
     add("--t", "--tr", dest="trust", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args(argv)
-    integers = arguments.bits is not None
+    integers, prefixed = arguments.bits is not None, arguments.prefix is not None
     if not integers and (arguments.fpga or arguments.train is not None):
         option = "--fpga" if arguments.fpga else "--train"
         raise InputError(f"{option} needs a word length; add one, such as --bits 8")
-    out = (arguments.out or Path("policy.c" if integers else "policy.onnx")).expanduser()
+    stem = arguments.prefix.rstrip("_") if prefixed else "policy"
+    out = (arguments.out or Path(stem + (".c" if integers or prefixed else ".onnx"))).expanduser()
     if out.suffix.lower() == ".c":
         _export_c(arguments, out)
-    elif integers or out.suffix.lower() in _NOT_ONNX:
+    elif integers or prefixed or out.suffix.lower() in _NOT_ONNX:
         raise InputError(
             f"--out {out} is no C file; end it in .c, which also writes the header, and with "
             "--bits N --fpga the Verilog"
         )
     else:
-        _export_onnx(arguments, out)
+        with reserved_files(out, option="--out"):
+            _export_onnx(arguments, out)
 
 
 def _print(title: str, rows: dict[str, str]) -> None:
@@ -75,7 +79,7 @@ def _timing(task: "Task") -> str:
 
 
 def _export_onnx(arguments: argparse.Namespace, out: Path) -> None:
-    if out.exists() and not out.is_dir():
+    if out.exists():
         if out.suffix.lower() != ".onnx":
             raise InputError(f"{out} exists and is no .onnx file; choose another --out")
         if not arguments.force:
@@ -102,24 +106,26 @@ def _export_onnx(arguments: argparse.Namespace, out: Path) -> None:
 
 
 def _export_c(arguments: argparse.Namespace, out: Path) -> None:
-    from dbctrl.deploy.c_export import export_c, planned_files, require_free
+    from dbctrl.deploy.c_export import PREFIX, as_prefix, planned_files, reserved, write_c
     from dbctrl.deploy.fpga import require_da4ml
+    from dbctrl.deploy.integers import as_word_length
     from dbctrl.deploy.word_training import train_integers
     from dbctrl.model.convert import as_count
     from dbctrl.storage.policy_file import load_policy, save_policy
 
-    bits, training = arguments.bits, arguments.train is not None
+    bits = None if arguments.bits is None else as_word_length(arguments.bits)
+    prefix = as_prefix(PREFIX if arguments.prefix is None else arguments.prefix)
+    paths, training = planned_files(out, arguments.fpga), arguments.train is not None
     kept = out.with_name(f"{out.stem}_{bits}_bits.safetensors")
-    paths = planned_files(out, arguments.fpga) + [kept] * training
-    require_free(paths, arguments.force, "add --force to replace it")
     as_count(arguments.trajectories, "--trajectories", least=2)
     if arguments.fpga:
         require_da4ml()
-    policy = exported = load_policy(arguments.policy, trust=arguments.trust)
-    if training:
-        exported = train_integers(policy, bits, steps=as_count(arguments.train, "--train"))
-        print(printable(f"Wrote {save_policy(kept, exported, policy.task)}"))
-    done = export_c(exported, out, bits=bits, fpga=arguments.fpga, replace=arguments.force)
+    with reserved(paths + [kept] * training, arguments.force, "--out", "add --force to replace it"):
+        policy = exported = load_policy(arguments.policy, trust=arguments.trust)
+        if training and bits is not None:
+            exported = train_integers(policy, bits, steps=as_count(arguments.train, "--train"))
+            print(printable(f"Wrote {save_policy(kept, exported, policy.task)}"))
+        done = write_c(exported, paths, None, bits, arguments.fpga, prefix)
     _report(done, policy.task)
     if done.twin is not None:
         from dbctrl.deploy.margins import excess, judged_by, shown

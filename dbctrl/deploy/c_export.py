@@ -1,6 +1,9 @@
 """Exporting a step as C, with its test vectors and, on request, its Verilog."""
 
+import contextlib
+import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +18,12 @@ from dbctrl.deploy.fpga import Hardware, require_da4ml, write_project
 from dbctrl.deploy.graph import Graph
 from dbctrl.deploy.integers import IntegerGraph, as_word_length
 from dbctrl.deploy.twin import IntegerPolicy, Source, run_graph
-from dbctrl.deploy.vectors import Vectors, float_vectors, integer_vectors
+from dbctrl.deploy.vectors import Vectors, float_vectors, integer_vectors, with_faults
 from dbctrl.errors import InputError
+from dbctrl.locks import reserved_files, reserved_folder
 from dbctrl.tasks.task import Task
+
+PREFIX = "policy"
 
 
 class ExportedC(NamedTuple):
@@ -61,13 +67,28 @@ def planned_files(path: Path, fpga: bool) -> list[Path]:
     return [path, *(path.with_name(path.stem + ending) for ending in endings)]
 
 
-def require_free(paths: list[Path], replace: bool, remedy: str) -> None:
-    for path in paths:
-        if path.exists() and path.is_dir() != path.name.endswith("_fpga"):
-            kind = "folder" if path.is_dir() else "file"
-            raise InputError(f"{path} is a {kind}, and is in the way; choose another name")
-        if path.exists() and not replace:
-            raise InputError(f"{path} exists; choose another name, or {remedy}")
+def as_prefix(prefix: str) -> str:
+    """The start of the names in C, without the underscore that follows it."""
+    if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
+        raise InputError(
+            f"prefix={prefix!r} cannot begin a name in C; use a letter, and then letters, digits "
+            "or underscores"
+        )
+    return prefix.rstrip("_")
+
+
+@contextlib.contextmanager
+def reserved(paths: list[Path], replace: bool, option: str, remedy: str) -> Iterator[None]:
+    """Hold the `planned_files`, which must be new unless they may be replaced."""
+    with contextlib.ExitStack() as stack:
+        for path in paths:
+            taken, is_folder = os.path.exists(path), path.name.endswith("_fpga")
+            stack.enter_context(
+                reserved_folder(path, option) if is_folder else reserved_files(path, option=option)
+            )
+            if (taken if is_folder else path.exists()) and not replace:
+                raise InputError(f"{path} exists; choose another name, or {remedy}")
+        yield
 
 
 def export_c(
@@ -78,6 +99,7 @@ def export_c(
     bits: int | None = None,
     fpga: bool = False,
     replace: bool = False,
+    prefix: str = PREFIX,
 ) -> ExportedC:
     """Write one step of `policy` as C99, with its detector, input scaling and clip.
 
@@ -94,6 +116,8 @@ def export_c(
         bits: compute in integers of this word length, from 2 to 24.
         fpga: also write the integer step as Verilog, into the folder NAME_fpga.
         replace: allow existing files.
+        prefix: begins every name, so that several steps can be linked into one program. "left"
+            gives left_step and LEFT_MEMORY_BYTES.
 
     Example:
         >>> done = dbctrl.export_c(dbctrl.load_policy("qubit_prep"), "policy.c")
@@ -101,12 +125,24 @@ def export_c(
         ['policy.c', 'policy.h', 'policy_vectors.csv', 'policy_check.c']
     """
     paths = planned_files(Path(path).expanduser(), fpga)
-    require_free(paths, replace, "pass replace=True")
-    bits = None if bits is None else as_word_length(bits)
+    bits, prefix = None if bits is None else as_word_length(bits), as_prefix(prefix)
     if fpga and bits is None:
         raise InputError("an FPGA takes the step in integers; give a word length, such as bits=8")
     if fpga:
         require_da4ml()
+    with reserved(paths, replace, "path", "pass replace=True"):
+        return write_c(policy, paths, task, bits, fpga, prefix)
+
+
+def write_c(
+    policy: nn.Module | LinearLaw,
+    paths: list[Path],
+    task: Task | None,
+    bits: int | None,
+    fpga: bool,
+    prefix: str,
+) -> ExportedC:
+    """`export_c`, once its arguments are checked and its files reserved."""
     source = Source.of(policy, task)
     graph = source.graph()
     step: Graph | IntegerGraph = graph
@@ -116,13 +152,16 @@ def export_c(
         if bits is not None:
             twin = IntegerPolicy(policy, bits, source.task)
             step, vectors = twin.integers, integer_vectors(source, twin)
+        record = with_faults(vectors.record[0])
+        answers = run_graph(graph, record) if twin is None else twin(record, twin.initial_state(1))
     header = paths[1].name
-    texts = [*c_files.step_files(source, step, header), vectors.csv()]
-    texts.append(c_files.check_program(vectors, step, header))
+    texts = [*c_files.step_files(source, step, header, prefix), vectors.csv()]
+    texts.append(c_files.check_program(vectors, Vectors(record, answers[0]), step, header, prefix))
     files = dict(zip(paths, texts, strict=False))
     with progress.stage("compiling the step to check it", announce=False):
         compiler = c_files.run_check({file.name: text for file, text in files.items()})
-    hardware = write_project(twin, paths[-1]) if fpga and twin is not None else None
+    module = prefix if prefix == PREFIX else f"{prefix}_step"  # "small" is a word of Verilog
+    hardware = write_project(twin, paths[-1], module) if fpga and twin is not None else None
     written = tuple(write_atomically(file, text) for file, text in files.items())
     rows = len(vectors.periods)
     return ExportedC(

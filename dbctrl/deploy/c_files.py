@@ -63,7 +63,13 @@ def word_type(integers: IntegerGraph) -> str:
     return integer_type(*(own.reach for own in formats))
 
 
-def step_files(source: Source, step: Graph | IntegerGraph, header: str) -> tuple[str, str]:
+def _names(header: str, prefix: str) -> dict[str, str]:
+    return {"header": header, "prefix": prefix, "PREFIX": prefix.upper()}
+
+
+def step_files(
+    source: Source, step: Graph | IntegerGraph, header: str, prefix: str
+) -> tuple[str, str]:
     """The text of the C file, and of its header."""
     graph, ports = step if isinstance(step, Graph) else step.graph, step.ports
     columns = len(ports.gain)
@@ -73,12 +79,12 @@ def step_files(source: Source, step: Graph | IntegerGraph, header: str) -> tuple
         most = torch.full((columns,), LARGEST_INPUT)
         least = -most
     else:
-        code, bits, word = IntegerStatements(step), step.bits, word_type(step)
+        code, bits, word = IntegerStatements(step, prefix), step.bits, word_type(step)
         size, conversions = int(word[3:-2]) // 8, _conversions(step)
         least, most = (bound[:columns] for bound in step.nodes[0].format[1:])
     constants = {"least": least, "most": most, **ports._asdict()}
     values = {
-        "header": header,
+        **_names(header, prefix),
         "task": source.task,
         "kind": source.kind,
         "ports": ports,
@@ -131,24 +137,35 @@ def _conversions(step: IntegerGraph) -> list[str]:
     return lines
 
 
-def check_program(vectors: Vectors, step: Graph | IntegerGraph, header: str) -> str:
-    def table(name: str, ctype: str) -> str:
-        rows = getattr(vectors, name).flatten(0, 1)
+def check_program(
+    vectors: Vectors, faulty: Vectors, step: Graph | IntegerGraph, header: str, prefix: str
+) -> str:
+    def table(name: str, runs: Tensor, ctype: str = "float") -> str:
+        rows = runs.flatten(0, 1)
         return array(name, rows if rows.numel() else torch.zeros(len(rows), 1), ctype)
 
-    floats = [table("record", "float"), table("amplitudes", "float")]
+    floats = [table("record", vectors.record), table("amplitudes", vectors.amplitudes)]
     floats.append(array("tolerance", vectors.tolerance, "float"))
-    bits = None if isinstance(step, Graph) else step.bits
-    exact = [table(name, "policy_word") for name in ("input", "output")] if bits else floats
+    bits, words = None if isinstance(step, Graph) else step.bits, ("input", "output")
+    exact = [table(n, getattr(vectors, n), f"{prefix}_word") for n in words] if bits else floats
+    # Rounding errors grow with a saturated sample, so no tolerance serves a float step after one.
+    unsaturated = int((faulty.record[0].isinf().any(1).cumsum(0) == 0).sum())
+    steps = len(faulty.periods)
     return (
         _templates()
         .get_template("check.c.jinja")
         .render(
-            header=header,
+            **_names(header, prefix),
             bits=bits,
             steps=len(vectors.periods),
+            faulty_steps=steps,
+            compared=steps if bits else unsaturated,
             constants=[array("period", vectors.periods), *exact],
             float_constants=floats,
+            faulty_constants=[
+                table("faulty_record", faulty.record.view(torch.int32), "uint32_t"),
+                table("faulty_amplitudes", faulty.amplitudes),
+            ],
         )
     )
 

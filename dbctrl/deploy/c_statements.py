@@ -28,6 +28,8 @@ _FLOAT_MAX = float(np.finfo(np.float32).max)
 
 
 def literal(value: float, ctype: str) -> str:
+    if ctype == "uint32_t":
+        return f"0x{int(value) % 2**32:08x}u"
     if ctype != "float":
         return str(int(value))
     return str(np.float32(min(max(value, -_FLOAT_MAX), _FLOAT_MAX))) + "f"
@@ -173,8 +175,8 @@ class FloatStatements(Statements):
 class IntegerStatements(Statements):
     ctype = "int32_t"
 
-    def __init__(self, integers: IntegerGraph) -> None:
-        self.integers = integers
+    def __init__(self, integers: IntegerGraph, prefix: str) -> None:
+        self.integers, self.prefix = integers, prefix
         self.tables: set[str] = set()
         self.widths: set[int] = set()
         super().__init__(integers.graph)
@@ -184,7 +186,7 @@ class IntegerStatements(Statements):
         return [f"    int32_t v{k}[{node.size}];" for k, node in enumerate(self.graph.nodes)]
 
     def stored(self, part: Part) -> str:
-        return f"(policy_word){_entry(part)}"
+        return f"({self.prefix}_word){_entry(part)}"
 
     def computed(self, k: int, node: Node) -> Iterator[str]:
         own, result = self.integers.nodes[k], f"v{k}[i]"

@@ -3,6 +3,7 @@
 import bisect
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -105,6 +106,7 @@ def distil(
     effort: float = 1.0,
     trajectories: int = 2000,
     seed: int = 0,
+    on_student: Callable[[Distillation], object] | None = None,
 ) -> Distillation:
     """Turn any policy into small recurrent ones, of at most `budget` multiply-adds a step.
 
@@ -123,6 +125,7 @@ def distil(
         effort: scales the steps of training. The smaller students get a fifth of them.
         trajectories: for the scores, on noise that training and selection never saw.
         seed: fixes the first weights and all noise.
+        on_student: called with all that has been found so far, each time that a student is done.
 
     Example:
         >>> task = dbctrl.load_task("qubit_prep", duration=0.1)
@@ -170,6 +173,8 @@ def distil(
         result = scored(policy.eval(), f"{hidden} units")
         student = with_detector(policy, source.detector)
         students.append(Student(student, hidden, cost(hidden), loss, result))
+        if on_student is not None:
+            on_student(Distillation(task, level, students[::-1]))
     return Distillation(task, level, students[::-1])
 
 

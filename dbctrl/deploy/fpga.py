@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from da4ml.trace import FixedVariable
     from da4ml.types import CombLogic
 
-MODULE = "policy"
 CLOCK_NS = 5.0  # da4ml's default, for its timing constraints
 _STAGE_DEPTH = 5  # adders between registers
 
@@ -49,7 +48,7 @@ def require_da4ml() -> None:
     import_extra("da4ml", "fpga")
 
 
-def write_project(twin: IntegerPolicy, folder: Path) -> Hardware:
+def write_project(twin: IntegerPolicy, folder: Path, module: str) -> Hardware:
     """Nothing is written if Verilator is installed and disagrees with the twin."""
     require_da4ml()
     from da4ml.codegen import RTLModel
@@ -60,13 +59,13 @@ def write_project(twin: IntegerPolicy, folder: Path) -> Hardware:
         with progress.stage("da4ml is generating Verilog"):
             logic = traced(twin.integers)
             pipeline = to_pipeline(logic, _STAGE_DEPTH, retiming=False)
-            RTLModel(pipeline, MODULE, project, clock_period=CLOCK_NS).write()
+            RTLModel(pipeline, module, project, clock_period=CLOCK_NS).write()
         for table in project.glob("src/memfiles/*.mem"):
             table.write_text(table.read_text() + "\n")  # or Verilator 5.006 drops the last entry
         buses = _buses(logic)
-        (project / "buses.txt").write_text(_layout(twin.integers, buses))
-        checked = check_in_verilator(project, f"{MODULE}_wrapper", buses, twin)
-        for old in (*folder.glob(f"src/{MODULE}_stage*.v"), *folder.glob("src/memfiles/*.mem")):
+        (project / "buses.txt").write_text(_layout(twin.integers, buses, module))
+        checked = check_in_verilator(project, f"{module}_wrapper", buses, twin)
+        for old in (*folder.glob(f"src/{module}_stage*.v"), *folder.glob("src/memfiles/*.mem")):
             old.unlink()  # of an earlier export
         shutil.copytree(project, folder, dirs_exist_ok=True)
     codes = [operation.opcode for operation in logic.ops]
@@ -186,9 +185,9 @@ def _buses(logic: "CombLogic") -> tuple[Bus, Bus]:
     return buses[0], buses[1]
 
 
-def _layout(integers: IntegerGraph, buses: tuple[Bus, Bus]) -> str:
+def _layout(integers: IntegerGraph, buses: tuple[Bus, Bus], module: str) -> str:
     lines = [
-        f"The buses of {MODULE}_wrapper. The memory on model_out is the next step's memory on",
+        f"The buses of {module}_wrapper. The memory on model_out is the next step's memory on",
         "model_inp, and zeros before a run. The C header gives the units of inputs and outputs.",
     ]
     memory = [f"memory[{i}]" for i in range(integers.graph.memory_size)]

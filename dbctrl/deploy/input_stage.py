@@ -2,8 +2,9 @@
 
 import torch
 from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 
+from dbctrl.controllers.policy import Policy, natural_scales
 from dbctrl.deploy.graph import Affine, Graph, Lookup, Memory, Part, Record, Sum, Term
 from dbctrl.detection.discrete import Discrete
 from dbctrl.detection.homodyne import Homodyne
@@ -11,6 +12,34 @@ from dbctrl.detection.kinds import detections
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
 from dbctrl.tasks.task import Task
+
+
+def sample_scale(policy: nn.Module, task: Task) -> Float[Tensor, " column"]:
+    """The typical size of each column's increments."""
+    return (policy.sample_scale if isinstance(policy, Policy) else natural_scales(task)[0]).double()
+
+
+def input_gain(
+    task: Task, scale: Float[Tensor, " column"], detector: Detector | None
+) -> Float[Tensor, " column"]:
+    """What brings stored samples, less their offset, to the order of 1."""
+    spread = scale if detector is None else (detector.gain * scale).norm(dim=1)
+    whole = torch.tensor(_whole_columns(task, detector), dtype=torch.bool)
+    return torch.where(whole, 1, 1 / spread).float()
+
+
+def _whole_columns(task: Task, detector: Detector | None) -> list[bool]:
+    return [
+        not (isinstance(column, Homodyne) or task.detector_bandwidth or is_altered(detector, k))
+        for k, column in enumerate(detections(task.system, task.period))
+    ]
+
+
+def is_altered(detector: Detector | None, k: int) -> bool:
+    if detector is None:
+        return False
+    changes = torch.cat([(detector.gain - torch.eye(detector.channels))[None], detector.memory])
+    return bool(changes[:, k].any() or changes[:, :, k].any() or detector.offset[k])
 
 
 class InputStage:
@@ -25,10 +54,7 @@ class InputStage:
     ) -> None:
         self.columns, self.scale = detections(task.system, task.period), scale
         self.detector = detector
-        self.whole = [
-            not (isinstance(column, Homodyne) or task.detector_bandwidth or self._altered(k))
-            for k, column in enumerate(self.columns)
-        ]
+        self.whole = _whole_columns(task, detector)
         self.real = [k for k, whole in enumerate(self.whole) if not whole]
         if outcomes := [k for k in self.real if isinstance(self.columns[k], Discrete)]:
             raise InputError(
@@ -36,16 +62,8 @@ class InputStage:
                 "give that column a gain of 1 alone"
             )
         offset = torch.zeros_like(scale) if detector is None else detector.offset
-        spread = scale if detector is None else (detector.gain * scale).norm(dim=1)
-        gain = torch.where(torch.tensor(self.whole, dtype=torch.bool), 1, 1 / spread).float()
+        gain = input_gain(task, scale, detector)
         self.port = torch.stack([offset, offset - offset.float()]).float(), gain, bool(offset.any())
-
-    def _altered(self, k: int) -> bool:
-        if self.detector is None:
-            return False
-        identity = torch.eye(self.detector.channels)
-        changes = torch.cat([(self.detector.gain - identity)[None], self.detector.memory])
-        return bool(changes[:, k].any() or changes[:, :, k].any() or self.detector.offset[k])
 
     def inputs(self, graph: Graph, one_hot: bool) -> list[Part]:
         """What `Policy.encode` gives, or without `one_hot` each column over its scale."""

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import math
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -20,12 +21,17 @@ from dbctrl import __version__, progress
 from dbctrl.atomic import write_atomically
 from dbctrl.controllers.copies import in_precision, traceable
 from dbctrl.controllers.laws import LinearLaw
-from dbctrl.deploy.c_export import export_c
+from dbctrl.controllers.policy import Policy
+from dbctrl.deploy.c_export import PREFIX, export_c
+from dbctrl.deploy.graph import LARGEST_INPUT
+from dbctrl.deploy.input_stage import input_gain, is_altered, sample_scale
 from dbctrl.deploy.twin import Source
 from dbctrl.deploy.vectors import Vectors
+from dbctrl.detection.discrete import Discrete
 from dbctrl.detection.kinds import detections
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError, import_extra
+from dbctrl.locks import reserved_files
 from dbctrl.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -59,6 +65,30 @@ class Exported(NamedTuple):
     error: float
 
 
+class _Saturation(nn.Module):
+    """As in C, a NaN counts as no signal, and a sample beyond its bounds saturates."""
+
+    least: Tensor
+    most: Tensor
+
+    def __init__(self, source: Source, real: torch.dtype) -> None:
+        super().__init__()
+        policy, task = source.policy, source.task
+        most = LARGEST_INPUT / input_gain(task, sample_scale(policy, task), source.detector).to(
+            real
+        )
+        least = -most
+        for k, column in enumerate(detections(task.system, task.period)):
+            plain = source.detector is None or not is_altered(source.detector, k)
+            if isinstance(column, Discrete) and plain and isinstance(policy, Policy):
+                least[k], most[k] = 0, column.width - 1  # the nearest outcome
+        self.register_buffer("least", least)
+        self.register_buffer("most", most)
+
+    def forward(self, x: Float[Tensor, "batch column"]) -> Float[Tensor, "batch column"]:
+        return torch.where(x.isnan(), 0, x).clamp(self.least, self.most)
+
+
 class Step(nn.Module):
     """One period of a controller, clipped, with its memory as one row that starts at zero."""
 
@@ -66,9 +96,15 @@ class Step(nn.Module):
     centres: Tensor
     start: Tensor
 
-    def __init__(self, controller: Any, limits: Tensor, centres: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        controller: Any,
+        limits: Tensor,
+        centres: Tensor | None = None,
+        saturation: nn.Module | None = None,
+    ) -> None:
         super().__init__()
-        self.controller = controller
+        self.controller, self.saturation = controller, saturation or nn.Identity()
         parts, self.structure = tree_flatten(controller.initial_state(1))
         doubled = tree_leaves(controller.initial_state(2))
         self.axes = [_batch_axis(*pair) for pair in zip(parts, doubled, strict=True)]
@@ -91,7 +127,8 @@ class Step(nn.Module):
             piece.reshape(piece.shape[0], *shape).movedim(0, axis)
             for piece, shape, axis in zip(pieces, self.shapes, self.axes, strict=True)
         ]
-        amplitudes, after = self.controller(record[:, None], tree_unflatten(parts, self.structure))
+        samples = self.saturation(record)[:, None]
+        amplitudes, after = self.controller(samples, tree_unflatten(parts, self.structure))
         rows = self._packed(tree_leaves(after)) if self.start.numel() else memory.clone()
         amplitudes = amplitudes[:, 0].clamp(self.centres - self.limits, self.centres + self.limits)
         return amplitudes, rows - self.start if self.shifted else rows
@@ -115,9 +152,9 @@ class _Whitening(nn.Module):
     unmixing: Tensor
     taps: Tensor
 
-    def __init__(self, step: Step, detector: Detector) -> None:
+    def __init__(self, step: Step, detector: Detector, saturation: nn.Module) -> None:
         super().__init__()
-        self.step, self.size = step, detector.memory_size
+        self.step, self.size, self.saturation = step, detector.memory_size, saturation
         self.start = torch.cat([step.start.new_zeros(1, self.size + 1), step.start], 1)
         # Two parts, since one float32 can miss the offset by a good part of the noise.
         offset = torch.stack([detector.offset, detector.offset - detector.offset.to(step.start)])
@@ -129,8 +166,8 @@ class _Whitening(nn.Module):
         self, record: Float[Tensor, "batch column"], memory: Float[Tensor, "batch memory"]
     ) -> tuple[Float[Tensor, "batch control"], Float[Tensor, "batch memory"]]:
         past, before = memory[:, : self.size], memory[:, self.size : self.size + 1]
-        begun = before + record.abs().sum(1, keepdim=True) > 0
-        shifted = torch.where(begun, record - self.offset[0] - self.offset[1], 0)
+        begun = before + (record != 0).to(record.dtype).sum(1, keepdim=True) > 0
+        shifted = torch.where(begun, self.saturation(record - self.offset[0] - self.offset[1]), 0)
         z = increments = shifted @ self.unmixing
         kept = [begun.to(record.dtype)]
         if self.size:
@@ -140,15 +177,37 @@ class _Whitening(nn.Module):
         return amplitudes, torch.cat([*kept, rest], 1)
 
 
+class _Finite(nn.Module):
+    """Skips a step that turns NaN, as a filter does on a sample that its state rules out."""
+
+    centres: Tensor
+
+    def __init__(self, step: Step | _Whitening, centres: Tensor) -> None:
+        super().__init__()
+        self.step, self.start = step, step.start
+        self.register_buffer("centres", centres.to(step.start))
+
+    def forward(
+        self, record: Float[Tensor, "batch column"], memory: Float[Tensor, "batch memory"]
+    ) -> tuple[Float[Tensor, "batch control"], Float[Tensor, "batch memory"]]:
+        amplitudes, after = self.step(record, memory)
+        finite = (torch.cat([amplitudes, after], 1).abs() < math.inf).all(1, keepdim=True)
+        return torch.where(finite, amplitudes, self.centres), torch.where(finite, after, memory)
+
+
 def _whole_step(source: Source, controller: nn.Module, real: torch.dtype) -> Step | _Whitening:
-    step = Step(controller, source.task.limits.to(real), source.task.centres.to(real))
-    return (step if source.detector is None else _Whitening(step, source.detector)).eval()
+    ranges = (source.task.limits.to(real), source.task.centres.to(real))
+    saturation = _Saturation(source, real)
+    if source.detector is None:
+        return Step(controller, *ranges, saturation).eval()
+    return _Whitening(Step(controller, *ranges), source.detector, saturation).eval()
 
 
-def onnx_step(source: Source) -> Step | _Whitening:
+def onnx_step(source: Source) -> _Finite:
     """The module that is traced."""
     real = torch.float32
-    return _whole_step(source, traceable(source.policy, real, source.columns), real)
+    step = _whole_step(source, traceable(source.policy, real, source.columns), real)
+    return _Finite(step, source.task.centres).eval()
 
 
 def vectors_path(path: Path) -> Path:
@@ -162,6 +221,7 @@ def export_policy(
     *,
     replace: bool = False,
     bits: int | None = None,
+    prefix: str = PREFIX,
 ) -> Exported:
     """Write one step of `policy`, with its detector, input scaling and clip, as ONNX in float32.
 
@@ -177,25 +237,33 @@ def export_policy(
         task: by default the policy's own.
         replace: allow an existing file.
         bits: for a C file, the word length of its integers.
+        prefix: for a C file, the start of its names.
 
     Example:
         >>> done = dbctrl.export_policy(dbctrl.load_policy("qubit_prep"), "step.c")
         >>> done.weights, done.memory_size
         (3753, 32)
     """
-    path, source = Path(path), Source.of(policy, task)
+    path, source = Path(path).expanduser(), Source.of(policy, task)
     task, weights = source.task, sum(weight.numel() for weight in source.policy.parameters())
     if path.suffix.lower() == ".c":
-        c = export_c(policy, path, task, bits=bits, replace=replace)
+        c = export_c(policy, path, task, bits=bits, replace=replace, prefix=prefix)
         return Exported(
             c.files[0], weights, c.multiply_adds, c.memory_size, c.checked_steps, c.error
         )
     if bits is not None:
         raise InputError(f"bits={bits} needs a C file, since ONNX stays in float32; end it in .c")
-    if path.is_dir():
+    if prefix != PREFIX:
+        raise InputError(f"prefix={prefix!r} needs a C file, whose names it begins; end it in .c")
+    if os.path.isdir(path):
         raise InputError(f"{path} is a folder; give a file name, such as {path / 'policy.onnx'}")
-    if path.exists() and not replace:
-        raise InputError(f"{path} exists; choose another name, or allow it to be replaced")
+    with reserved_files(path, vectors_path(path)):
+        if path.exists() and not replace:
+            raise InputError(f"{path} exists; choose another name, or allow it to be replaced")
+        return _write_onnx(source, path, weights)
+
+
+def _write_onnx(source: Source, path: Path, weights: int) -> Exported:
     onnx, runtime, _ = (import_extra(m, "onnx") for m in ("onnx", "onnxruntime", "onnxscript"))
 
     step = onnx_step(source)
@@ -208,7 +276,7 @@ def export_policy(
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = runtime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
-    steps = 2 * task.delay_periods + _CHECKED_STEPS
+    steps = 2 * source.task.delay_periods + _CHECKED_STEPS
     error, vectors = _disagreement(session, source, steps)
     work = multiply_adds(step, source.columns)
     write_atomically(path, data)
@@ -228,7 +296,7 @@ def _quiet() -> Iterator[None]:
         logging.disable(level)
 
 
-def _traced(step: Step | _Whitening, channels: int) -> "ModelProto":
+def _traced(step: _Finite, channels: int) -> "ModelProto":
     example = (torch.zeros(3, channels), torch.zeros(3, step.start.shape[1]))
     batch = {0: torch.export.Dim("batch")}
     try:
@@ -321,7 +389,7 @@ def _disagreement(session: "InferenceSession", source: Source, steps: int) -> tu
     return errors[0], Vectors(records, torch.stack([step[0] for step in wanted], 1))
 
 
-def multiply_adds(step: Step | _Whitening, channels: int) -> int:
+def multiply_adds(step: _Finite, channels: int) -> int:
     def elementwise(
         *_: Sequence[int] | float, out_shape: Sequence[int], **__: Sequence[int] | float
     ) -> int:

@@ -147,7 +147,7 @@ class IntegerPolicy(Controller):
         self, record: Float[Tensor, "batch input"], memory: Float[Tensor, "batch memory"]
     ) -> tuple[Float[Tensor, "batch control"], Float[Tensor, "batch memory"]]:
         """One period in integers, which float64 holds: the output and the next memory."""
-        return self.integers.step(record.double(), memory.double())
+        return self.integers.step(record.double().nan_to_num(0), memory.double())
 
     def forward(
         self, samples: Float[Tensor, "..."], memory: Float[Tensor, "..."]

@@ -14,6 +14,8 @@ from dbctrl.loop.whitening import with_detector
 TOLERANCE = 1e-3  # of a float32 step, relative to the largest value that an amplitude takes
 _ROWS = 400
 _STRAIN = 100.0  # one run's samples are this many times too large, so that its integers saturate
+_FAULTS = (math.nan, -math.nan, math.inf, -math.inf)
+_AFTER_A_FAULT = 3  # sound samples, which show what it has done to the memory
 
 
 class Vectors(NamedTuple):
@@ -47,6 +49,15 @@ def _samples(source: Source) -> Float[Tensor, "run period column"]:
     task = source.task
     periods = min(task.periods, _ROWS // 2 + 2 * task.delay_periods)
     return source.samples(max(math.ceil(_ROWS / periods), 2), "vectors", periods)
+
+
+def with_faults(record: Float[Tensor, "period column"]) -> Float[Tensor, "1 longer column"]:
+    """A run made of the last samples of this one, with NaNs and then infinities among them."""
+    spacing = 1 + _AFTER_A_FAULT
+    faulty = record[torch.arange(-spacing * len(_FAULTS), 0) % len(record)].float()
+    for k, fault in enumerate(_FAULTS if record.shape[1] else ()):
+        faulty[k * spacing, k % record.shape[1]] = fault
+    return faulty[None]
 
 
 @torch.no_grad()

@@ -1,18 +1,19 @@
 """The names in a run folder, and the rule that one run never overwrites another. Free of torch."""
 
 import contextlib
-import itertools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dbctrl.errors import InputError
-from dbctrl.locks import reserved_folder
+from dbctrl.locks import ATTEMPTS, leaving_no_empty, reserved_folder
 
 CONFIG_FILE = "config.yaml"
 RESUME_FILE = "resume.pt"
 WANDB_FILE = "wandb-run.json"
+SWEEP_FILE = "multirun.yaml"  # Hydra writes it into the folder of a sweep
+RESULT_FILES = ("results.json", "report.html", "infidelity.png", "plots/trajectory.png")
 _MARKS = (CONFIG_FILE, RESUME_FILE, "policy.safetensors", "results.json")
 
 
@@ -44,31 +45,38 @@ def earlier_folder(parent: Path, label: str) -> Path | None:
 
 
 @contextlib.contextmanager
-def output_folder(named: Path | None, parent: Path, option: str, label: str = "") -> Iterator[Path]:
+def output_folder(
+    named: Path | None,
+    parent: Path,
+    option: str,
+    label: str = "",
+    names: Iterable[str] = RESULT_FILES,
+) -> Iterator[Path]:
     """Reserve the folder that `option` has named, or else a new one under `parent`."""
-    folder = named or new_folder(parent, label, option)
-    try:
-        with reserved_folder(folder, option):
-            yield folder
-    finally:
+    with contextlib.ExitStack() as stack:
         if named is None:
-            with contextlib.suppress(OSError):
-                folder.rmdir()
+            stack.enter_context(leaving_no_empty(parent))
+            named = new_folder(parent, label, option)
+            stack.callback(_remove_if_empty, named)
+        stack.enter_context(reserved_folder(named, option, names))
+        yield named
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
 
 
 def new_folder(parent: Path, label: str = "", option: str = "hydra.run.dir") -> Path:
     """Create a folder named after the time, which no other run gets."""
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S") + (label and f"_{label}")
-    for number in itertools.count(1):
+    number, attempts = 1, 0
+    while attempts < ATTEMPTS:
         folder = parent / (stamp if number == 1 else f"{stamp}_{number}")
         try:
             folder.mkdir(parents=True)
-        except FileExistsError:
-            if folder.exists():
-                continue
+            return folder
         except OSError:
-            pass
-        break
-    if not os.path.isdir(folder):
-        raise InputError(f"cannot write to {parent}; give a writable folder with {option}")
-    return folder
+            taken = os.path.lexists(folder)
+            number, attempts = number + taken, attempts + (not taken)
+    raise InputError(f"cannot write to {parent}; give a writable folder with {option}")

@@ -130,6 +130,32 @@ def test_the_command_writes_vectors_that_catch_a_wrong_build(tmp_path, capsys):
     assert out.read_text() == code
 
 
+@needs_gcc
+def test_steps_with_prefixes_link_into_one_program(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    task = two_records()
+    policies = {"policy": lively("linear", task), "left": lively("recurrent", task)}
+    policies |= {"Right2": lively("window", task)}
+    export_c(policies["policy"], "policy.c", task, bits=20)
+    dbctrl.export_policy(policies["Right2"], "Right2.c", task, bits=20, prefix="Right2_")
+    main(["export", str(dbctrl.save_policy(tmp_path, policies["left"], task)), "--prefix", "left"])
+    program = "".join(f'#include "{name}.h"\n' for name in policies) + "#include <stdio.h>\n"
+    program += "int main(void) { const float record[2] = {0.1f, -0.05f};\n"
+    for name in policies:
+        program += f"""{{
+            unsigned char memory[{name.upper()}_MEMORY_BYTES] = {{0}};
+            float found[{name.upper()}_CONTROLS];
+            {name}_step(record, memory, found);
+            printf("%f ", (double)found[0]);
+        }}"""
+    (tmp_path / "main.c").write_text(program + "return 0; }\n")
+    gcc("main.c", *(f"{name}.c" for name in policies), "-o", "main")
+    found = subprocess.run(["./main"], capture_output=True, check=True).stdout.split()
+    record = torch.tensor([[[0.1, -0.05]]])
+    wanted = [p(record, p.initial_state(1))[0][0, 0, 0].item() for p in policies.values()]
+    assert list(map(float, found)) == pytest.approx(wanted, abs=1e-3)
+
+
 @pytest.mark.parametrize("build", [POLICIES["filter"], OwnNetwork])
 def test_other_kinds_are_sent_to_distil(build, tmp_path):
     task = decay_task()
@@ -154,6 +180,8 @@ def test_a_policy_that_a_hook_alters_is_refused(tmp_path):
         (["--out", "a.v"], "--bits N --fpga"),
         (["--bits", "32"], "use at most 24"),
         (["--bits", "1"], "bits"),
+        (["--prefix", "2nd"], "cannot begin a name in C"),
+        (["--prefix", "left", "--out", "a.onnx"], "end it in .c"),
     ],
 )
 def test_options_that_cannot_work_are_refused(options, message, tmp_path, monkeypatch, capsys):

@@ -11,31 +11,10 @@ from dbctrl.controllers.copies import traceable
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.deploy import onnx_step as export
 from dbctrl.loop.whitening import with_detector
-from support.boards import every_kind_task, lively
+from support.boards import OnnxController, every_kind_task, lively
 from support.small_tasks import OwnNetwork, decay_task
 
 onnxruntime = pytest.importorskip("onnxruntime")
-
-
-class OnnxController(dbctrl.Controller):
-    """What a laboratory would write around the file."""
-
-    def __init__(self, path):
-        super().__init__()
-        self.path = str(path)
-
-    def initial_state(self, batch):
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
-        self.session = onnxruntime.InferenceSession(self.path, options)
-        return torch.zeros(batch, self.session.get_inputs()[1].shape[1])
-
-    def forward(self, samples, memory):
-        rows, memory = [], memory.numpy()
-        for record in samples.float().unbind(1):
-            row, memory = self.session.run(None, {"record": record.numpy(), "memory": memory})
-            rows.append(row)
-        return torch.from_numpy(np.stack(rows, 1)), torch.from_numpy(memory)
 
 
 def loud_policy(kind, task):

@@ -1,4 +1,4 @@
-"""Exported C as a controller, and policies that give every operation something to do."""
+"""Exported files as controllers, and policies that give every operation something to do."""
 
 import ctypes
 import re
@@ -45,9 +45,11 @@ def lively(kind, task, std=0.5, **settings):
 class Compiled(dbctrl.Controller):
     """What a laboratory would write around the file."""
 
-    def __init__(self, code, task):
+    def __init__(self, code, task, *flags):
         super().__init__()
-        gcc("-O2", "-shared", "-fPIC", code, "-o", code.with_suffix(".so"))
+        # Linked with -ffast-math, a library would change this process's arithmetic.
+        gcc("-O2", *flags, "-fPIC", "-c", code, "-o", code.with_suffix(".o"))
+        gcc("-shared", code.with_suffix(".o"), "-o", code.with_suffix(".so"))
         self.step = ctypes.CDLL(str(code.with_suffix(".so"))).policy_step
         header = code.with_suffix(".h").read_text()
         self.memory_size = int(re.search(r"#define POLICY_MEMORY_BYTES (\d+)", header)[1])
@@ -60,6 +62,29 @@ class Compiled(dbctrl.Controller):
             rows = (records[run, k], memory[run], found[run, k])
             self.step(*(ctypes.c_void_p(row.ctypes.data) for row in rows))
         return torch.from_numpy(found), torch.from_numpy(memory).float()
+
+
+class OnnxController(dbctrl.Controller):
+    """What a laboratory would write around the file."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.path = str(path)
+
+    def initial_state(self, batch):
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        self.session = onnxruntime.InferenceSession(self.path, options)
+        return torch.zeros(batch, self.session.get_inputs()[1].shape[1])
+
+    def forward(self, samples, memory):
+        rows, memory = [], memory.numpy()
+        for record in samples.float().unbind(1):
+            row, memory = self.session.run(None, {"record": record.numpy(), "memory": memory})
+            rows.append(row)
+        return torch.from_numpy(np.stack(rows, 1)), torch.from_numpy(memory)
 
 
 @torch.no_grad()
