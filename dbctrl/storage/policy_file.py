@@ -1,6 +1,7 @@
 """Policy files: weights in safetensors, with the whole task as JSON metadata. They hold no code."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -29,12 +30,15 @@ FORMAT = "dbctrl-policy"
 FORMAT_VERSION = 2  # the newest; a file has the oldest that can hold it
 MAX_BYTES = 2**30
 _SECTIONS = ("settings", "task", "provenance")
+_REBUILDING = "let cls(task, **policy.settings) build the same module"
 
 
 def save_policy(
     path: str | Path, policy: nn.Module, task: Task, provenance: Mapping[str, Any] | None = None
 ) -> Path:
     """Write a policy with its task, so that `load_policy` needs nothing else.
+
+    What it could not load is refused, and nothing is written.
 
     Args:
         path: the file, or an existing folder to hold policy.safetensors.
@@ -55,8 +59,51 @@ def save_policy(
         )
     path = Path(path).expanduser()
     notes = getattr(policy, "provenance", {}) if provenance is None else provenance
-    data = policy_bytes(on_increments(policy).state_dict(), policy_metadata(policy, task), notes)
+    metadata = policy_metadata(policy, task)
+    try:
+        data = policy_bytes(on_increments(policy).state_dict(), metadata, notes)
+        _require_loadable(data)
+    except InputError:
+        raise
+    except Exception as error:  # a user's class may raise anything
+        raise _unsaved(f"{type(error).__name__}: {error}", _REBUILDING) from error
     return write_atomically(path / FILE_NAME if path.is_dir() else path, data)
+
+
+def _require_loadable(data: bytes) -> None:
+    if len(data) > MAX_BYTES:
+        raise _unsaved(f"it takes more than {MAX_BYTES:,} bytes", "use a smaller one")
+    metadata, weights = _parsed(data, Path(FILE_NAME))
+    if "<locals>" in metadata["kind"]:
+        raise _unsaved(
+            f"{metadata['kind']} is defined inside a function", "move it to the top of a module"
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):  # they were given when it was first built
+            policy, _ = _rebuilt(metadata)
+    except InputError as error:
+        raise _unsaved(str(error), "mend that") from error
+    if problem := _misfit(policy, weights):
+        remedy = "pass the task that it was built for"
+        own = metadata["kind"] not in POLICIES
+        raise _unsaved(
+            f"for one built from this task and the settings {metadata['settings']}, {problem}",
+            f"{remedy}, and {_REBUILDING}"
+            if own
+            else f"{remedy}, and leave its layers as they were",
+        )
+    if name := _not_finite(policy, weights):
+        raise _unsaved(
+            f"{name!r} is not finite", "train it again, or pass the task that it was built for"
+        )
+    _fill(policy, weights)
+
+
+def _unsaved(problem: str, remedy: str) -> InputError:
+    return InputError(
+        f"the policy was not saved, since it could not be loaded again ({problem}); {remedy}, or "
+        "keep only its weights with torch.save(policy.state_dict(), FILE)"
+    )
 
 
 def policy_metadata(policy: nn.Module, task: Task) -> dict[str, str]:
@@ -105,16 +152,25 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
             "the file, use load_policy(..., trust=True), or --trust on the command line"
         )
     try:
-        if _names_a_file([v for k, v in plain_spec(metadata["task"]).items() if k not in VERBATIM]):
-            raise InputError("its task refers to another file; save the policy again")
-        task = build_task(metadata["task"])
-        with torch.random.fork_rng(devices=[]):
-            policy: Any = build_policy(kind, task, metadata["settings"])
+        policy, task = _rebuilt(metadata)
     except InputError as error:
         raise InputError(f"{path} cannot be loaded: {error}") from error
-    _fill(policy, weights, path)
+    if problem := _misfit(policy, weights):
+        raise _damaged(path, problem)
+    if name := _not_finite(policy, weights):
+        raise _damaged(path, f"{name!r} is not finite")
+    _fill(policy, weights)
     policy.task, policy.provenance = task, metadata["provenance"]
     return with_detector(policy.eval(), task.detector)
+
+
+def _rebuilt(metadata: Mapping[str, Any]) -> tuple[Any, Task]:
+    """A file's policy before it has its weights, and its task."""
+    if _names_a_file([v for k, v in plain_spec(metadata["task"]).items() if k not in VERBATIM]):
+        raise InputError("its task refers to another file; save the policy again")
+    task = build_task(metadata["task"])
+    with torch.random.fork_rng(devices=[]):
+        return build_policy(metadata["kind"], task, metadata["settings"]), task
 
 
 def stored_kind(source: str | Path) -> str:
@@ -164,10 +220,13 @@ def _damaged(path: Path, problem: str) -> InputError:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    return _parsed(path.read_bytes(), path)  # not mapped, so that it may be replaced while in use
+
+
+def _parsed(data: bytes, path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     foreign = InputError(
         f"{path} is not a dbctrl policy file; pass the {FILE_NAME} that training wrote"
     )
-    data = path.read_bytes()  # not mapped, so that the file may be replaced while in use
     if len(data) > 8 and data[4:9] != b"\0\0\0\0{":  # safetensors: a length in 8 bytes, then JSON
         raise foreign
     try:
@@ -198,17 +257,29 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return {"kind": metadata["kind"], **sections}, weights
 
 
-def _fill(policy: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
+def _misfit(policy: nn.Module, weights: dict[str, Tensor]) -> str | None:
+    """The first way in which the stored weights are not those of this module."""
     wanted = policy.state_dict()
     for name in sorted(wanted.keys() | weights.keys()):
         if name not in wanted or name not in weights:
-            raise _damaged(path, f"{name!r} is {'missing' if name in wanted else 'unexpected'}")
+            return f"{name!r} is {'missing' if name in wanted else 'unexpected'}"
         stored, like = weights[name], _as_stored(wanted[name])
         if stored.shape != like.shape or stored.is_floating_point() != like.is_floating_point():
-            raise _damaged(path, f"{name!r} has the wrong shape or type")
-        # An infinity is right where the new module has one too, as for a control with no limit.
-        if not (stored.double().isfinite() | like.isinf() & ~stored.double().isnan()).all():
-            raise _damaged(path, f"{name!r} is not finite")
+            return f"{name!r} has the wrong shape or type"
+    return None
+
+
+def _not_finite(policy: nn.Module, weights: dict[str, Tensor]) -> str | None:
+    """An infinity is right where the new module has one too, as for a control with no limit."""
+    for name, tensor in sorted(policy.state_dict().items()):
+        stored = weights[name].double()
+        if not (stored.isfinite() | _as_stored(tensor).isinf() & ~stored.isnan()).all():
+            return name
+    return None
+
+
+def _fill(policy: nn.Module, weights: dict[str, Tensor]) -> None:
+    wanted = policy.state_dict()
     if any(weights[name].dtype == torch.float64 != p.dtype for name, p in _real_weights(policy)):
         policy.double()
     policy.load_state_dict(

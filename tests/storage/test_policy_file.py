@@ -153,3 +153,51 @@ def test_a_shipped_name_is_found_beside_a_folder_of_that_name(tmp_path, monkeypa
         dbctrl.load_policy("policy_format")
     with pytest.raises(InputError, match="folder with no policy.safetensors"):
         dbctrl.load_policy("empty")
+
+
+class Unsaid(torch.nn.Linear):
+    """It does not keep its size in `settings`."""
+
+    def __init__(self, task, size=2):
+        super().__init__(size, 1)
+
+
+def with_nan(task):
+    policy = POLICIES["linear"](task)
+    torch.nn.init.constant_(policy.head.bias, math.nan)
+    return policy
+
+
+def local(task):
+    class Local(Own):
+        pass
+
+    return Local(task)
+
+
+def with_another_head(task):
+    policy = POLICIES["recurrent"](task)
+    policy.head = torch.nn.Sequential(policy.head)
+    return policy
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (with_nan, "'head.bias' is not finite"),
+        (local, "inside a function"),
+        (with_another_head, "leave its layers"),
+        (lambda task: POLICIES["recurrent"](decay_task()), "the task that it was built for"),
+        (lambda task: POLICIES["linear"](task, memory=2049), "at most 2048"),
+        (lambda task: Unsaid(task, 3), "policy.settings"),
+        (lambda task: torch.nn.Linear(2, 3), "must take the task first"),
+        (lambda task: torch.nn.Sequential(torch.nn.Tanh()), "TypeError"),
+    ],
+)
+def test_what_could_not_be_loaded_is_not_saved_and_replaces_nothing(tmp_path, build, message):
+    task = quick_task()
+    path = dbctrl.save_policy(tmp_path, POLICIES["linear"](task), task)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=f"was not saved.*{message}"):
+        dbctrl.save_policy(path, build(task), task)
+    assert path.read_bytes() == before
