@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 from dbctrl.cli import train
 from dbctrl.cli.main import as_command
@@ -14,14 +15,14 @@ from dbctrl.formatting import printable
 from dbctrl.training.request import Request
 
 
-def run_in_a_child(request: Request, number: int) -> tuple[int, str]:
+def run_in_a_child(request: Request, number: int, working: Path) -> tuple[int, str]:
     """The child's exit code, and its error. Its stderr is passed on, under the job's number."""
     print(printable(f"[{number}] {request.command}"), file=sys.stderr, flush=True)
-    paths = os.pathsep.join(path or os.getcwd() for path in sys.path)
+    paths = os.pathsep.join(os.path.abspath(path) for path in [*sys.path, ""])
     environment = os.environ | {"PYTHONPATH": paths, "PYTHONIOENCODING": "utf-8"}
     command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
     error = last = ""
-    with subprocess.Popen(command, env=environment, stdin=pipe, stderr=pipe) as child:
+    with subprocess.Popen(command, cwd=working, env=environment, stdin=pipe, stderr=pipe) as child:
         assert child.stdin is not None and child.stderr is not None
         pickle.dump(request, child.stdin)
         child.stdin.flush()

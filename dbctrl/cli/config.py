@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import importlib.util
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -149,6 +150,16 @@ def as_yaml(request: Request) -> str:
 
 def _training(request: Request) -> TrainingSettings:
     return TrainingSettings.of({**(request.task.get("training") or {}), **request.training})
+
+
+def with_absolute_start(request: Request) -> Request:
+    """The request for a job in another working folder. Its task is already read."""
+    start = _training(request).start
+    if start in ("auto", "law", "linear", "random") or not os.path.exists(start):
+        return request
+    return dataclasses.replace(
+        request, training=request.training | {"start": os.path.abspath(start)}
+    )
 
 
 def _run_folder(resume: str | bool | None, folder: str) -> Path | None:

@@ -1,13 +1,19 @@
 """`dbctrl distil`: small recurrent students of any policy, with their score against their cost."""
 
 import argparse
+import contextlib
 import json
 import shlex
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dbctrl.atomic import write_atomically
-from dbctrl.errors import InputError
+from dbctrl.errors import InputError, warn
 from dbctrl.formatting import printable
+from dbctrl.locks import reserved_files, reserved_folder
+
+if TYPE_CHECKING:
+    from dbctrl.deploy.distillation import Distillation, Student
 
 
 def main(argv: list[str]) -> None:
@@ -35,51 +41,77 @@ def main(argv: list[str]) -> None:
     out = arguments.out.expanduser()
     single = out.suffix.lower() == ".safetensors"
     folder, prefix = (out.parent, f"{out.stem}_") if single else (out, "")
-    best = out if single else out / "policy.safetensors"
-    table, plot = (folder / f"{prefix}score_against_cost.{kind}" for kind in ("json", "png"))
-    _require_room(best, table, arguments.force)
+    files = _Files(out if single else out / "policy.safetensors", folder, prefix)
+    with (
+        contextlib.nullcontext() if single else reserved_folder(out, "--out"),
+        reserved_files(files.best, files.table, files.plot, option="--out"),
+    ):
+        if files.best.exists() and not files.table.exists():
+            raise InputError(
+                f"{files.best} exists, and is no distilled policy; choose another --out"
+            )
+        if files.table.exists() and not arguments.force:
+            raise InputError(
+                f"{files.table} exists; choose another --out, or add --force to replace it"
+            )
+        _distil(arguments, files, shlex.join(["dbctrl", "distil", *argv]))
+    print(f"\nScored on the same {arguments.trajectories:,} fresh trajectories.")
+    print(
+        printable(f"Wrote the best student to {files.best}, the others beside it, and {files.plot}")
+    )
+    print(printable(f"Next: dbctrl export {shlex.quote(str(out))} --out policy.c"))
 
+
+def _distil(arguments: argparse.Namespace, files: "_Files", command: str) -> None:
     from dbctrl.deploy.distillation import distil
-    from dbctrl.storage.policy_file import load_policy, save_policy
-    from dbctrl.storage.results import FIGURES
+    from dbctrl.storage.policy_file import load_policy
+
+    def keep(found: "Distillation") -> None:
+        try:
+            files.write(found, command)
+        except OSError as error:
+            warn(f"cannot keep the students ({error}); distilling goes on, so make room")
 
     teacher = load_policy(arguments.policy, trust=arguments.trust)
     options = {
         name: getattr(arguments, name) for name in ("sizes", "effort", "trajectories", "seed")
     }
-    found = distil(teacher, arguments.budget, **options)
-    print(found.table())
-    command = shlex.join(["dbctrl", "distil", *argv])
-    keys = [figure + ending for ending in ("", "_error") for figure in FIGURES]
-    rows = []
-    for student in found.students:
-        notes = {**getattr(student.policy, "provenance", {}), "command": command}
-        file = folder / f"{prefix}{student.hidden}_units.safetensors"
-        for path in (file, *[best] * (student is found.best)):
-            save_policy(path, student.policy, found.task, notes)
-        sizes = {
-            "file": file.name,
-            "hidden": student.hidden,
-            "multiply_adds": student.multiply_adds,
-        }
-        rows.append(sizes | {key: getattr(student.score, key) for key in keys})
-    level = {key: getattr(found.teacher, key) for key in keys}
-    write_atomically(table, json.dumps({"teacher": level, "students": rows}, indent=1) + "\n")
-    write_atomically(plot, found.plot())
-    print(f"\nScored on the same {arguments.trajectories:,} fresh trajectories.")
-    print(printable(f"Wrote the best student to {best}, the others beside it, and {plot}"))
-    print(printable(f"Next: dbctrl export {shlex.quote(str(out))} --out policy.c"))
+    found = distil(teacher, arguments.budget, on_student=keep, **options)
+    print(found.table(), flush=True)
+    if files.students < len(found.students):
+        files.write(found, command)
 
 
-def _require_room(best: Path, table: Path, force: bool) -> None:
-    """Refuse now what would otherwise fail, or destroy a trained policy, after the training."""
-    nearest = next(folder for folder in best.absolute().parents if folder.exists())
-    if not nearest.is_dir() or best.is_dir():
-        raise InputError(
-            f"{best if best.is_dir() else nearest} is in the way; choose another --out"
+class _Files:
+    """What a distillation writes. `students` counts those that are on disk."""
+
+    def __init__(self, best: Path, folder: Path, prefix: str) -> None:
+        self.best, self.folder, self.prefix, self.students = best, folder, prefix, 0
+        self.table, self.plot = (
+            folder / f"{prefix}score_against_cost.{kind}" for kind in ("json", "png")
         )
-    if best.exists() and not table.exists():
-        raise InputError(f"{best} exists, and is no distilled policy; choose another --out")
-    if table.exists() and not force:
-        raise InputError(f"{table} exists; choose another --out, or add --force to replace it")
-    write_atomically(nearest / f".{table.name}.probe", "").unlink()
+
+    def write(self, found: "Distillation", command: str) -> None:
+        from dbctrl.storage.policy_file import save_policy
+        from dbctrl.storage.results import FIGURES
+
+        def save(path: Path, student: "Student") -> str:
+            notes = {**getattr(student.policy, "provenance", {}), "command": command}
+            return save_policy(path, student.policy, found.task, notes).name
+
+        keys = [figure + ending for ending in ("", "_error") for figure in FIGURES]
+        rows = [
+            {
+                "file": save(self.folder / f"{self.prefix}{each.hidden}_units.safetensors", each),
+                "hidden": each.hidden,
+                "multiply_adds": each.multiply_adds,
+                **{key: getattr(each.score, key) for key in keys},
+            }
+            for each in found.students
+        ]
+        level = {key: getattr(found.teacher, key) for key in keys}
+        text = json.dumps({"teacher": level, "students": rows}, indent=1) + "\n"
+        write_atomically(self.table, text)  # first, since it marks `best` as one to replace
+        save(self.best, found.best)
+        write_atomically(self.plot, found.plot())
+        self.students = len(rows)

@@ -1,13 +1,11 @@
 """`dbctrl evaluate`: a policy against the baselines, at its training point or away from it."""
 
 import argparse
-import itertools
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from dbctrl.errors import InputError
-from dbctrl.storage.folder import CONFIG_FILE, new_folder
+from dbctrl.storage.folder import CONFIG_FILE, output_folder
 from dbctrl.storage.results import FILE_NAME
 
 _EXAMPLES = """examples:
@@ -15,7 +13,6 @@ _EXAMPLES = """examples:
   dbctrl evaluate runs/mine task.delay=0.1 --trajectories 10000
   dbctrl evaluate bell_steer task.efficiency=0.5,0.7,0.9 --baselines published,causal
   dbctrl evaluate bell_steer --bits 8,12,16"""
-_MOST_VALUES = 10_000
 
 
 def _whole_numbers(text: str) -> list[int]:
@@ -62,18 +59,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _unquoted(value: Any) -> Any:
-    """Hydra leaves the quoted strings of a sweep as objects."""
-    if isinstance(value, dict):
-        return {_unquoted(key): _unquoted(item) for key, item in value.items()}
-    return list(map(_unquoted, value)) if isinstance(value, list) else getattr(value, "text", value)
-
-
 def parse_changes(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """The single values and the swept ones, by key, from overrides in Hydra's grammar."""
-    from hydra.errors import HydraException
-
-    from dbctrl.cli.overrides import parse
+    from dbctrl.cli.overrides import value_of, values_in
 
     fixed: dict[str, Any] = {}
     swept: dict[str, list[Any]] = {}
@@ -87,43 +75,28 @@ def parse_changes(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[
             )
         if key in fixed or key in swept:
             raise InputError(f"{name} is given twice; write {name}=A,B to sweep it")
-        try:
-            parsed = parse(f"value={text}")
-            if not parsed.is_sweep_override():
-                fixed[key] = parsed.value()
-                continue
-            values = itertools.islice(parsed.sweep_iterator(), _MOST_VALUES)
-            swept[key] = [_unquoted(value) for value in values]
-        except (HydraException, ValueError) as error:
-            raise InputError(
-                f"the value in {argument!r} cannot be read; use a number, a list [a,b], a sweep "
-                "a,b,c or range(start,stop,step), and put an expression in quotes: \"'sqrt(2)'\""
-            ) from error
-        if not swept[key]:
-            raise InputError(f"{argument!r} has no values; let the range stop after its start")
+        values = [value_of(value) for value in values_in(name, text)]
+        if len(values) > 1 or text.startswith("range("):
+            swept[key] = values
+        else:
+            (fixed[key],) = values
     return fixed, swept
-
-
-def _folder_for(out: Path | None) -> Path:
-    """A folder that can be written to, and that no other run has claimed."""
-    if out is not None:
-        for name in (FILE_NAME, CONFIG_FILE, "report.html"):
-            if (out / name).exists():
-                raise InputError(f"{out} already holds a run ({name}); choose another --out")
-    parent = Path("runs", "evaluate")
-    try:
-        folder = out or new_folder(parent)
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (InputError, OSError):
-        raise InputError(f"cannot write to {out or parent}; give a folder with --out") from None
-    return folder
 
 
 def main(argv: list[str]) -> None:
     arguments = _parser().parse_intermixed_args(argv)
     fixed, swept = parse_changes(arguments.changes)
+    out = arguments.out and arguments.out.expanduser()
+    with output_folder(out, Path("runs", "evaluate"), "--out") as folder:
+        for name in (FILE_NAME, CONFIG_FILE, "report.html"):
+            if (folder / name).exists():
+                raise InputError(f"{out} already holds a run ({name}); choose another --out")
+        _evaluate(arguments, fixed, swept, folder)
 
+
+def _evaluate(
+    arguments: argparse.Namespace, fixed: dict[str, Any], swept: dict[str, list[Any]], folder: Path
+) -> None:
     from dbctrl.evaluation.comparison import evaluate
     from dbctrl.evaluation.sweeps import changed_task, sweep, sweep_points
     from dbctrl.evaluation.tables import comparison_table
@@ -135,16 +108,8 @@ def main(argv: list[str]) -> None:
     task, points = changed_task(policy, fixed), sweep_points(policy, swept, fixed)
     names = ("trajectories", "substeps", "seed", "baselines", "effort", "bits")
     options = {name: getattr(arguments, name) for name in names}
-    out = arguments.out and arguments.out.expanduser()
-    created, folder = not (out and out.exists()), _folder_for(out)
-    try:
-        comparison = evaluate(policy, task, **options)
-        rows = sweep(comparison, points, **options)
-    except BaseException:
-        if created and not any(folder.iterdir()):
-            folder.rmdir()
-        raise
-
+    comparison = evaluate(policy, task, **options)
+    rows = sweep(comparison, points, **options)
     print(comparison_table({**comparison.to_dict(), "sweep": rows}))
     options["trajectories"] = int(options["trajectories"])
     config = {"policy": arguments.policy, "changes": arguments.changes, **options}

@@ -1,5 +1,6 @@
 """`dbctrl filter`: the state trajectories that measured records imply."""
 
+import argparse
 from pathlib import Path
 
 from dbctrl import progress
@@ -13,7 +14,7 @@ from dbctrl.cli.records import (
     speaking_of_options,
 )
 from dbctrl.errors import InputError
-from dbctrl.storage.folder import new_folder
+from dbctrl.storage.folder import output_folder
 
 STATES_FILE, PLOT_FILE, PAGE_FILE = "states.npz", "states.png", "checks.html"
 _EXAMPLES = """  dbctrl filter lab.csv --task device.yaml --out filtered
@@ -28,8 +29,14 @@ def main(argv: list[str]) -> None:
     add("--save-every", type=int, default=1, metavar="N", help="periods between saved states")
     arguments = parsed(parser, argv)
     out = arguments.out and arguments.out.expanduser()
-    if out and (out.is_file() or (out / STATES_FILE).exists() or (out / PLOT_FILE).exists()):
-        raise InputError(f"{out} is a file or already holds filtered states; choose another --out")
+    names = (STATES_FILE, PLOT_FILE, PAGE_FILE)
+    with output_folder(out, Path("runs", "filter"), "--out", names=names) as folder:
+        if (folder / STATES_FILE).exists() or (folder / PLOT_FILE).exists():
+            raise InputError(f"{out} already holds filtered states; choose another --out")
+        _filter(arguments, folder)
+
+
+def _filter(arguments: argparse.Namespace, folder: Path) -> None:
     spec = named_spec(arguments)
 
     import torch
@@ -63,7 +70,6 @@ def main(argv: list[str]) -> None:
         with progress.stage("testing the model", announce=False), on_trial():
             check = checked_model(model, data)
     assert run.log_likelihood is not None
-    folder = out or new_folder(Path("runs", "filter"))
     print(f"Log-likelihood: {float(run.log_likelihood.sum()):.2f}\n\n{check.table()}\n")
     print(f"States: {write_atomically(folder / STATES_FILE, states_file(run, observables))}")
     print(f"Plot: {write_atomically(folder / PLOT_FILE, states_plot(run, data, observables))}")

@@ -1,6 +1,7 @@
 """`dbctrl fit`: a task's parameters from measured records, written as a task file."""
 
 import argparse
+import os
 import shlex
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from dbctrl.cli.records import (
     speaking_of_options,
 )
 from dbctrl.errors import InputError
+from dbctrl.locks import reserved_files
 
 _EXAMPLES = """  dbctrl fit lab.csv --task device.yaml --parameters efficiency,rate,detuning,drive
   dbctrl fit lab.npz --task fluorescence --parameters efficiency=0.4,detuning --out mine.yaml
@@ -41,11 +43,18 @@ def main(argv: list[str]) -> None:
     add("--force", action="store_true", help="replace that file, and the page beside it")
     arguments = parsed(parser, argv)
     out = arguments.out.expanduser()
-    if out.is_dir() or out.suffix.lower() not in (".yaml", ".yml"):
+    if os.path.isdir(out) or out.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"--out {out} is no YAML file; give a name such as fitted.yaml")
     page = out.with_suffix(".html")
-    if not arguments.force and (taken := [path for path in (out, page) if path.exists()]):
-        raise InputError(f"{taken[0]} exists; choose another --out, or add --force to replace it")
+    with reserved_files(out, page, option="--out"):
+        if not arguments.force and (taken := [path for path in (out, page) if path.exists()]):
+            raise InputError(
+                f"{taken[0]} exists; choose another --out, or add --force to replace it"
+            )
+        _fit(arguments, out, page)
+
+
+def _fit(arguments: argparse.Namespace, out: Path, page: Path) -> None:
     spec = named_spec(arguments)
 
     from dbctrl.tasks.language.schema import resolve
@@ -68,8 +77,8 @@ def main(argv: list[str]) -> None:
         print(describe(records), flush=True)
         found = fit(task, records, arguments.parameters, start=starts, substeps=arguments.substeps)
     assert found.check is not None
+    print(f"\n{found.table()}\n\n{found.check.table()}", flush=True)  # first, as saving may fail
     found.save(out)
-    print(f"\n{found.table()}\n\n{found.check.table()}")
     source = f"{arguments.records[0]}: {describe(records)}"
     print(f"\nTests of the model: {write_atomically(page, fit_page(found, source))}")
     print(f"Wrote {out}. To train on it: dbctrl train {shlex.quote(f'+task={out}')}")

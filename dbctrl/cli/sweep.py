@@ -7,32 +7,44 @@ leaves its outcome in a file, and the sweep reads them all at the end.
 import contextlib
 import json
 import os
+import re
+import shlex
 import shutil
 import signal
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from hydra.core.utils import setup_globals
+from omegaconf import DictConfig, OmegaConf
 
 from dbctrl import progress
 from dbctrl.atomic import write_atomically
 from dbctrl.cli.child import run_in_a_child
-from dbctrl.cli.config import compose, request_of, select
+from dbctrl.cli.config import compose, request_of, select, with_absolute_start
 from dbctrl.cli.overrides import key_of, parse, quoted
 from dbctrl.cluster import is_distributed, is_restarted, job_label
 from dbctrl.errors import InputError
 from dbctrl.formatting import printable
+from dbctrl.locks import reserved_files
 from dbctrl.resources import conf_folder
-from dbctrl.storage.folder import earlier_folder, new_folder
+from dbctrl.storage.folder import SWEEP_FILE, earlier_folder, new_folder
+from dbctrl.training.request import Request
+from dbctrl.training.settings import count
 
 _SWEEPS = Path("runs", "sweeps")
 # What SLURM sends before it requeues a job. The job has not failed, so it leaves no outcome.
 _REQUEUE_SIGNALS = ("SIGTERM", "SIGUSR1", "SIGUSR2")
+
+
+class _Job(NamedTuple):
+    request: Request
+    config: DictConfig
 
 
 def sweep(lines: list[str]) -> None:
@@ -41,17 +53,37 @@ def sweep(lines: list[str]) -> None:
     named = "hydra.sweep.dir" in map(key_of, lines)
     if is_restarted() and not named and (earlier := earlier_folder(_SWEEPS, label)):
         lines = [*lines, f"hydra.sweep.dir={quoted(str(earlier))}"]
-    commands, config = _checked_jobs(lines)
-    parent = select(config, "hydra.sweep.dir")
-    folder = Path(str(parent)) if parent else new_folder(_SWEEPS, label)
-    if not parent:
-        lines = [*lines, f"hydra.sweep.dir={quoted(str(folder))}"]
-    progress.say(f"sweep folder: {folder}")
+    lines = [_with_one_time(line) if key_of(line) == "hydra.sweep.dir" else line for line in lines]
+    jobs = _checked_jobs(lines)
+    lines = [*lines, *_for_the_launcher(jobs)]
+    commands, config = [job.request.command for job in jobs], jobs[-1].config
+    if all(parents := [str(select(job.config, "hydra.sweep.dir")) for job in jobs]):
+        folder = Path(os.path.commonpath(parents))
+    else:
+        folder = new_folder(_SWEEPS, label, "hydra.sweep.dir")
+        lines.append(f"hydra.sweep.dir={quoted(str(folder))}")
+    with reserved_files(folder / SWEEP_FILE, option="hydra.sweep.dir"):
+        progress.say(f"sweep folder: {folder}")
+        _run(lines, commands, folder, _uses_slurm(config))
+    progress.say(f"to compare the jobs: dbctrl report {shlex.quote(str(folder))}")
 
+
+def _with_one_time(line: str) -> str:
+    """The line with ~ and ${now:…} written out. Hydra reads the clock anew for each config."""
+    setup_globals()
+    text = re.sub(
+        r"\$\{now:[^{}]*\}",
+        lambda now: str(select(OmegaConf.create({"time": now[0]}), "time")),
+        str(parse(line).value()),
+    )
+    return f"hydra.sweep.dir={quoted(os.path.expanduser(text))}"
+
+
+def _run(lines: list[str], commands: list[str], folder: Path, slurm: bool) -> None:
     with _scratch_in(folder) as outcomes, progress.stage("the sweep", announce=False) as stage:
         stage.detail = lambda: f"{len(_ended(outcomes))} of {len(commands)} jobs have ended"
         try:
-            _launch(lines, outcomes, _uses_slurm(config), folder)
+            _launch(lines, outcomes, slurm, folder)
         except KeyboardInterrupt:
             progress.say(f"to go on, repeat the command with resume=true hydra.sweep.dir={folder}")
             raise
@@ -71,11 +103,11 @@ def _uses_slurm(config: DictConfig) -> bool:
     return "Slurm" in config.hydra.launcher._target_
 
 
-def _checked_jobs(lines: list[str]) -> tuple[list[str], DictConfig]:
-    """Each job's command, and the last job's config."""
-    (jobs,) = BasicSweeper.split_arguments([parse(line) for line in lines], None)
-    commands = []
-    for number, job in enumerate(jobs):
+def _checked_jobs(lines: list[str]) -> list[_Job]:
+    (overrides,) = BasicSweeper.split_arguments([parse(line) for line in lines], None)
+    jobs: list[_Job] = []
+    numbers: dict[Path, int] = {}
+    for number, job in enumerate(overrides):
         config = compose([*job, f"hydra.job.num={number}", f"hydra.job.id={number}"])
         parent, own = (str(select(config, f"hydra.sweep.{key}")) for key in ("dir", "subdir"))
         request = request_of(config, job, parent and str(Path(parent, own)))
@@ -86,26 +118,47 @@ def _checked_jobs(lines: list[str]) -> tuple[list[str], DictConfig]:
                 "--multirun cannot start several processes for each job; use trainer.devices=1 "
                 "with hydra/launcher=parallel, or hydra/launcher=slurm"
             )
-        commands.append(request.command)
+        timed = any(key_of(line) == "hydra.sweep.subdir" and "${now:" in line for line in job)
+        if (first := numbers.setdefault(Path(parent, own), number)) != number and not timed:
+            raise InputError(
+                f"jobs {first} and {number} would both write to {own!r}; add ${{hydra.job.num}} "
+                "to hydra.sweep.subdir"
+            )
+        jobs.append(_Job(request, config))
     if _uses_slurm(config) and not shutil.which("sbatch"):
         raise InputError("sbatch was not found; run this on a SLURM cluster's login node")
-    return commands, config
+    return jobs
+
+
+def _for_the_launcher(jobs: list[_Job]) -> list[str]:
+    """Overrides that ask for the trainers' processes and GPUs. All jobs get the same."""
+    config, trainers = jobs[-1].config, [job.request.trainer for job in jobs]
+    if not _uses_slurm(config):
+        return []
+    devices, nodes = trainers[0]["devices"], trainers[0]["num_nodes"]
+    if any((other["devices"], other["num_nodes"]) != (devices, nodes) for other in trainers):
+        raise InputError(
+            "the jobs differ in trainer.devices or trainer.num_nodes, but SLURM gives all jobs of "
+            "a sweep the same; start one sweep for each"
+        )
+    count(1)(devices, "with hydra/launcher=slurm, trainer.devices")
+    launcher = select(config, "hydra.launcher")
+    options = launcher | launcher["additional_parameters"]
+    asked = "gpu" in str(options.get("gres")) or any(
+        key.startswith("gpus") and value is not None for key, value in options.items()
+    )
+    needed = any(trainer["accelerator"] in ("gpu", "cuda") for trainer in trainers)
+    return [f"hydra.launcher.gpus_per_node={devices}"] if needed and not asked else []
 
 
 @contextlib.contextmanager
 def _scratch_in(folder: Path) -> Iterator[Path]:
     """In the sweep's folder, since that is the one place that every node can reach."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".outcomes-", dir=folder)).resolve()
-    except OSError as error:
-        raise InputError(f"cannot write to {folder} ({error.strerror}); choose another") from None
+    scratch = Path(tempfile.mkdtemp(prefix=".outcomes-", dir=folder)).resolve()
     try:
         yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            folder.rmdir()
 
 
 def _ended(outcomes: Path) -> dict[int, tuple[int, str]]:
@@ -150,10 +203,13 @@ def _wait_for_slurm(folder: Path) -> None:
 def _supervise(config: DictConfig, outcomes: Path, slurm: bool) -> None:
     """Run one job in a child process, wherever the launcher has put us, and note how it ended."""
     job = HydraConfig.get()
-    number, folder = int(job.job.num), Path(job.sweep.dir, str(job.sweep.subdir))
+    number, working = int(job.job.num), Path.cwd()  # the job's folder, with hydra.job.chdir
     try:
-        request = request_of(config, list(job.overrides.task), str(folder))
-        code, reason = run_in_a_child(request, number)
+        with contextlib.chdir(job.runtime.cwd):  # where the user's paths begin
+            request = request_of(config, list(job.overrides.task), job.runtime.output_dir)
+            if working != Path.cwd():
+                request = with_absolute_start(request)
+            code, reason = run_in_a_child(request, number, working)
     except (InputError, OSError) as error:
         code, reason = 2 if isinstance(error, InputError) else 1, str(error)
     stops = [getattr(signal, name) for name in _REQUEUE_SIGNALS] if slurm else []

@@ -7,11 +7,13 @@ from typing import Any
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
 from dbctrl.evaluation.comparison import Comparison
+from dbctrl.locks import reserved_folder
 from dbctrl.reports import plots
 from dbctrl.reports.pages import run_page
 from dbctrl.reports.response import response_columns, response_plot
 from dbctrl.reports.showcase import showcase, trajectory_plot
 from dbctrl.reports.tree import decision_tree, has_tree, tree_plot
+from dbctrl.storage.folder import RESULT_FILES
 from dbctrl.storage.result_types import SweepPoint
 from dbctrl.storage.results import FILE_NAME, write_results
 
@@ -41,8 +43,19 @@ def write_outputs(
         The paths written, by file name.
     """
     folder = Path(folder)
-    if not replace and (folder / FILE_NAME).exists():
-        raise InputError(f"{folder} already holds the results of a run; choose another folder")
+    with reserved_folder(folder, names=RESULT_FILES):
+        if not replace and (folder / FILE_NAME).exists():
+            raise InputError(f"{folder} already holds the results of a run; choose another folder")
+        return _write(folder, comparison, history, config, sweep)
+
+
+def _write(
+    folder: Path,
+    comparison: Comparison,
+    history: Sequence[Mapping[str, Any]] | None,
+    config: Mapping[str, Any] | str | None,
+    sweep: Sequence[SweepPoint],
+) -> dict[str, Path]:
     results = comparison.to_dict()
     if history:
         results["history"] = _thinned_history(history)

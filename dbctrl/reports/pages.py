@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,15 +29,26 @@ def run_page(
     return render("run.html", results=results, pictures=pictures, config=config, colours=colours)
 
 
-def runs_page(runs: Mapping[str, Mapping[str, Any]]) -> bytes:
-    """Results by run name, side by side. Runs are grouped by task, in the order given."""
+def runs_page(runs: Mapping[str, Mapping[str, Any]], settings: Mapping[str, str]) -> bytes:
+    """Results by run name, side by side, each with the `settings` that set it apart.
+
+    Runs are grouped by task, in the order given.
+    """
+
+    def plot(group: Mapping[str, Any]) -> bytes:
+        labels = [re.sub(r"\b(task|training)\.", "", settings[name]) for name in group]
+        distinct = all(labels) and len(set(labels)) == len(group)
+        return plots.runs_plot(
+            dict(zip(labels, group.values(), strict=True)) if distinct else group
+        )
+
     groups: dict[tuple[str, str, tuple[str, ...]], dict[str, Any]] = {}
     for name, results in runs.items():
         task = results["task"]
         key = (task["name"], task["cost_name"], verdict.judged(task))
         groups.setdefault(key, {})[name] = results
-    sections = [(*key, group, plots.runs_plot(group)) for key, group in groups.items()]
-    return render("runs.html", count=len(runs), sections=sections)
+    sections = [(*key, group, plot(group)) for key, group in groups.items()]
+    return render("runs.html", count=len(runs), sections=sections, settings=settings)
 
 
 def _plain(value: Mapping[str, Any] | os.PathLike[str]) -> dict[str, Any] | str:

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 import dbctrl
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import InputError
+from dbctrl.locks import reserved_folder
 from dbctrl.model.convert import as_count
 from dbctrl.reproduce import collapse, heisenberg, ordering, preparation, region
 from dbctrl.reproduce.drawing import STYLE, Number, Result, Settings
@@ -44,13 +45,18 @@ def reproduce(
 
     `quick` uses few trajectories and coarse steps: it shows that all works, not the results.
     """
-    folder, settings = Path(folder), Settings(as_count(seed, "seed", least=0), quick)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; name a folder for the figures")
-    if (folder / SUMMARY).exists() and not replace:
-        raise InputError(f"{folder} already holds {SUMMARY}; name another folder, or add --replace")
-    folder.mkdir(parents=True, exist_ok=True)
+    folder, settings = Path(folder).expanduser(), Settings(as_count(seed, "seed", least=0), quick)
+    names = [SUMMARY, *(f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf"))]
+    with reserved_folder(folder, names=names):
+        if (folder / SUMMARY).exists() and not replace:
+            raise InputError(
+                f"{folder} already holds {SUMMARY}; name another folder, or add --replace"
+            )
+        return _draw(folder, settings)
 
+
+def _draw(folder: Path, settings: Settings) -> dict[str, Any]:
+    quick = settings.quick
     files, figures = {}, {}
     layout = "{desc:<17}{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     bar = tqdm(total=sum(share for _, share in FIGURES.values()), bar_format=layout, smoothing=0)

@@ -1,5 +1,5 @@
 # Submits each job of a sweep to SLURM, with one task for each process of the trainer.
-# Needs the extra `slurm`.
+# dbctrl adds a GPU for each if the trainer uses one. Needs the extra `slurm`.
 defaults:
   - submitit_slurm
 
