@@ -51,12 +51,15 @@ def run_names(sources: list[Path]) -> dict[str, Path]:
 
 def _settings_of(source: Path) -> dict[str, str] | None:
     """The settings in the command that trained a run, if its folder has kept that."""
-    path = source.expanduser()
+    folder = source.expanduser()
+    path = (folder.parent if folder.name == FILE_NAME else folder) / CONFIG_FILE
+    if not path.is_file():
+        return None
     try:
-        text = read_text((path.parent if path.name == FILE_NAME else path) / CONFIG_FILE)
-        command = yaml.safe_load(text)["command"]
+        command = yaml.safe_load(read_text(path))["command"]
         words = shlex.split(command) if isinstance(command, str) else []
     except (OSError, ValueError, yaml.YAMLError, KeyError, TypeError, RecursionError):
+        warn(f"{path} is damaged, so the report cannot name this run's settings")
         return None
     pairs = (word.lstrip("+").partition("=") for word in words)
     return {key: value for key, equals, value in pairs if equals} or None
