@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _KEYWORD = re.compile(
     r"(?<![\w.·])(currents|gain|offset|time_scale|channels|dataset|axes|encoding|decimal|substeps"
-    r"|(?<=pass )dt)=(True)?"
+    r"|time_zero|amplitudes|(?<=pass )dt)=(True)?"
 )
 
 
@@ -38,6 +38,13 @@ def _numbers(text: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.5,2") from None
+
+
+def _time(text: str) -> float | str:
+    try:
+        return text if text == "first" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a time nor 'first'") from None
 
 
 def records_parser(command: str, description: str, examples: str) -> argparse.ArgumentParser:
@@ -58,6 +65,7 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
     add = parser.add_argument_group("reading the records").add_argument
     add("--dt", type=float, help="the period of a file with no times; default: the task's")
     add("--time-scale", type=float, default=1.0, metavar="X", help="multiplies the file's times")
+    add("--time-zero", type=_time, metavar="T|first", help="when each shot was in its start")
     add("--currents", action="store_true", help="the file holds dy/dt, not increments")
     add("--gain", type=_numbers, default=1.0, metavar="G[,G]", help="stored = gain * y + offset")
     add("--offset", type=_numbers, default=0.0, metavar="O[,O]", help="in the file's units")
@@ -106,30 +114,34 @@ def named_spec(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
     """The records with their period and amplitudes, checked for shape but not yet for noise."""
-    import torch
-
     from dbctrl.records.formats import read_series
-    from dbctrl.records.reading import calibrated
+    from dbctrl.records.matching import from_time_zero, matched, names_of, with_amplitudes
+    from dbctrl.records.names import Names
+    from dbctrl.records.reading import as_stored, calibrated, in_file
 
     given, saved = arguments.amplitudes, {k: getattr(arguments, k) for k in ("encoding", "decimal")}
     separate = given is not None and (Path(given).is_file() or "/" in given and "." in given)
     columns = [] if given is None or separate else _columns(given)
     chosen = (arguments.channels, columns, arguments.dataset)
+    names, width, scale = names_of(task), task.system.record_width, arguments.time_scale
+    known = Names(names.channels) if separate else names
+    bins = in_file(task.period if arguments.dt is None else arguments.dt, scale)
     series = read_series(
-        arguments.records, *chosen, axes=arguments.axes, fewest=task.system.record_width, **saved
+        arguments.records, *chosen, axes=arguments.axes, fewest=width, known=known, dt=bins, **saved
     )
     dt = task.period if arguments.dt is None and series.dt is None else arguments.dt
-    scaling = (arguments.currents, arguments.gain, arguments.offset, arguments.time_scale)
-    records = calibrated(series, dt, *scaling, task.system)
-    if not separate:
-        return records
-    applied = read_series(given, fewest=len(task.system.controls), **saved)
-    if applied.dt and series.dt and abs(applied.dt / series.dt - 1) > 1e-3:
-        raise InputError(
-            f"{given} has times in steps of {applied.dt:g} but the records in steps of "
-            f"{series.dt:g}; save one row of amplitudes for each sample"
-        )
-    return dataclasses.replace(records, amplitudes=torch.from_numpy(applied.values))
+    scaling = (arguments.currents, arguments.gain, arguments.offset, scale)
+    records = from_time_zero(
+        calibrated(series, dt, *scaling, task.system, names), arguments.time_zero
+    )
+    if separate:
+        count = len(names.controls)
+        applied = read_series(given, fewest=count, known=Names(names.controls), **saved)
+        applied = applied if series.dt else dataclasses.replace(applied, dt=None)
+        records = with_amplitudes(records, as_stored(applied, scale), f"the amplitudes in {given}")
+        records = matched(records, Names(controls=names.controls), width)
+    arguments.shots = records.shots  # by which `named_starts` orders its states
+    return records
 
 
 def named_starts(arguments: argparse.Namespace, task: "Task") -> "Tensor":
@@ -139,21 +151,36 @@ def named_starts(arguments: argparse.Namespace, task: "Task") -> "Tensor":
 
     from dbctrl.model.convert import as_states, to_density
     from dbctrl.records.archive import as_input_error
+    from dbctrl.records.matching import shot_order
+    from dbctrl.records.names import shot_labels
     from dbctrl.tasks.spec import build_task, override, task_spec
 
     if arguments.start is None:
         return task.start
     path, d = checked_file(arguments.start), task.system.dimension
+    shots, labels = getattr(arguments, "shots", ()), tuple[str, ...]()
+
+    def in_order(states: "Tensor") -> "Tensor":
+        rows = shot_order(shots, len(shots), labels, len(states), f"the starts in {path}")
+        return states[rows] if rows else states
+
     if path.suffix.lower() == ".npy":
         with as_input_error(path, "NPY"):
             stored = np.load(path, allow_pickle=False)
         if stored.ndim != 1 or stored.dtype.kind not in "iu":
-            return as_states(stored, str(path), d)
+            return in_order(as_states(stored, str(path), d))
         lines = [str(level) for level in stored]
     else:
         lines = [line.strip(' ,;\t"') for line in read_text(path, arguments.encoding).splitlines()]
         lines = [line for line in lines if line and not line.startswith("#")]
-        lines = lines[1:] if lines and lines[0].lower() in ("start", "state") else lines
+        header = re.split(r'["\s]*[,;\s]["\s]*', lines[0].lower()) if lines else [""]
+        if header[-1] in ("start", "state"):
+            lines = lines[1:]
+            if len(header) == 2:  # shot,start
+                rows = [
+                    [*re.split(r'"?\s*[,;\t]\s*"?|\s+(?=\S+$)', n, maxsplit=1), ""] for n in lines
+                ]
+                labels, lines = shot_labels(row[0] for row in rows), [row[1] for row in rows]
     states = {}
     for line in dict.fromkeys(lines):
         is_level = line.isascii() and line.isdigit()
@@ -166,7 +193,7 @@ def named_starts(arguments: argparse.Namespace, task: "Task") -> "Tensor":
     if not states:
         raise InputError(f"{path} holds no states; write one a line, such as |0> or 3")
     mixed = any(state.ndim == 2 for state in states.values())
-    return torch.stack([to_density(states[line]) if mixed else states[line] for line in lines])
+    return in_order(torch.stack([to_density(states[n]) if mixed else states[n] for n in lines]))
 
 
 def describe(records: "Records") -> str:

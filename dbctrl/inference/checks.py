@@ -9,10 +9,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.detection.kinds import detections
-from dbctrl.detection.response import Detector
 from dbctrl.formatting import aligned, estimate
 from dbctrl.inference.experiment import Experiment
 from dbctrl.inference.filtering import Filter, homodyne_columns
+from dbctrl.inference.wiring import FAR_BETTER, rewired, swaps
 from dbctrl.model.operators import dagger, norm_bound
 from dbctrl.model.system import System
 from dbctrl.records.series import Array
@@ -141,12 +141,10 @@ def checked_model(model: Filter, data: Experiment) -> ModelCheck:
         room = shares.get(place, coarse * (kind == "counting"))
         columns.append(_column(data.title(place), kind, own, predicted, room))
         follows = columns[-1].statistics.get(_FOLLOWING)
-        if (
-            kind == "homodyne"
-            and follows
-            and not follows.passed
-            and _is_negated(model, data, place)
-        ):
+        is_off = kind == "homodyne" and follows is not None and not follows.passed
+        turn = torch.eye(len(kinds), dtype=torch.float64)
+        turn[place, place] = -1
+        if is_off and _gain_from(turn, model, data) > FAR_BETTER:
             findings.append(
                 f"{data.title(place)} is far more likely with the other sign: the gain's sign is "
                 "probably wrong; negate it, or fit the detector"
@@ -154,8 +152,14 @@ def checked_model(model: Filter, data: Experiment) -> ModelCheck:
         else:
             findings += _findings(columns[-1], has_detector)
     findings += _cross_talk([columns[place] for place in homodyne], list(shares.values()))
+    gains = {words: _gain_from(matrix, model, data) for words, matrix in swaps(model.system, data)}
+    if max(gains.values(), default=0) > FAR_BETTER:
+        findings.append(
+            f"the records are far more likely with {max(gains, key=gains.__getitem__)}; name the "
+            "columns as the task names its channels, or give their order with channels="
+        )
 
-    times = (np.arange(model.order, data.periods) + 0.5) * data.dt
+    times = data.wait + (np.arange(model.order, data.periods) + 0.5) * data.dt
     slack = signal * [coarse * (kind == "counting") for kind in kinds]
     squares = _window_squares(residuals, variances, slack, groups)
     misfit = float(squares.mean())
@@ -205,7 +209,7 @@ def _innovations(model: Filter, data: Experiment) -> tuple[Array, Array, Array]:
 def _variances(
     model: Filter, data: Experiment, channels: list[int]
 ) -> Float[Tensor, "#shot period channel"]:
-    times = [(period + 0.5) * data.dt for period in range(data.periods)]
+    times = [data.wait + (period + 0.5) * data.dt for period in range(data.periods)]
     rates = model.system.rates_at(times).expand(-1, data.periods, -1)
     rates, system = rates[..., channels].repeat(data.shots, 1, 1), model.system
     for place, channel in enumerate(system.rows[k] for k in channels):
@@ -293,13 +297,17 @@ def _findings(column: ColumnCheck, has_detector: bool) -> list[str]:
     return findings
 
 
-def _is_negated(model: Filter, data: Experiment, column: int) -> bool:
-    detector = model.detector or Detector.from_plain({}, data.stored.shape[2])
-    gain, sample = detector.gain.clone(), data.sample(2**16)
-    gain[:, column] *= -1
-    other = replace(model, detector=replace(detector, gain=gain))
-    ours, theirs = (candidate.run(sample).log_likelihood for candidate in (model, other))
-    return ours is not None and theirs is not None and float((theirs - ours).sum()) > _SIGMAS**2
+def _gain_from(rewiring: Tensor, model: Filter, data: Experiment) -> float:
+    """The log-likelihood that a sample of the records gains if its increments are rewired."""
+    sample, other = data.sample(2**16), model
+    if model.detector is not None:
+        other = replace(
+            model, detector=replace(model.detector, gain=model.detector.gain @ rewiring)
+        )
+    theirs = other.run(sample if model.detector else rewired(sample, rewiring)).log_likelihood
+    ours = model.run(sample).log_likelihood
+    assert ours is not None and theirs is not None
+    return float((theirs - ours).sum())
 
 
 def _cross_talk(columns: list[ColumnCheck], excess: list[float]) -> list[str]:

@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -15,16 +17,25 @@ from dbctrl.model.convert import as_number, as_states, as_tensor
 from dbctrl.model.operators import projector
 from dbctrl.model.system import System
 from dbctrl.model.types import ArrayLike, RealLike
-from dbctrl.records.reading import Records, check_samples
+from dbctrl.records.axes import axis_role
+from dbctrl.records.cells import role_of
+from dbctrl.records.formats import read_series
+from dbctrl.records.matching import ON_TIME, matched, shot_order, warn_if_late, with_amplitudes
+from dbctrl.records.names import Names
+from dbctrl.records.reading import Records, as_stored, check_samples
 from dbctrl.solvers.motion import Span
 
 _SAMPLES_AT_ONCE = 2**20
+_LONGEST_WAIT = 10**6  # periods before the first sample
 _FEWEST_SHOTS = 16  # the kernels take this many for the price of one
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`starts` and `amplitudes` have one row for each shot, or one for all."""
+    """`starts` and `amplitudes` have one row for each shot, or one for all.
+
+    The first sample begins `wait` after the start, and `earlier` are the amplitudes until then.
+    """
 
     stored: Float[Tensor, "shot period column"]
     dt: float
@@ -32,6 +43,8 @@ class Experiment:
     amplitudes: Float[Tensor, "#shot period control"] | None = None
     channels: tuple[str, ...] = ()
     time_unit: str | None = None
+    wait: float = 0.0
+    earlier: Float[Tensor, "#shot _ control"] | None = None
 
     @property
     def shots(self) -> int:
@@ -51,17 +64,14 @@ class Experiment:
         starts = self.starts
         if starts.ndim == 2 and not system.keeps_purity:
             starts = projector(starts)
-        choice = StepChoice(system, starts, Span(self.dt, self.periods), ranges)
+        span = Span(self.dt, self.periods + math.ceil(self.wait / self.dt - ON_TIME))
+        choice = StepChoice(system, starts, span, ranges)
         return choice.resolve(as_substeps(wanted))
 
     def rows(self, shots: slice | Tensor) -> "Experiment":
-        applied = self.amplitudes
-        return replace(
-            self,
-            stored=self.stored[shots],
-            starts=self.starts if len(self.starts) == 1 else self.starts[shots],
-            amplitudes=applied if applied is None or len(applied) == 1 else applied[shots],
-        )
+        parts = {name: getattr(self, name) for name in ("starts", "amplitudes", "earlier")}
+        own = {name: p[shots] for name, p in parts.items() if p is not None and len(p) > 1}
+        return replace(self, stored=self.stored[shots], **own)
 
     def batches(self) -> Iterator["Experiment"]:
         size = max(1, _SAMPLES_AT_ONCE // self.periods)
@@ -83,15 +93,20 @@ def checked_experiment(
     given: Records | RealLike,
     system: System,
     start: ArrayLike,
-    amplitudes: RealLike | None,
+    amplitudes: Records | RealLike | None,
     dt: float | None,
     usual_period: float | None,
     has_detector: bool,
+    names: Names | None = None,
 ) -> Experiment:
-    """The period is `dt`, else the file's, else `usual_period`."""
+    """The period is `dt`, else the file's, else `usual_period`. Columns are matched to `names`."""
     if isinstance(given, str | Path):
         raise InputError(f"records={given!r} is a path; pass dbctrl.read_records({given!r})")
-    file = given if isinstance(given, Records) else Records(_real(given, "records"), None)
+    file = _as_records(given, "records", names)
+    if amplitudes is not None:
+        other = _as_records(amplitudes, "amplitudes", names and Names(names.controls))
+        file = with_amplitudes(file, other, "the amplitudes")
+    file = file if names is None else matched(file, names, system.record_width)
     if dt is not None and file.dt is not None and not math.isclose(dt, file.dt, rel_tol=1e-3):
         raise InputError(f"dt={dt:g} but the records have dt={file.dt:g}; leave it out")
     unit = file.time_unit
@@ -109,14 +124,64 @@ def checked_experiment(
             "for all, or one for each"
         )
     applied = None
-    if (amplitudes := file.amplitudes if amplitudes is None else amplitudes) is not None:
-        applied = _series(amplitudes, "amplitudes", len(system.controls), "controls")
+    if file.amplitudes is not None:
+        applied = _series(file.amplitudes, "amplitudes", len(system.controls), "controls")
         if applied.shape[:2] not in ((shots, periods), (1, periods)):
             raise InputError(
                 f"amplitudes have shape {list(applied.shape)} but the records hold {shots} "
                 f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
             )
-    return Experiment(stored, dt, starts, applied, file.channels, unit)
+    warn_if_late(file, dt)
+    wait = as_number(file.start_time or 0, "start_time", allow_zero=True) * dt / (file.dt or dt)
+    earlier = _before_the_records(file, system, wait / dt)
+    return Experiment(stored, dt, starts, applied, file.channels, unit, wait, earlier)
+
+
+def warn_of_unordered_starts(given: Records | RealLike, data: Experiment) -> None:
+    if isinstance(given, Records):
+        shot_order(given.shots, data.shots, (), len(data.starts), "the starts")
+
+
+def _as_records(given: Any, name: str, names: Names | None) -> Records:
+    """An array is taken by position, unless it names its axes or its columns, as xarray does."""
+    columns = [column for column in getattr(given, "columns", ()) if isinstance(column, str)]
+    axes = [*getattr(given, "dims", ()), *getattr(getattr(given, "index", ()), "names", ())]
+    if (
+        hasattr(given, "data_vars")
+        or any(map(role_of, columns))
+        or any(map(axis_role, map(str, axes)))
+    ):
+        return as_stored(read_series(given, known=names))
+    file = given if isinstance(given, Records) else Records(given, None, tuple(columns))
+    values = _real(file.values, name)
+    return replace(file, values=values[None] if values.ndim == 2 else values)
+
+
+def _before_the_records(file: Records, system: System, periods: float) -> Tensor | None:
+    """The amplitudes in the periods before the first sample."""
+    count = round(periods)
+    if periods > _LONGEST_WAIT:
+        raise InputError(
+            f"the records begin {periods:.3g} periods after their start; check time_zero="
+        )
+    if system.operations and abs(periods - count) > ON_TIME:
+        raise InputError(
+            f"the records begin {periods:.3g} periods after their start, but gates and "
+            "measurements come at the ends of whole periods; choose another time_zero="
+        )
+    if not periods or file.amplitudes is None:
+        return None
+    if (
+        file._earlier is not None
+        and file._earlier.shape[1] >= count > 0
+        and abs(periods - count) < ON_TIME
+    ):
+        return file._earlier[:, -count:]
+    warn(
+        "the controls are taken to be idle before the first sample; if they were not, give the "
+        "amplitudes from the start on, in a file with times"
+    )
+    return None
 
 
 def _in_the_tasks_unit(dt: float, period: float) -> float:
@@ -138,6 +203,10 @@ def _in_the_tasks_unit(dt: float, period: float) -> float:
 
 
 def _real(values: RealLike, name: str) -> Tensor:
+    if isinstance(values, Tensor) and values.dtype == torch.float64 and values.isfinite().all():
+        return values.detach().contiguous()
+    if any(map(np.ma.is_masked, values if isinstance(values, list | tuple) else [values])):
+        raise InputError(f"{name} have masked values, which are no data; remove their trajectories")
     series = as_tensor(values, name).detach()
     if series.imag.any():
         raise InputError(f"{name} are complex; pass real values, with a column for each quadrature")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from dataclasses import dataclass
 from typing import cast
 
@@ -19,6 +20,7 @@ from dbctrl.model.convert import as_count
 from dbctrl.model.system import System
 from dbctrl.model.terms import shallow_copy
 from dbctrl.model.types import Operators
+from dbctrl.records.matching import ON_TIME
 
 FAINT = 1e-20  # an efficiency at which a channel keeps its column, but tells nothing
 
@@ -71,6 +73,29 @@ class Filter:
         known[: self.order, homodyne_columns(self.system)] = False
         return increments * known
 
+    def _waited(self, data: Experiment) -> tuple[Tensor | Run, float | None]:
+        """What the first sample finds, after the state has evolved unseen; and the clock then."""
+        if not data.wait:
+            return data.starts, None
+        unseen, periods = self.system.transformed(efficiency=0), data.wait / data.dt
+        count = math.ceil(periods - ON_TIME)
+        is_whole = abs(count - periods) <= ON_TIME
+        own = [data.starts, *([] if data.earlier is None else [data.earlier])]
+        # Only a run of all the shots can be continued, which keeps the count of a schedule.
+        rows = data.shots if self.system.operations else max(map(len, own))
+        run = replay(
+            unseen,
+            data.starts,
+            data.stored.new_zeros(rows, count, unseen.record_width),
+            data.dt if is_whole else data.wait / count,
+            amplitudes=data.earlier,
+            substeps=self.substeps,
+            save_every=count,
+            solver=self.solver,
+            progress=False,
+        )
+        return (run, None) if self.system.operations else (run.final_state, data.wait)
+
     @unchecked()
     def run(
         self,
@@ -86,10 +111,11 @@ class Filter:
         aligned = min(-(-order // save_every) * save_every, data.periods)
         blind = order and self.detector is not None and self.detector.initial is None
         edges, runs = sorted({0, order, aligned, data.periods}), list[Run]()
+        state, clock = self._waited(data)
         for start, stop in itertools.pairwise(edges):
             run = replay(
                 unwatched(self.system) if blind and not start else self.system,
-                runs[-1] if runs else data.starts,
+                runs[-1] if runs else state,
                 increments[:, start:stop],
                 data.dt,
                 observables,
@@ -97,6 +123,7 @@ class Filter:
                 substeps=self.substeps,
                 save_every=save_every,
                 save_states=save_states,
+                start_time=clock,
                 solver=self.solver,
                 progress=progress,
             )

@@ -19,14 +19,16 @@ from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError, warn
 from dbctrl.inference.checks import ModelCheck, checked_model
 from dbctrl.inference.detector_search import search_with_detector
-from dbctrl.inference.experiment import Experiment, checked_experiment
+from dbctrl.inference.experiment import Experiment, checked_experiment, warn_of_unordered_starts
 from dbctrl.inference.filtering import Filter
 from dbctrl.inference.fitted import Fit
 from dbctrl.inference.likelihood import Likelihood, on_trial
-from dbctrl.inference.maximum import Curvature, Maximum
+from dbctrl.inference.maximum import AS_GOOD, Curvature, Maximum, moved
+from dbctrl.inference.wiring import FAR_BETTER, rewired, rewirings
 from dbctrl.loop.substeps import Substeps
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, RealLike
+from dbctrl.records.matching import names_of
 from dbctrl.records.noise import TOLERANCE
 from dbctrl.records.reading import Records, check_records
 from dbctrl.records.series import Array
@@ -51,7 +53,7 @@ def fit(
     parameters: Sequence[str] | Mapping[str, float | None] | str,
     *,
     dt: float | None = None,
-    amplitudes: RealLike | None = None,
+    amplitudes: Records | RealLike | None = None,
     start: ArrayLike | None = None,
     substeps: Substeps = "auto",
     solver: str = "kraus",
@@ -76,7 +78,8 @@ def fit(
         parameters: the names to fit, or a mapping from them to first guesses. A task's own values
             are the guesses by default.
         dt: the records' period; by default the file's, or else the task's.
-        amplitudes: those applied, [trajectory, period, control]; by default the file's.
+        amplitudes: those applied, [trajectory, period, control], or another file from
+            `read_records`; by default the records' own.
         start: the state in which every record begins, or one for each; by default the task's.
         substeps: as for `replay`. All replays of a search share one number.
         solver: likewise.
@@ -100,6 +103,8 @@ def fit(
         guesses = _task_guesses(spec, guesses, start is None)
 
         def build(values: Mapping[str, Tensor]) -> System:
+            if values.get("T2", 1) <= 0:  # which would pass for no dephasing
+                raise InputError(f"T2={float(values['T2']):g} is not allowed; give a time above 0")
             return build_system(described, values)
 
     guess = np.array(list(guesses.values()), dtype=np.float64)
@@ -110,7 +115,9 @@ def fit(
     start = task.start if task is not None and start is None else start
     assert start is not None
     period, is_raw = None if task is None else task.period, wants_detector or known is not None
-    data = checked_experiment(records, system, start, amplitudes, dt, period, is_raw)
+    names = names_of(task or system)
+    data = checked_experiment(records, system, start, amplitudes, dt, period, is_raw, names)
+    warn_of_unordered_starts(records, data)
 
     hidden = stages.is_shown() or None if progress is None else not progress
     with (
@@ -131,6 +138,8 @@ def fit(
         if needed > _MORE_SUBSTEPS * count:  # the system is faster than its first guess
             finer, nearer = replace(likelihood, substeps=needed), best.point[: len(guess)]
             best, signs = _searched(finer, nearer, wants_detector)
+        if spec is not None and "T2" in guesses:
+            best = _within_twice_t1(best, resolve(spec).numbers().get("T1", math.inf))
         stage.name = "finding the errors"
         found = _concluded(best, signs, spec)
     assert found.check is not None
@@ -144,7 +153,7 @@ def check_model(
     records: Records | RealLike,
     *,
     dt: float | None = None,
-    amplitudes: RealLike | None = None,
+    amplitudes: Records | RealLike | None = None,
     start: ArrayLike | None = None,
     substeps: Substeps = "auto",
 ) -> ModelCheck:
@@ -157,7 +166,11 @@ def check_model(
     """
     task = model if isinstance(model, Task) else load_task(model)
     start, is_raw = task.start if start is None else start, task.detector is not None
-    data = checked_experiment(records, task.system, start, amplitudes, dt, task.period, is_raw)
+    timing = (dt, task.period)
+    data = checked_experiment(
+        records, task.system, start, amplitudes, *timing, is_raw, names_of(task)
+    )
+    warn_of_unordered_starts(records, data)
     return checked_model(
         Filter(task.system, task.detector, data.substeps(task.system, substeps)), data
     )
@@ -165,11 +178,58 @@ def check_model(
 
 def _searched(likelihood: Likelihood, guess: Array, detector: bool) -> tuple[Maximum, list[str]]:
     if detector:
-        return search_with_detector(likelihood, guess)
+        best, signs = search_with_detector(likelihood, guess)
+        height = best.height
+        if best.explore() and best.height > height + AS_GOOD:  # the detector's signs may turn too
+            return search_with_detector(likelihood, best.point[: len(guess)])
+        return best, signs
     _check_noise(likelihood, guess)
     best = Maximum(likelihood, guess)
     best.search()
-    return best, []
+    if best.explore():
+        best.search()
+    return best, _crossed_wires(best, guess)
+
+
+def _within_twice_t1(best: Maximum, stated: float) -> Maximum:
+    """Beyond 2 T₁ the likelihood is level in T₂, so a search that strays there stays."""
+    names = best.likelihood.parameters
+    place = names.index("T2")
+
+    def limit(point: Array) -> float:
+        return 2 * float(point[names.index("T1")] if "T1" in names else stated)
+
+    if best.point[place] >= limit(best.point):
+        best = Maximum(best.likelihood, moved(best.point, place, 0.9 * limit(best.point)))
+        best.search()
+    if best.point[place] >= limit(best.point):
+        best.hold_at(place, limit(best.point))
+    return best
+
+
+def _crossed_wires(best: Maximum, guess: Array) -> list[str]:
+    """A swapped or negated channel may pass every test, with a parameter of the other sign."""
+    likelihood, point = best.likelihood, best.point
+    if likelihood.detector is not None:
+        return []
+    turned = [k for k in best.unbounded if point[k] * guess[k] < 0]
+    if not turned:
+        return []
+    others = [np.where(np.isin(range(len(point)), turned), -point, point)]
+    others += [moved(point, k, -point[k]) for k in turned if len(turned) > 1]
+    others = [other for other in others if best.height_at(other) < best.height - AS_GOOD]
+    found = [
+        (replace(likelihood, data=rewired(likelihood.data, matrix)).at(other)[0], words, other)
+        for words, matrix in rewirings(likelihood.system(point), likelihood.data)
+        for other in others
+    ]
+    height, words, other = max(found, key=lambda trial: trial[0], default=(-math.inf, "", point))
+    if height < best.height - FAR_BETTER:
+        return []
+    return [
+        f"the fit has turned the sign of {' and '.join(best.names[k] for k in turned)}, but with "
+        f"{words} the records also fit {best.listed(other)}; check the channels' order and signs"
+    ]
 
 
 def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) -> Fit:
@@ -185,7 +245,7 @@ def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) 
                 f"{remedy}, or start nearer"
             )
         doubts.append(f"the records {trouble} {listed}; {remedy}, or add shots from other starts")
-    doubts += best.free_signs(curvature.covariance)
+    doubts += best.free_signs(curvature.covariance) + best.other_maxima(curvature.covariance)
     with torch.no_grad():
         model = likelihood.filter(point)
     check = checked_model(model, likelihood.data)

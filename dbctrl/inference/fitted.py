@@ -20,6 +20,7 @@ from dbctrl.inference.likelihood import on_trial
 from dbctrl.loop.run import Run
 from dbctrl.model.system import System
 from dbctrl.model.types import ArrayLike, Operators, RealLike
+from dbctrl.records.matching import names_of
 from dbctrl.records.reading import Records
 from dbctrl.tasks.language.files import write_task_file
 from dbctrl.tasks.spec import task_spec
@@ -120,7 +121,7 @@ class Fit:
         observables: Operators = (),
         *,
         start: ArrayLike | None = None,
-        amplitudes: RealLike | None = None,
+        amplitudes: Records | RealLike | None = None,
         save_every: int = 1,
         save_states: bool = False,
         progress: bool | None = None,
@@ -137,9 +138,11 @@ class Fit:
         assert self._source is not None
         model, fitted = self._source
         given = fitted.starts[0] if start is None else start
-        has_detector = self.detector is not None
+        has_detector, names = self.detector is not None, names_of(self.task or self.system)
+        if not any(names.channels):  # then they follow those that were fitted
+            names = names._replace(channels=fitted.channels)
         data = checked_experiment(
-            records, self.system, given, amplitudes, None, fitted.dt, has_detector
+            records, self.system, given, amplitudes, None, fitted.dt, has_detector, names
         )
         is_fitted = torch.equal(data.stored, fitted.stored)
         if start is None and len(fitted.starts) > 1:
@@ -149,7 +152,7 @@ class Fit:
                 )
             data = replace(data, starts=fitted.starts)
         if is_fitted and data.amplitudes is None:
-            data = replace(data, amplitudes=fitted.amplitudes)
+            data = replace(data, amplitudes=fitted.amplitudes, earlier=fitted.earlier)
         run = model.run(data, observables, save_every, save_states, progress)
         with on_trial():
             findings = checked_model(model, data).findings

@@ -12,12 +12,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.detection.response import Detector
-from dbctrl.errors import DbctrlWarning, InputError
+from dbctrl.errors import DbctrlWarning
 from dbctrl.inference.calibration import Calibration
 from dbctrl.inference.experiment import Experiment
 from dbctrl.inference.filtering import Filter, homodyne_columns
 from dbctrl.model.system import System
 from dbctrl.records.series import Array
+
+_REFUSALS = (ValueError, ArithmeticError)  # of a trial value, by dbctrl or by a user's function
+_PROBES = 65  # times at which a rate that varies is looked at
 
 
 @contextlib.contextmanager
@@ -73,12 +76,16 @@ class Likelihood:
 
     def allows(self, point: Array) -> bool:
         """Whether there is such a system, and it emits every record."""
+        data = self.data
         try:
-            system = self.system(point)
-        except InputError:
+            with on_trial(), torch.no_grad():
+                system = self.system(point)
+                times = np.linspace(0, data.wait + data.periods * data.dt, _PROBES)
+                rates = system.rates_at(times.tolist() if system.channels_vary else [0.0])
+        except _REFUSALS:
             return False
-        emits = system.channels_vary or bool((system.rates[..., system.monitored] > 0).all())
-        return emits and system.record_width == self.data.stored.shape[2]
+        emits = bool((rates[..., system.monitored].amax(1) > 0).all())
+        return emits and system.record_width == data.stored.shape[2]
 
     def at(self, point: Array, gradient: bool = False) -> tuple[float, Array]:
         """The log-likelihood, −∞ where there is none, and its gradient if that is asked for."""
@@ -89,13 +96,33 @@ class Likelihood:
         values, total = torch.tensor(point, requires_grad=gradient), 0.0
         with on_trial(), torch.set_grad_enabled(gradient):
             for batch in self.data.batches():  # each with a graph of its own
-                likelihood = self.filter(values).run(batch).log_likelihood
+                try:
+                    likelihood = self.filter(values).run(batch).log_likelihood
+                except _REFUSALS:  # a function of time or of a control is checked as it is used
+                    return nowhere
                 assert likelihood is not None
                 if (part := likelihood.sum()).requires_grad:
                     part.backward(inputs=[values])
                 total += float(part.detach())
         slope = np.zeros_like(point) if values.grad is None else values.grad.numpy()
         return (total, slope) if np.isfinite([total, *slope]).all() else nowhere
+
+    @torch.no_grad()
+    def residuals(self, point: Array) -> Array | None:
+        """The samples less their predictions, over √(γΔ) or 1; None if there is no such system."""
+        if not self.allows(point):
+            return None
+        self.tick()
+        try:
+            with on_trial():
+                run = (model := self.filter(point)).run(self.data)
+        except _REFUSALS:
+            return None
+        assert run.predicted is not None
+        units = torch.ones(self.data.stored.shape[2], dtype=torch.float64)
+        units[homodyne_columns(model.system)] = noise_levels(model.system, self.data.dt)
+        residuals = ((run.records - run.predicted) / units).flatten()
+        return residuals.numpy() if residuals.isfinite().all() else None
 
     @torch.no_grad()
     def predictions(self, point: Array) -> tuple[float, Array, Array]:

@@ -1,7 +1,9 @@
 """Finding the maximum of a likelihood, and its curvature, whatever the parameters' units."""
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,15 @@ import scipy.optimize
 from dbctrl.errors import InputError
 from dbctrl.inference.calibration import GAIN, MEMORY
 from dbctrl.inference.likelihood import Likelihood
+from dbctrl.inference.side_maxima import promising
 from dbctrl.records.series import Array
 
 # A frequency has side maxima, so each is also tried from a quarter to four times its value.
-_FACTORS = [-1.0, *2 ** (np.arange(-12, 13) / 6)]
+_REACH = 4.0
+_FACTORS = [-1.0, *_REACH ** (np.arange(-12, 13) / 12)]
+_SAMPLE = 2**15  # periods on which the maxima between those factors are looked for
+_HOPELESS = 25.0  # a deficit of log-likelihood that climbing from such a maximum will not make up
+_BISECTIONS = 24
 _ROUNDS, _ITERATIONS = 4, 200
 _CONVERGED = 0.1  # standard errors from the maximum
 _FLAT, _SHALLOW = 1e-4, 1e-2  # curvatures along a direction, over those along the axes
@@ -46,6 +53,7 @@ class Maximum:
         point: the highest so far.
         height: the log-likelihood there.
         unbounded: the places of the parameters that can take either sign.
+        rivals: other maxima, with their heights.
     """
 
     def __init__(self, likelihood: Likelihood, guess: Array) -> None:
@@ -55,21 +63,84 @@ class Maximum:
             self.point = moved(self.point, index, self._noticeable(index))
         self.height = self.height_at(self.point)
         if self.height == -math.inf:
+            likelihood.predictions(self.point)  # which raises if the system refuses the records
             raise InputError(
                 f"the records are impossible at the first guess {self.listed(guess)}; start "
                 "from rates above 0, and check currents= and gain="
             )
         self._scales = np.r_[np.abs(self.point[:count]), np.ones(len(guess) - count)]
-        ends = [self._range(i) if i < count else (-math.inf, math.inf) for i in range(len(guess))]
-        self._low, self._high = np.array(ends).T
-        self.unbounded: list[int] = np.flatnonzero(self._low[:count] == -math.inf).tolist()
+        self._first = self.point
+        self.rivals: list[tuple[Array, float]] = []
+        self.unbounded = [i for i in range(count) if self._allows(i, -self.point[i])]
+        self._find_ranges()
 
     def search(self) -> None:
         self._scan()
         for _ in range(_ROUNDS):
             self._climb()
-            if not self._scan():
+            if not (self._scan() or self._is_freed()):
                 break
+
+    def explore(self) -> bool:
+        """Climb the side maxima along each axis too. Returns whether one of them was taken."""
+        before, data = self.point, self.likelihood.data
+        sample = replace(self.likelihood, data=data.sample(_SAMPLE))
+        count = len(self.likelihood.parameters)
+        axes = [k for k in range(count) if k in self.unbounded or self._moves_no_rate(k)]
+        for _ in range(_ROUNDS):
+            start = self.point
+            for index in axes:
+                for value in self._side_maxima(sample, index):
+                    self._try(moved(self.point, index, value), index)
+            if self.point is start or len(axes) < 2:
+                break
+        return self.point is not before
+
+    def _moves_no_rate(self, index: int) -> bool:
+        """As a drive's power does, which is positive but has side maxima."""
+        other = moved(self.point, index, 0.9 * self.point[index])
+        if not self.likelihood.allows(other):
+            return False
+        ours, theirs = (self.likelihood.system(point) for point in (self.point, other))
+        parts = ("rates", "efficiencies", "dark_rates")
+        return all(getattr(ours, part).equal(getattr(theirs, part)) for part in parts)
+
+    def _side_maxima(self, sample: Likelihood, index: int) -> list[float]:
+        def residuals(value: float) -> Array | None:
+            return sample.residuals(moved(self.point, index, value))
+
+        value, first = float(self.point[index]), abs(float(self._first[index]))
+        ours, mirrored = residuals(value), residuals(-value)
+        is_even = ours is not None and mirrored is not None and np.allclose(ours, mirrored)
+        signs = [np.sign(self._first[index])] if is_even or mirrored is None else [1, -1]
+        centres = [first] + [abs(value)] * (abs(value) > _REACH * first)
+        middles = [sign * size for sign in signs for size in centres]
+        return [found for m in middles for found in promising(residuals, m / _REACH, m * _REACH)]
+
+    def _try(self, point: Array, index: int) -> None:
+        """Of two maxima that are equal, the one nearer to the first guess is kept."""
+        other = copy.copy(self)
+        other.point, other.height = point, self.height_at(point)
+        if other.height < self.height - _HOPELESS or self._is_on_this_hill(point, other.height):
+            return
+        other._climb()
+        found = [(self.point, self.height), (other.point, other.height)]
+        if abs(other.height - self.height) < _CONVERGED:
+            found.sort(key=lambda pair: abs(pair[0][index] - self._first[index]))
+        else:
+            found.sort(key=lambda pair: -pair[1])
+        self.point, self.height = found[0]
+        self.rivals.append(found[1])
+
+    def _is_on_this_hill(self, point: Array, height: float) -> bool:
+        """Whether the likelihood falls all the way to `point`."""
+        way = (self.point + share * (point - self.point) for share in (0.38, 0.71))
+        heights = [self.height, *map(self.height_at, way), height]
+        return bool((np.diff(heights) < 1e-3).all())
+
+    def hold_at(self, index: int, highest: float) -> None:
+        """Put a parameter at an end beyond which it has no effect."""
+        self.point, self._high[index] = moved(self.point, index, highest), highest
 
     def listed(self, point: Array) -> str:
         pairs = zip(self.likelihood.parameters, point, strict=False)
@@ -92,15 +163,42 @@ class Maximum:
                 return float(size)
         return 1.0
 
-    def _range(self, index: int) -> tuple[float, float]:
-        """The ends that rates and efficiencies have; the search steps back from any other."""
+    def _allows(self, index: int, value: float) -> bool:
+        return self.likelihood.allows(moved(self.point, index, value))
 
-        def allows(value: float) -> bool:
-            return self.likelihood.allows(moved(self.point, index, value))
+    def _find_ranges(self) -> None:
+        ends = np.full((len(self.point), 2), [-math.inf, math.inf])
+        for index in range(len(self.likelihood.parameters)):
+            ends[index] = self._end(index, -1), self._end(index, 1)
+        self._low, self._high = ends.T
 
-        value = self.point[index]
-        low = 1e-6 * value if value > 0 and not allows(-value) else -math.inf
-        return low, 1.0 if value <= 1 and allows(1.0) and not allows(1 + 1e-9) else math.inf
+    def _end(self, index: int, side: int) -> float:
+        """Where the systems end along one axis, if that is near. The search avoids other ends."""
+        inside, size = float(self.point[index]), float(self._sizes()[index])
+        if self._allows(index, outside := inside + side * 2 * _REACH * size):
+            return side * math.inf
+        for edge, just_inside in ((0.0, -side * 1e-6 * size), (1.0, 1.0)):  # as rates have
+            is_between = side * inside <= side * edge < side * outside
+            is_end = is_between and not self._allows(index, edge + side * 1e-9 * size)
+            if is_end and self._allows(index, just_inside):
+                return side * max(side * just_inside, side * inside)
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if self._allows(index, middle) else (inside, middle)
+        return inside
+
+    def _at_end(self) -> np.ndarray:
+        slack = 1e-5 * self._sizes()
+        return (self.point <= self._low + np.minimum(slack, 1e-3 * np.abs(self.point))) | (
+            self.point >= self._high - slack
+        )
+
+    def _is_freed(self) -> bool:
+        """Whether an end that held the search has moved, as the other parameters did."""
+        held = self._at_end()
+        if held.any() or len(self.likelihood.parameters) > 1:
+            self._find_ranges()
+        return bool((held & ~self._at_end()).any())
 
     def _scan(self) -> bool:
         before = self.height
@@ -114,7 +212,7 @@ class Maximum:
             if self.names[index] in (GAIN, MEMORY):
                 widths.append((data.shots * data.periods) ** -0.5)
                 continue
-            step = 0.01 * (size if self._low[index] == -math.inf else value)
+            step = 0.01 * (size if index in self.unbounded or self._low[index] <= 0 else value)
             step = -step if value + 2 * step > self._high[index] else step
             near, far = (self.height_at(moved(self.point, index, value + n * step)) for n in (1, 2))
             curvature = abs(far - 2 * near + self.height) / step**2
@@ -125,6 +223,8 @@ class Maximum:
         return np.maximum(self._scales, np.abs(self.point))
 
     def _climb(self) -> None:
+        if ((self.point < self._low) | (self.point > self._high)).any():  # a scan has leapt a gap
+            self._find_ranges()
         origin, level, widths = self.point, self.height, self._widths()
 
         def descent(shift: Array) -> tuple[float, Array]:
@@ -167,7 +267,7 @@ class Maximum:
         widths, slope = self._widths(), self.likelihood.at(self.point, gradient=True)[1]
         information = self._information(slope, widths) * np.outer(widths, widths)
         pull = slope * widths
-        at_end = np.isclose(self.point, self._low, 1e-3, 0) | np.isclose(self.point, self._high)
+        at_end = self._at_end()
         held = at_end & ((np.abs(pull) > _CONVERGED) | (self.likelihood.calibration is None))
         free = np.outer(~held, ~held)
         information = np.where(free, information + information.T, 0) / 2 + np.diag(held * 1.0)
@@ -203,6 +303,17 @@ class Maximum:
             if (value := self.point[index]) ** 2 > 9 * covariance[index, index]
             if self.height_at(moved(self.point, index, -value)) > self.height - AS_GOOD
         ]
+
+    def other_maxima(self, covariance: Array) -> list[str]:
+        errors = np.sqrt(covariance.diagonal())
+        for point, height in sorted(self.rivals, key=lambda rival: -rival[1]):
+            apart = np.abs(np.abs(point) - np.abs(self.point)) > 3 * errors
+            if height > self.height - AS_GOOD and apart[: len(self.likelihood.parameters)].any():
+                return [
+                    f"the records have a second maximum, about as high, at {self.listed(point)}; "
+                    "tell the two apart by records at other times"
+                ]
+        return []
 
 
 def scanned(

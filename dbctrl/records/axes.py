@@ -7,6 +7,7 @@ import numpy as np
 
 from dbctrl.errors import InputError, warn
 from dbctrl.records.cells import SHOT_WORDS, natural_key, role_of, time_unit, words_of
+from dbctrl.records.names import shot_labels
 from dbctrl.records.series import Array
 
 SHOT, TIME, CHANNEL = ORDER = ("shot", "time", "channel")
@@ -106,6 +107,12 @@ def arranged(values: np.ndarray, roles: Sequence[str]) -> Array:
 _NUMBERED_SHOT = re.compile(
     rf"(?<![a-z])(?:{SHOT_WORDS}|frame|sweep)[ _.#-]*(?:no\.? ?|nr\.? ?)?([0-9]{{1,12}})", re.I
 )
+
+
+def shot_numbers(names: Sequence[str]) -> tuple[str, ...]:
+    """The labels of shots with names such as I_shot3."""
+    found = [_NUMBERED_SHOT.findall(name) for name in names]
+    return shot_labels(numbers[-1] for numbers in found) if all(found) else ()
 
 
 def numbered_shots(names: Sequence[str]) -> dict[str, list[int]] | None:

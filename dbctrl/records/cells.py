@@ -16,6 +16,12 @@ _UNIT = re.compile(
     r"|a\.? ?u\.?|arb\.?( units?)?|counts?|units?|lsb|adc|sequence|-"
 )
 _COMPLEX = re.compile(r"\(?([-+]?[\d.]+(e[-+]?\d+)? ?[-+] ?|[-+]?)[\d.]+(e[-+]?\d+)?[ij]\)?", re.I)
+_INSTANT = re.compile(
+    r"(?:(?P<date>\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})[T_ ] ?|(?P<days>\d{1,5}) days?,? )?"
+    r"(?P<hour>\d{1,2}):(?P<minute>\d\d):(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?"
+    r" ?(?P<half>[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?",
+    re.IGNORECASE,
+)
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "μ", "milli": "m", "": ""}
 _SPELT_SECONDS = re.compile(f"(?<![^\\W_])({'|'.join(_PREFIXES)})seconds?(?![^\\W_])")
 _TIME_UNIT = re.compile(r"(?<![^\W_])([pnuμm]?s)(?:ecs?)?(?![^\W_])")
@@ -69,6 +75,21 @@ def parse_complex(cell: str) -> complex | None:
         return complex(cell.replace(" ", "").lower().replace("i", "j"))
     except ValueError:
         return None
+
+
+def parse_instant(cell: str) -> tuple[int, bool] | None:
+    """The nanoseconds in a duration or a time of day, and whether a date stands before it.
+
+    The date itself is not read, so the order of its day and month does not matter.
+    """
+    if not (parts := _INSTANT.fullmatch(cell.strip(' "'))):
+        return None
+    hour = int(parts["hour"])
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
+    minutes = (24 * int(parts["days"] or 0) + hour) * 60 + int(parts["minute"])
+    fraction = int((parts["fraction"] or "")[:9].ljust(9, "0"))
+    return (60 * minutes + int(parts["second"])) * 10**9 + fraction, bool(parts["date"])
 
 
 def folded(name: str) -> str:

@@ -1,6 +1,7 @@
 """Turning a table's columns into trajectories: which is time, which a label, which a channel."""
 
 import contextlib
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dbctrl.records.axes import (
     arranged,
     numbered_shots,
     require_axes,
+    shot_numbers,
 )
 from dbctrl.records.cells import (
     bare_name,
@@ -21,10 +23,24 @@ from dbctrl.records.cells import (
     stated_order,
     time_unit,
 )
-from dbctrl.records.series import Array, Request, Series, even_period, find_named, rises_evenly
-from dbctrl.records.table import Columns, Places, Table
+from dbctrl.records.frame import Frame
+from dbctrl.records.names import column_names, shot_labels
+from dbctrl.records.series import (
+    Array,
+    Request,
+    Series,
+    even_period,
+    find_named,
+    in_periods,
+    rises_evenly,
+)
+from dbctrl.records.table import Columns, Places
+from dbctrl.records.table import Table as TextTable
+
+Table: TypeAlias = TextTable | Frame
 
 _ROWS_TO_OVERRULE_A_NAME = 16
+CHUNK = "chunk"
 _LEADING = 3  # the columns among which times and labels are looked for by their numbers
 _PLAIN_COUNTERS = ("sample", "sample no", "sample number", "no", "nr", "point")
 _NAMES = {"time": "time", "counter": "index", "trajectory": "trajectory"}
@@ -32,7 +48,8 @@ _NAMES = {"time": "time", "counter": "index", "trajectory": "trajectory"}
 
 def table_series(table: Table, request: Request) -> Series:
     """A long table has a row for each sample of each shot; a wide one, a column for each shot."""
-    source = f"{table.path}, row {table.header_row},"
+    source = f"{table.path}, row {table.header_row}," if table.header_row else table.path
+    request = request.among([name for k, name in enumerate(table.names) if not table.is_empty(k)])
     driven = [find_named(name, table.names, source) for name in request.amplitudes]
     wide = _wide_columns(table, driven, request)
     if wide:
@@ -58,16 +75,25 @@ def table_series(table: Table, request: Request) -> Series:
     if across := _axes_if_time_runs_across(table, request, roles, read, names):
         values = np.stack([read.values.pop(column) for column in chosen], -1)
         values = arranged(values, across)
-        return Series(values, ("",) * values.shape[2], source, _header_period(table, names))
+        (dt, first), unnamed = _header_times(table, names), ("",) * values.shape[2]
+        labels = shot_labels(read.keys if across[0] == SHOT else ())
+        labels = labels if len(labels) == len(values) else ()
+        return Series(values, unnamed, source, dt, shots=labels, begins=in_periods(first, dt))
 
     clock = roles.get("time", roles.get("counter"))
     if size := table.preamble.segment_size:
-        read = read._replace(labels=np.arange(len(read.rows), dtype=np.int32) // size)
+        read = read._replace(labels=np.arange(len(read.rows), dtype=np.int32) // size, keys=())
+    elif "trajectory" in roles and bare_name(table.names[roles["trajectory"]]) == CHUNK:
+        read = _joined_chunks(read, clock)
     places = _by_trajectory(table, read, clock)
     step = None if clock is None else _period(table, read, clock, places)
     dt, unit = table.preamble.dt, table.preamble.time_unit
+    begins = None if clock is None else in_periods(read.values[clock].real[places[:, 0]], step)
     if "time" in roles:
-        dt, unit = step, time_unit(table.names[roles["time"]])
+        unit = "s" if table.is_instant(roles["time"]) else time_unit(table.names[roles["time"]])
+        dt = step
+    elif table.preamble.first_time is not None:
+        begins = in_periods(table.preamble.first_time, dt)
     if clock is None and read.blank_row and "trajectory" not in roles:
         warn(
             f"{table.path}, row {read.blank_row}, is blank and was skipped; if a sample is missing "
@@ -81,21 +107,36 @@ def table_series(table: Table, request: Request) -> Series:
             values[..., place] = part[places]
         return values
 
-    applied = gathered(driven) if driven else None
+    def titles(group: list[int], names: list[str]) -> tuple[str, ...]:
+        return column_names(names, (len(_quadratures(read.values[c])) for c in group))
+
+    applied, labels = gathered(driven) if driven else None, shot_labels(read.keys)
     if wide is None and request.axes == (TIME, SHOT):
         wide = {"": chosen}
     if wide:
         shots = [gathered([*group]) for group in zip(*wide.values(), strict=True)]
-        values, names = np.concatenate(shots), tuple(wide)
+        values, names = np.concatenate(shots), titles([c[0] for c in wide.values()], [*wide])
+        labels = shot_numbers([table.names[column] for column in next(iter(wide.values()))])
+        begins = begins if begins is None else np.tile(begins, len(shots))
     else:
-        values = gathered(chosen)
+        values, names = gathered(chosen), titles(chosen, [*names])
         if len(chosen) > MOST_CHANNELS and request.axes is None and not request.channels:
             warn(
                 f"{source} was read as {len(chosen):,} channels; if each column is a shot, pass "
                 "axes='time,shot', and if each row is, axes='shot,time'"
             )
-    names = names if len(names) == values.shape[2] else ("",) * values.shape[2]
-    return Series(values, names, source, dt, unit, applied)
+    controls = titles(driven, [table.names[column] for column in driven])
+    labels = labels if len(labels) == len(values) else ()
+    return Series(values, names, source, dt, unit, applied, controls, labels, begins)
+
+
+def _joined_chunks(read: Columns, clock: int | None) -> Columns:
+    """LabOne saves a shot as a chunk, but also cuts one stream into chunks."""
+    if clock is None or len(steps := np.diff(read.values[clock].real)) < 2:
+        return read
+    if np.ptp(steps) > 0.01 * steps[0]:
+        return read
+    return read._replace(labels=np.zeros_like(read.labels), keys=())
 
 
 def _quadratures(column: np.ndarray) -> list[Array]:
@@ -142,31 +183,45 @@ def _axes_if_time_runs_across(
         require_axes(request.axes, 2, f"the table {table.path}")
         return None if request.axes[0] == TIME else request.axes
     one_row_each = "trajectory" in roles and read.labels[-1] + 1 == len(read.labels)
-    numbered = stated_order(list(names)) or _header_period(table, names)
+    numbered = stated_order(list(names)) or _header_times(table, names)[0]
     if one_row_each and numbered and "time" not in roles and len(names) > MOST_CHANNELS:
         return SHOT, TIME
     return None
 
 
-def _header_period(table: Table, names: tuple[str, ...]) -> float | None:
-    """The step of a header whose cells are times."""
+def _header_times(table: Table, names: tuple[str, ...]) -> tuple[float | None, float | None]:
+    """The step and the first of a header whose cells are times."""
     times = np.array([parse_number(name, table.decimal) for name in names], dtype=np.float64)
     if not np.isfinite(times).all() or not rises_evenly(times) or times[1] - times[0] == 1:
-        return None
-    return even_period(times[None], lambda *_: f"{table.path}, row {table.header_row}")
+        return None, None
+    return even_period(times[None], lambda *_: f"{table.path}, row {table.header_row}"), times[0]
 
 
 def _named_roles(table: Table, columns: list[int]) -> tuple[dict[str, int], list[int]]:
     """The columns that their names give a role, and the others."""
     roles, others = dict[str, int](), []
+    dated = [column for column in columns if table.is_instant(column)]
+    columns = [column for column in columns if column not in dated]
     for column in columns:
-        if not (role := role_of(table.names[column])):
+        if bare_name(table.names[column]) == CHUNK and "trajectory" not in map(
+            role_of, table.names
+        ):
+            roles["trajectory"] = column
+        elif not (role := role_of(table.names[column])):
             others.append(column)
         elif folded(table.names[roles.setdefault(role, column)]) != folded(table.names[column]):
             raise InputError(  # a name that is repeated is one column, given for each channel
                 f"{table.path}, row {table.header_row}: {table.title(roles[role])} and "
                 f"{table.title(column)} both name the {role}; rename or remove one"
             )
+    for column in dated:  # beside a plain time, they are the wall clock's
+        if role_of(table.names[column]) == "trajectory":
+            roles.setdefault("trajectory", column)
+        elif "time" not in roles and (
+            role_of(table.names[column])
+            or rises_evenly(table.read([column], None, False)[0][column])
+        ):
+            roles["time"] = column
     return roles, others
 
 
@@ -204,8 +259,8 @@ def _take_evident_roles(
             continue
         roles[role] = column
         if role == "trajectory":
-            labels = np.unique(read.values[column], return_inverse=True)[1]
-            read = read._replace(labels=labels.astype(np.int32))
+            keys, labels = np.unique(read.values[column], return_inverse=True)
+            read = read._replace(labels=labels.astype(np.int32), keys=keys.tolist())
         if table.names[column] and bare_name(table.names[column]) not in _PLAIN_COUNTERS:
             warn(
                 f"{table.path}: {table.title(column)} was taken for the {_NAMES[role]}; give it "

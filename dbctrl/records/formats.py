@@ -17,13 +17,18 @@ from dbctrl.records.cells import folded
 from dbctrl.records.columns import table_series
 from dbctrl.records.hdf5 import hdf5_series
 from dbctrl.records.labelled import labelled_series
+from dbctrl.records.labone import labone_table_series
 from dbctrl.records.matlab import matlab5_series, matlab73_series
+from dbctrl.records.names import Names
 from dbctrl.records.netcdf import netcdf_series
 from dbctrl.records.numpy_files import npy_series, npz_series
+from dbctrl.records.parquet import feather_series, parquet_series
+from dbctrl.records.photons import ptu_series
 from dbctrl.records.series import Choice, Request, Series
-from dbctrl.records.shots import as_shots, files_of
+from dbctrl.records.shots import as_shots, file_numbers, files_of
 from dbctrl.records.spreadsheet import spreadsheet_series
 from dbctrl.records.table import MAX_TABLE_BYTES, Table
+from dbctrl.records.tdms import tdms_series
 from dbctrl.text import checked_file, text_blocks
 
 if TYPE_CHECKING:
@@ -41,12 +46,16 @@ _READERS: dict[bytes, Reader] = {
     b"\x93NUM": npy_series,
     b"PK\x03\x04": npz_series,
     b"PK\x05\x06": npz_series,
+    b"PAR1\x15": parquet_series,
+    b"ARROW1\0": feather_series,
+    b"TDSm": tdms_series,
+    b"PQTTTR\0": ptu_series,
 }
 _REFUSED = {
     b"SQLite format 3": "a database; if QCoDeS wrote it, pass load_by_id(...) or export('netcdf')",
     b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook; save it as .xlsx or CSV",
     b"CDF\x05": "a CDF-5 file; convert it with `nccopy -k nc4`",
-    b"TDSm": "a LabVIEW TDMS file; convert it to HDF5 or CSV",
+    b"TDSh": "the index of a TDMS file; give the .tdms file beside it",
     b"\x1f\x8b": "compressed; unpack it first",
 }
 
@@ -60,14 +69,19 @@ def read_series(
     decimal: str | None = None,
     axes: Sequence[str] | str | None = None,
     fewest: int = 1,
+    known: Names | None = None,
+    dt: float | None = None,
 ) -> Series:
-    """The numbers as they are stored; `fewest` is the columns of values to expect."""
+    """The numbers as they are stored. The arguments are the fields of a `Request`."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} is no decimal mark; use '.' or ','")
     chosen = (_choice(channels, "channels"), _choice(amplitudes, "amplitudes"))
-    request = Request(*chosen, dataset, parse_axes(axes), encoding, decimal, fewest)
+    request = Request(
+        *chosen, dataset, parse_axes(axes), encoding, decimal, fewest, known or Names(), dt
+    )
+    options = tuple(name for name in ("channels", "amplitudes") if getattr(request, name))
     try:
-        return _read(source, request)
+        return dataclasses.replace(_read(source, request), chosen=options)
     except InputError:
         if isinstance(channels, str) and len(request.channels) > 1:  # one name with a comma?
             with contextlib.suppress(InputError):
@@ -107,7 +121,7 @@ def _read(source: Source, request: Request) -> Series:
                 parts.append(_read_file(file, request))
     for warning in caught[:1] + [w for w in caught[1:] if w.category is not DbctrlWarning]:
         warnings.warn(warning.message, stacklevel=2)  # the other files mostly repeat it
-    return parts[0] if len(parts) == 1 else as_shots(parts, str(listed[0]))
+    return parts[0] if len(parts) == 1 else as_shots(parts, str(listed[0]), file_numbers(files))
 
 
 def _read_file(path: Path, request: Request) -> Series:
@@ -119,7 +133,7 @@ def _read_file(path: Path, request: Request) -> Series:
         )
     with contextlib.closing(text_blocks(path, request.encoding, MAX_TABLE_BYTES)) as blocks:
         table = Table(str(path), blocks, request.decimal, fewest=request.fewest)
-        return table_series(table, request)
+        return labone_table_series(table, request) or table_series(table, request)
 
 
 def _binary_reader(path: Path) -> Reader | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dbctrl.errors import InputError, import_extra, warn
-from dbctrl.records.archive import RECORD_NAMES, Entry, loaded, stated_period
+from dbctrl.records.archive import RECORD_NAMES, Entry, loaded, stated_period, texts_of
 from dbctrl.records.axes import (
     CHANNEL,
     MOST_CHANNELS,
@@ -21,9 +21,12 @@ from dbctrl.records.axes import (
     numbered_shots,
     one_time,
     require_axes,
+    shot_numbers,
 )
 from dbctrl.records.cells import bare_name, role_of, stated_order, time_unit
-from dbctrl.records.series import Array, Request, Series, even_period, find_named
+from dbctrl.records.missing import masked_after_unpacking
+from dbctrl.records.names import column_names, shot_labels
+from dbctrl.records.series import Array, Request, Series, even_period, find_named, in_periods
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -34,15 +37,45 @@ def labelled_series(data: "Dataset | DataArray", path: str, request: Request) ->
     xarray = import_extra("xarray", "netcdf")
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="records" if data.name in (None, *data.coords) else data.name)
+    foreign = [name for name, v in data.variables.items() if not isinstance(v.dtype, np.dtype)]
+    data = data.assign({name: (data[name].dims, _plain(data[name])) for name in foreign})
     decoded = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
-    return _Labelled(_with_coordinates(decoded), path, request).series()
+    return _Labelled(_with_coordinates(_as_acquired(decoded, path)), path, request).series()
+
+
+def _plain(array: "DataArray") -> np.ndarray:
+    """One of pandas' own types as NumPy's, with NaN for NA."""
+    kind = {"M": "datetime64[ns]", "O": object}.get(array.dtype.kind, float)
+    values: np.ndarray = array.to_series().to_numpy(kind)
+    return values
+
+
+def _as_acquired(data: "Dataset", path: str) -> "Dataset":
+    """Quantify's scheduler gives each channel axes of its own: acq_index_0 and trace_index_0."""
+    arrays = {}
+    for name, array in data.data_vars.items():
+        own = {
+            str(axis).partition("_index")[0]: axis for axis in array.dims if "_index" in str(axis)
+        }
+        if "acq" not in own:
+            return data
+        if str(array.attrs.get("acq_protocol")).strip('"') == "TimetagTrace":
+            raise InputError(f"{path} holds Quantify's time tags; save their counts in each period")
+        roles = {"acq": "shot", "trace": "sample"} if "trace" in own else {"acq": "sample"}
+        arrays[name] = array.rename({own[key]: role for key, role in roles.items()})
+    if len({array.shape for array in arrays.values()}) != 1:  # then one of them is to be chosen
+        arrays = {
+            name: array.rename({axis: f"{axis} {place}" for axis in array.dims})
+            for place, (name, array) in enumerate(arrays.items())
+        }
+    return type(data)(arrays, attrs=data.attrs) if arrays else data
 
 
 def _title(array: "DataArray") -> str:
     """Quantify calls its variables x0, y0, y1, and keeps their names as attributes."""
     name = str(array.name)
     if re.fullmatch(r"[xy]\d+", name):
-        return str(array.attrs.get("name") or array.attrs.get("long_name") or name)
+        return str(array.attrs.get("name") or array.attrs.get("long_name") or name).strip('"')
     return name
 
 
@@ -82,11 +115,17 @@ class _Labelled:
     def __init__(self, data: "Dataset", path: str, request: Request) -> None:
         self.data, self.path, self.request = data, path, request
         self.arrays = [a for a in data.data_vars.values() if a.ndim and a.dtype.kind in "biufc"]
+        if request.dataset is None:
+            largest = max((array.size for array in self.arrays), default=0)
+            named = request.among([_title(array) for array in self.arrays])
+            small = {_title(array) for array in self.arrays if array.size < largest}
+            self.request = request if small.intersection(named.channels) else named
 
     def series(self) -> Series:
         request = self.request
         driven = [self._named(name) for name in request.amplitudes]
-        driven = driven or [a for a in self.arrays if bare_name(_title(a)) == "amplitudes"]
+        if not driven and len(self.arrays) > 1:
+            driven = [array for array in self.arrays if bare_name(_title(array)) == "amplitudes"]
         arrays, picked = self._records({array.name for array in driven})
         first = arrays[0]
         shape = ", ".join(f"{axis}: {size}" for axis, size in first.sizes.items())
@@ -107,20 +146,35 @@ class _Labelled:
 
         parts = [gathered(array.transpose(*first.dims)) for array in arrays]
         shots = numbered_shots([_title(array) for array in arrays]) if len(arrays) > 1 else None
+        labels = self._shot_labels(first, roles, places)
         if shots:
             parts = [np.concatenate([parts[place] for place in group]) for group in shots.values()]
+            labels = shot_numbers([_title(arrays[place]) for place in next(iter(shots.values()))])
         values = np.concatenate(parts, -1)
-        names = list(shots or self._channel_names(arrays, roles))
-        names = names if len(names) == values.shape[2] else [""] * values.shape[2]
+        names = column_names([*shots], (part.shape[2] for part in parts)) if shots else ()
+        names = names or self._column_names(arrays, parts, roles)
         order = [find_named(name, names, source) for name in request.channels if not picked]
-        if not picked and (order := order or stated_order(names) or []):
-            values, names = values[..., order], [names[place] for place in order]
-        dt, unit = self._period(first, clock, roles, places)
-        applied = np.concatenate([gathered(array) for array in driven], -1) if driven else None
-        return Series(values, tuple(names), source, dt, unit, applied)
+        if not picked and (order := order or stated_order(list(names)) or []):
+            values, names = values[..., order], tuple(names[place] for place in order)
+        dt, unit, begins = self._period(first, clock, roles, places)
+        applied = [gathered(array) for array in driven]
+        return Series(
+            values,
+            names,
+            source,
+            dt,
+            unit,
+            np.concatenate(applied, -1) if driven else None,
+            self._column_names(driven, applied, roles),
+            labels if len(labels) == len(values) else (),
+            begins if begins is None or len(begins) in (1, len(values)) else begins[:1],
+        )
 
     def _load(self, array: "DataArray") -> np.ndarray:
-        entry = Entry(array.shape, array.dtype, lambda: array.values)
+        def load() -> np.ndarray:
+            return masked_after_unpacking(array.values, array.attrs, array.encoding)
+
+        entry = Entry(array.shape, array.dtype, load)
         return loaded(entry, f"{self.path}, array {_title(array)!r},", self.path, "netCDF")
 
     def _named(self, wanted: str | int) -> "DataArray":
@@ -177,15 +231,10 @@ class _Labelled:
         axis = next(axis for axis, role in roles.items() if role == TIME)
         along = [c for c in array.coords.values() if axis in c.dims and c.dtype.kind in "iufmM"]
         timed = [c for c in along if _role(c) == TIME]
+        timed.sort(key=lambda c: c.dtype.kind in "iu")  # whole numbers may only count the samples
         timed.sort(key=lambda c: not (time_unit(_unit(c)) or role_of(_title(c)) == "time"))
         unnamed = [c for c in along if _role(c) is None and c.dtype.kind == "f"]
         return timed[0] if timed else unnamed[0] if len(unnamed) == 1 else None
-
-    def _times(self, clock: "DataArray") -> Array:
-        if clock.dtype.kind not in "mM":
-            return self._load(clock).real
-        seconds: Array = (clock.values - clock.values.flat[0]) / np.timedelta64(1, "s")
-        return seconds
 
     def _grid(
         self, array: "DataArray", roles: dict[Hashable, str], clock: "DataArray | None", source: str
@@ -213,17 +262,31 @@ class _Labelled:
                 f"{source} has shots of {min(lengths)} to {max(lengths)} samples; remove those "
                 "that are incomplete"
             )
-        keys = [labels] if clock is None else [self._times(clock), labels]
+        keys = [labels] if clock is None else [self._load(clock).real, labels]
         return np.lexsort(keys).reshape(len(lengths), -1)
 
-    def _channel_names(
-        self, arrays: Sequence["DataArray"], roles: dict[Hashable, str]
-    ) -> list[str]:
-        axes = [axis for axis, role in roles.items() if role == CHANNEL]
-        if len(arrays) == 1 and len(axes) == 1 and (along := self._along(arrays[0], axes[0])):
-            labels = along[0].values.tolist()
-            return [n.decode(errors="replace") if isinstance(n, bytes) else str(n) for n in labels]
-        return [_title(array) for array in arrays]
+    def _column_names(
+        self, arrays: Sequence["DataArray"], parts: Sequence[Array], roles: dict[Hashable, str]
+    ) -> tuple[str, ...]:
+        """The arrays' names, or the labels along their axis of channels, or both."""
+        names, widths = [], []
+        for array, part in zip(arrays, parts, strict=True):
+            axes = [axis for axis in array.dims if roles.get(axis, CHANNEL) == CHANNEL]
+            along = self._along(array, axes[0]) if len(axes) == 1 else []
+            along.sort(key=lambda coordinate: coordinate.dtype.kind not in "OSU")
+            own = texts_of(along[0].values) if along else [_title(array)]
+            names += [f"{n} {_title(array)}" for n in own] if along and arrays[1:] else own
+            widths += [part.shape[2] // len(own)] * len(own)
+        return column_names(names, widths)
+
+    def _shot_labels(
+        self, array: "DataArray", roles: dict[Hashable, str], places: np.ndarray | None
+    ) -> tuple[str, ...]:
+        axes = [axis for axis in array.dims if roles[axis] == SHOT or places is not None]
+        along = self._along(array, axes[0]) if len(axes) == 1 else []
+        along = [c for c in along if _role(c) == SHOT or places is None and c.name == axes[0]]
+        rows = slice(None) if places is None else places[:, 0]
+        return shot_labels(texts_of(along[0].values[rows])) if along else ()
 
     def _period(
         self,
@@ -231,20 +294,23 @@ class _Labelled:
         clock: "DataArray | None",
         roles: dict[Hashable, str],
         places: np.ndarray | None,
-    ) -> tuple[float | None, str | None]:
+    ) -> tuple[float | None, str | None, Array | None]:
+        """The period, its unit, and the first sample's time in periods."""
+        begins = None
         if clock is not None:
-            times = arranged(self._times(clock), [roles[axis] for axis in clock.dims])[..., 0]
+            times = arranged(self._load(clock).real, [roles[axis] for axis in clock.dims])[..., 0]
             times = times if places is None else times[0][places]
             step = even_period(times, lambda _, k: f"{self.path}, {_title(clock)}[{k}]")
             unit = time_unit(_unit(clock)) or time_unit(_title(clock))
+            begins = in_periods(times[:, 0], step)
             if step != 1 or unit:  # else it only numbers the samples
-                return step, unit
+                return step, unit, begins
         scalars = {n: v.values for n, v in self.data.variables.items() if v.size == 1}
         for name, given in [*array.attrs.items(), *self.data.attrs.items(), *scalars.items()]:
             value = np.ravel(given)[0] if np.size(given) == 1 else None
             if isinstance(value, numbers.Real) and 0 < float(value) < math.inf:
                 if bare_name(str(name)).split("_")[0] == "dt":
-                    return float(str(value)), time_unit(str(name))
+                    return float(str(value)), time_unit(str(name)), begins
                 if dt := stated_period(str(name), float(str(value))):
-                    return dt, None
-        return None, None
+                    return dt, None, begins
+        return None, None, begins

@@ -12,6 +12,7 @@ from dbctrl.records.cells import (
     is_complex,
     is_unit,
     is_value,
+    parse_instant,
     role_of,
     shown,
     time_unit,
@@ -234,6 +235,11 @@ class Layout:
         if self._filled(column):
             return False
         return not any(any(self.cells(row)[column : column + 1]) for row in self.rows[:1000])
+
+    def is_instant(self, column: int) -> bool:
+        """Whether a column holds dates with times, times of day, or durations such as 0:00:01.5."""
+        cells = self._filled(column)
+        return 2 * sum(parse_instant(cell) is not None for cell in cells) > len(cells)
 
     def is_complex(self, column: int) -> bool:
         return any(map(is_complex, self._filled(column)[:8]))

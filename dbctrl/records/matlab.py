@@ -1,6 +1,7 @@
 """Records in MATLAB files: version 7.3, which is HDF5, and the earlier ones, which SciPy reads."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,7 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dbctrl.errors import InputError, import_extra, warn
-from dbctrl.records.archive import Archive, Entry, as_input_error, leaf, stated_period, time_axes
+from dbctrl.records.archive import (
+    Archive,
+    Entry,
+    as_input_error,
+    is_setting,
+    leaf,
+    stated_period,
+    time_axes,
+)
 from dbctrl.records.axes import (
     CHANNEL,
     MOST_CHANNELS,
@@ -16,9 +25,12 @@ from dbctrl.records.axes import (
     SHOT,
     TIME,
     arranged,
+    axis_role,
     completed,
     warn_of_guess,
 )
+from dbctrl.records.cells import role_of
+from dbctrl.records.labone import demodulators, labone_series
 from dbctrl.records.series import Array, Request, Series, rises_evenly
 from dbctrl.solvers.memory import require_memory
 
@@ -34,8 +46,12 @@ _Entries = Iterator[tuple[str, Entry]]
 def matlab5_series(path: Path, request: Request) -> Series:
     import scipy.io
 
-    with as_input_error(path, "MATLAB"):
-        count = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path, appendmat=False))
+    with as_input_error(path, "MATLAB"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')  # of objects
+        try:
+            count = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path, appendmat=False))
+        except TypeError:  # it cannot list a string, a date or a table, which loadmat passes over
+            count = path.stat().st_size // 8
         require_memory({f"split {path} into files of fewer trajectories": 32 * count})
         variables = scipy.io.loadmat(path, appendmat=False)
         entries = {
@@ -44,7 +60,34 @@ def matlab5_series(path: Path, request: Request) -> Series:
             if not key.startswith("__")
             for name, entry in _from_scipy(key, value)
         }
-    return _Workspace(path, "MATLAB", entries).series(request)
+    opaque = [v for v in variables.values() if isinstance(v, scipy.io.matlab.MatlabOpaque)]
+    objects = {_decoded(value[0][0]): _decoded(value[0][2]) for value in opaque}
+    return _series(path, entries, objects, request)
+
+
+def _decoded(text: object) -> str:
+    return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+
+
+def _series(
+    path: Path, entries: dict[str, Entry], objects: dict[str, str], request: Request
+) -> Series:
+    """`objects` are the classes of the variables that only MATLAB can read."""
+    if demodulators(entries):
+        return labone_series(path, "MATLAB", entries, request)
+    if objects and not any(entry.shape for entry in entries.values()):
+        name, kind = objects.popitem()
+        raise InputError(
+            f"{path} holds no array, and {name!r} is a MATLAB {kind}, which only MATLAB reads; "
+            "save plain arrays, or use writetable or parquetwrite"
+        )
+    series = _Workspace(path, "MATLAB", entries).series(request)
+    if series.dt is None and (clocks := [name for name in objects if role_of(name) == "time"]):
+        warn(
+            f"{path}: {clocks[0]!r} is a MATLAB {objects[clocks[0]]} and was not read; save it in "
+            "seconds, or pass dt="
+        )
+    return series
 
 
 def matlab73_series(path: Path, request: Request) -> Series:
@@ -55,7 +98,9 @@ def matlab73_series(path: Path, request: Request) -> Series:
             if not key.startswith("#")
             for name, entry in _from_hdf5(key, file[key])
         }
-        return _Workspace(path, "MATLAB", entries).series(request)
+        opaque = [key for key in file if "MATLAB_object_decode" in file[key].attrs]
+        objects = {key: _decoded(file[key].attrs.get("MATLAB_class", "object")) for key in opaque}
+        return _series(path, entries, objects, request)
 
 
 def _trimmed(shape: Sequence[int]) -> tuple[int, ...]:
@@ -66,13 +111,26 @@ def _trimmed(shape: Sequence[int]) -> tuple[int, ...]:
 def _from_scipy(name: str, value: np.ndarray) -> _Entries:
     if type(value) is not np.ndarray or not value.size or name.count("/") > _DEEPEST:
         return  # a sparse matrix, a function or an object
-    if value.dtype.names:
+    if value.dtype.names and leaf(name) == "demods" and "sample" in value.dtype.names:
+        for place, cell in enumerate(value["sample"].ravel("F")):  # LabOne's run side by side
+            yield from _from_scipy(f"{name}/{place}/sample", cell)
+    elif value.dtype.kind == "U":
+        yield from _text(name, value.ravel())
+    elif value.dtype.names:
         for field in value.dtype.names:
             yield from _from_scipy(f"{name}/{field}", value[field])
     elif value.dtype.kind == "O":
         yield from _joined([dict(_from_scipy(name, cell)) for cell in value.ravel("F")])
     elif value.dtype.kind in "biufc":
         yield name, Entry.holding(value.reshape(_trimmed(value.shape)))
+
+
+def _text(name: str, lines: np.ndarray) -> _Entries:
+    """Names of channels, controls or shots: one in each row, each cell or each struct."""
+    if leaf(name) in ("name", "label") and axis_role(leaf(name.rpartition("/")[0])) == CHANNEL:
+        name += "s"
+    if is_setting(leaf(name)) and leaf(name) != "dt":
+        yield name, Entry.holding(lines if len(lines) > 1 else lines.reshape(()))
 
 
 def _from_hdf5(name: str, node: "h5py.HLObject") -> _Entries:
@@ -88,7 +146,13 @@ def _from_hdf5(name: str, node: "h5py.HLObject") -> _Entries:
             yield from _from_hdf5(f"{name}/{field}", node[field])
     elif node.dtype.kind == "O":  # a cell array, or a field of an array of structs
         cells = (node.file[reference] for reference in node[()].ravel())
-        yield from _joined([dict(_from_hdf5(name, cell)) for cell in cells])
+        if name.endswith("demods/sample"):
+            for place, cell in enumerate(cells):
+                yield from _from_hdf5(f"{name.removesuffix('sample')}{place}/sample", cell)
+        else:
+            yield from _joined([dict(_from_hdf5(name, cell)) for cell in cells])
+    elif kind == b"char" and node.ndim == 2:
+        yield from _text(name, np.array(["".join(map(chr, row)) for row in node[()].T]))
     elif kind.startswith(_NUMERIC):
         shape, is_complex = _trimmed(node.shape[::-1]), node.dtype.names == ("real", "imag")
 
@@ -122,6 +186,8 @@ def _shots(name: str, parts: list[Entry]) -> Entry:
 
     within = (TIME, CHANNEL) if shape[:1] >= shape[1:] else (CHANNEL, TIME)
     axes = (SHOT, *within[: len(shape)]) if shape else ()
+    if shape and CHANNEL in map(axis_role, name.split("/")[-2:-1]):  # as channels(2).data
+        axes = (CHANNEL, TIME) if len(shape) == 1 else (CHANNEL, "", "")
     return Entry((len(parts), *shape), np.result_type(*{part.dtype for part in parts}), load, axes)
 
 

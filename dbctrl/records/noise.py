@@ -29,6 +29,9 @@ def check_noise(
         variance = float(np.square(np.diff(samples)).mean()) / 2
         spread, mean = float(samples.var()), float(samples.mean())
     chance = 5 * math.sqrt(3 / count)
+    if samples.shape[1] >= _FEWEST_SAMPLES and (samples[0] != samples[0].round()).all():
+        for shot in np.flatnonzero((samples[:, -_FEWEST_SAMPLES:] == 0).all(1))[:1]:
+            warn(f"{title} ends in zeros in trajectory {shot}; if it was never written, remove it")
     if not 0 < variance < math.inf:
         warn(f"{title} has noise of variance {variance:g}; check that this column is a record")
     elif dt is None or rate is None:

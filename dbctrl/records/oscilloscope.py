@@ -21,6 +21,7 @@ class Preamble:
     Attributes:
         dt: the period, for a table with no times.
         time_unit: its unit.
+        first_time: that of the first sample, likewise.
         segment_size: the samples of each shot, where shots follow one another.
         rewritten: the cells of rows that held settings, without these, by row.
         names: of the columns, where the file has them elsewhere than in a header.
@@ -28,6 +29,7 @@ class Preamble:
 
     dt: float | None = None
     time_unit: str | None = None
+    first_time: float | None = None
     segment_size: int | None = None
     rewritten: dict[int, list[str]] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
@@ -46,6 +48,8 @@ def read_preamble(rows: Mapping[int, list[str]]) -> Preamble:
             found.rewritten[row] = [cell for cell in cells if not _SETTING.fullmatch(cell)]
             steps = [_quantity(match[2]) for match in settings if folded(match[1]) == "tinc"]
             found.dt, found.time_unit = (steps[0], "s") if steps else (None, None)
+            firsts = [_signed(match[2]) for match in settings if folded(match[1]) == "t0"]
+            found.first_time = firsts[0] if firsts else None
         elif keys[0] == "record length" and len(cells) >= 5 and all(map(is_value, cells[3:5])):
             _settings_at_the_side(found, dict(numbered[place:]))
             break
@@ -69,6 +73,10 @@ def _quantity(cell: str) -> float | None:
     return number * _SCALES.get(parts[2], 1.0) if 0 < number < 1e300 else None
 
 
+def _signed(cell: str) -> float:
+    return (_quantity(cell.strip(" -")) or 0.0) * (-1 if cell.lstrip().startswith("-") else 1)
+
+
 def _settings_as_columns(
     found: Preamble, header: tuple[int, list[str]], below: tuple[int, list[str]]
 ) -> None:
@@ -76,6 +84,7 @@ def _settings_as_columns(
     (header_row, names), (units_row, units) = header, below
     if len(units) == len(names) > 2 and not is_value(units[0]):
         found.dt, found.time_unit = _quantity(units[-1]), "s"
+        found.first_time = _signed(units[-2])
         first = "index" if folded(units[0]) == "sequence" else names[0]
         found.rewritten |= {header_row: [first, *names[1:-2]], units_row: units[:-2]}
 

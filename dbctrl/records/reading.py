@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from os import PathLike
 
 import numpy as np
@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from dbctrl.detection.kinds import detections
-from dbctrl.errors import InputError
+from dbctrl.errors import InputError, warn
 from dbctrl.model.convert import as_number
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.system import System, require_system
 from dbctrl.records.formats import Source, read_series
+from dbctrl.records.matching import from_time_zero, matched, names_of, warn_if_late
+from dbctrl.records.missing import OVERFLOW
+from dbctrl.records.names import Names
 from dbctrl.records.noise import TOLERANCE, check_noise
-from dbctrl.records.series import Array, Series, shortest_decimal
+from dbctrl.records.series import TICKS, Array, Series, shortest_decimal
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,9 @@ class Records:
         channels: the channels' names; empty where the file gives none.
         amplitudes: those applied, [trajectory, period, control], if the file has them.
         time_unit: the unit of `dt`, such as "µs", if the file names it.
+        controls: the names of the amplitudes' columns, likewise.
+        shots: the trajectories' labels, likewise.
+        start_time: the time from the starting state to the first sample, if that was stated.
 
     Example:
         >>> dbctrl.Records(torch.zeros(10, 50, 2, dtype=torch.float64), 0.02, ("I", "Q")).dt
@@ -40,6 +46,12 @@ class Records:
     channels: tuple[str, ...] = ()
     amplitudes: Tensor | None = None
     time_unit: str | None = None
+    controls: tuple[str, ...] = ()
+    shots: tuple[str, ...] = field(default=(), repr=False)
+    start_time: float | None = None
+    _begins: Array | None = field(default=None, repr=False)  # these two as in `Series`
+    _chosen: tuple[str, ...] = field(default=(), repr=False)
+    _earlier: Tensor | None = field(default=None, repr=False)  # amplitudes before the first sample
 
 
 def read_records(
@@ -57,8 +69,9 @@ def read_records(
     encoding: str | None = None,
     decimal: str | None = None,
     axes: Sequence[str] | str | None = None,
+    time_zero: float | str | None = None,
 ) -> Records:
-    """Read records from a table, a workbook, or a NumPy, HDF5, MATLAB or netCDF file.
+    """Read records from a table, a workbook, a file of arrays, or an instrument's own file.
 
         y = (stored − offset) / gain,   times dt if the file holds currents
 
@@ -68,18 +81,20 @@ def read_records(
 
     Args:
         path: a file; a folder, a pattern or a list of files; an xarray or QCoDeS data set.
-        dt: the period, for a file with no times.
+        dt: the period, for a file with no times, or the bin in which to count time tags.
         currents: the file holds dy/dt, not increments.
         gain: one number, or one for each channel.
         offset: likewise, in the file's units.
         time_scale: multiplies the file's times: 1e-3 takes nanoseconds to microseconds.
         channels: the columns or arrays to take, in order, by name or by place from 0, as "I,Q".
         amplitudes: likewise, those that hold the amplitudes applied.
-        system: the system measured, against which the channel count and the noise are checked.
+        system: the system measured, against which the columns and the noise are checked.
         dataset: the array, group or sheet of records in a file that has several.
         encoding: of a text file in a code page other than Windows-1252.
         decimal: "." or ",", for a table that leaves it in doubt.
         axes: what each axis of an array, or a table's rows and columns, counts, as "time,shot".
+        time_zero: the time, after `time_scale`, at which each shot was in its starting state, or
+            "first" for its first sample. That is also the default, which warns of other times.
 
     Example:
         >>> _ = open("lab.csv", "w").write("time,I,Q\\n0,0.3,0.1\\n0.02,-0.1,0.2\\n")
@@ -89,11 +104,49 @@ def read_records(
     """
     if system is not None:
         require_system(system)
-    fewest = 1 if system is None else system.record_width
-    series = read_series(path, channels, amplitudes, dataset, encoding, decimal, axes, fewest)
-    records = calibrated(series, dt, currents, gain, offset, time_scale, system)
+    fewest, names = (1, Names()) if system is None else (system.record_width, names_of(system))
+    saved = (dataset, encoding, decimal, axes)
+    series = read_series(path, channels, amplitudes, *saved, fewest, names, in_file(dt, time_scale))
+    records = calibrated(series, dt, currents, gain, offset, time_scale, system, names)
+    records = from_time_zero(records, time_zero)
     check_records(records, system, source=f"{path}: " if isinstance(path, str | PathLike) else "")
+    if system is not None:
+        warn_if_late(records, 1.0)
     return records
+
+
+def in_file(dt: float | None, time_scale: float) -> float | None:
+    """A period in the file's own unit."""
+    return None if dt is None else as_number(dt, "dt") / as_number(time_scale, "time_scale")
+
+
+def as_stored(series: Series, time_scale: float = 1.0) -> Records:
+    values, applied = series.values, series.amplitudes
+    if applied is not None and applied.shape[:2] not in (values.shape[:2], (1, values.shape[1])):
+        raise InputError(
+            f"{series.source} comes with amplitudes of shape {list(applied.shape)}; save one row "
+            "of amplitudes for each sample"
+        )
+    for numbers in (values, applied):
+        if numbers is not None and max(numbers.max(), -numbers.min()) >= OVERFLOW:
+            shot, period, _ = place = np.argwhere(np.abs(numbers) >= OVERFLOW)[0]
+            raise InputError(
+                f"{series.source} has {numbers[tuple(place)]:g} in trajectory {shot}, period "
+                f"{period}, which marks a missing value; mend it, or remove that trajectory"
+            )
+    time_scale = as_number(time_scale, "time_scale")
+    dt = series.dt and as_number(shortest_decimal(series.dt * time_scale), "the file's period")
+    return Records(
+        values=torch.from_numpy(values),
+        dt=dt,
+        channels=series.names,
+        amplitudes=None if applied is None else torch.from_numpy(applied),
+        time_unit=series.time_unit if time_scale == 1 else None,
+        controls=series.controls,
+        shots=series.shots,
+        _begins=series.begins,
+        _chosen=series.chosen,
+    )
 
 
 def calibrated(
@@ -103,47 +156,71 @@ def calibrated(
     gain: float | Sequence[float],
     offset: float | Sequence[float],
     time_scale: float,
-    system: System | None = None,
+    system: System | None,
+    names: Names,
 ) -> Records:
     """The samples that the stored numbers stand for. Only homodyne ones are scaled and shifted."""
+    records = as_stored(series, time_scale)
     if system is not None:
-        _require_channels(series, system)
-    dt = None if dt is None else as_number(dt, "dt")
-    time_scale = as_number(time_scale, "time_scale")
-    if series.dt is not None:
-        stored = as_number(shortest_decimal(series.dt * time_scale), "the file's period")
-        if dt is not None and not math.isclose(dt, stored, rel_tol=1e-3):
-            raise InputError(
-                f"dt={dt:g}, but {series.source} has times in steps of {stored:g}; leave out dt, "
-                f"or convert the file's unit with time_scale={dt / series.dt:g}"
-            )
-        dt = dt or stored
+        records = matched(records, names, system.record_width)
+        _require_channels(records, system, series.source)
+    records = _with_period(records, None if dt is None else as_number(dt, "dt"), series)
+    dt, stored = records.dt, records.values.numpy()
     if currents and dt is None:
         raise InputError(f"{series.source} has no times to turn currents into increments; pass dt=")
-    count = series.values.shape[2]
+    count = stored.shape[2]
     gains, offsets = _per_channel(gain, "gain", count), _per_channel(offset, "offset", count)
+    if series.counted:
+        return records
     with np.errstate(all="ignore"):
-        values = series.values - offsets
+        values = stored - offsets
         values /= gains
         values *= dt if dt and currents else 1.0
-    for place, kind in enumerate(detections(system, dt or 1.0) if system else ()):
-        if kind.kind != "homodyne":
-            values[..., place] = series.values[..., place]
+    kinds = [kind.kind for kind in detections(system, dt or 1.0)] if system else []
+    for place, kind in enumerate(kinds):
+        if kind == "counting" and dt:
+            alone, title = "homodyne" not in kinds, _title(records, place, f"{series.source} ")
+            values[..., place] = _counts(stored[..., place], dt, currents, alone, title)
+        elif kind != "homodyne":
+            values[..., place] = stored[..., place]
     if not np.isfinite(values).all():
         raise InputError(f"gain={gain!r} makes the records infinite; use a gain away from 0")
-    applied = series.amplitudes
-    if applied is not None and applied.shape[:2] not in (values.shape[:2], (1, values.shape[1])):
+    if currents and not kinds and _are_whole(values):  # a photocurrent, but for its rounding
+        values = values.round()
+    return replace(records, values=torch.from_numpy(values))
+
+
+def _with_period(records: Records, dt: float | None, series: Series) -> Records:
+    if records.time_unit == TICKS:
+        if dt is None:
+            warn(
+                f"{series.source} has times in steps of {records.dt:g} ticks of the instrument's "
+                "clock; pass time_scale= with the length of a tick, 1/clockbase"
+            )
+        return replace(records, dt=dt or records.dt, time_unit=None if dt else TICKS)
+    if dt and records.dt and series.dt and not math.isclose(dt, records.dt, rel_tol=1e-3):
         raise InputError(
-            f"{series.source} comes with amplitudes of shape {list(applied.shape)}; save one row "
-            "of amplitudes for each sample"
+            f"dt={dt:g}, but {series.source} has times in steps of {records.dt:g}; leave out dt, "
+            f"or convert the file's unit with time_scale={dt / series.dt:g}"
         )
-    return Records(
-        values=torch.from_numpy(values),
-        dt=dt,
-        channels=series.names,
-        amplitudes=None if applied is None else torch.from_numpy(applied),
-        time_unit=series.time_unit if time_scale == 1 else None,
-    )
+    return replace(records, dt=dt or records.dt)
+
+
+def _are_whole(values: Array) -> bool:
+    """But for rounding, as that of a rate written with five digits."""
+    parts = (values.ravel()[:1000], values)
+    return all((np.abs(part - part.round()) <= 1e-4 * np.abs(part)).all() for part in parts)
+
+
+def _counts(stored: Array, dt: float, currents: bool, alone: bool, title: str) -> Array:
+    """A photocurrent is clicks over Δ. Beside homodyne currents there may be plain counts."""
+    if not _are_whole(stored * dt) or not stored.any():
+        return stored
+    if currents and (alone or dt < 1 or not _are_whole(stored)):
+        return (stored * dt).round()
+    if not currents and dt < 1 and np.count_nonzero(stored) > 2:
+        warn(f"{title} has only multiples of 1/dt; if it is a photocurrent, pass currents=True")
+    return stored
 
 
 def _per_channel(given: float | Sequence[float], name: str, count: int) -> Array:
@@ -156,12 +233,12 @@ def _per_channel(given: float | Sequence[float], name: str, count: int) -> Array
     return values
 
 
-def _require_channels(series: Series, system: System) -> None:
-    count, wanted = series.values.shape[2], system.record_width
+def _require_channels(records: Records, system: System, source: str) -> None:
+    count, wanted = records.values.shape[2], system.record_width
     if count != wanted:
-        names = f" {list(series.names[:8])}" if any(series.names) else ""
+        names = f" {list(records.channels[:8])}" if any(records.channels) else ""
         raise InputError(
-            f"{series.source} has {count} channels{names} but the system has {wanted}, one for "
+            f"{source} has {count} channels{names} but the system has {wanted}, one for "
             "each channel with efficiency above 0 and each measurement; choose among them with "
             "channels=, or name the axes with axes="
         )

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbctrl.errors import InputError
-from dbctrl.records.cells import bare_name, folded
+from dbctrl.records.cells import bare_name, folded, role_of
+from dbctrl.records.names import Names, named_channels, named_controls
 
 Array = NDArray[np.float64]
 Choice = Sequence[str | int]
+
+TICKS = "ticks"  # as the unit of times that count the cycles of an unknown clock
 
 _TELLING = 10**5  # values that are enough to show a pattern
 _JITTER, _MOST_ROUNDING = 1e-3, 0.05  # shares of a period by which a time may be off
@@ -21,6 +24,7 @@ class Request:
     """What to take from a file. The fields are the arguments of `read_records`.
 
     `fewest` columns of a table stay channels, however much they look like trajectory labels.
+    `known` are the task's names. Time tags are counted in bins of `dt`, in the file's unit.
     """
 
     channels: Choice = ()
@@ -30,6 +34,21 @@ class Request:
     encoding: str | None = None
     decimal: str | None = None
     fewest: int = 1
+    known: Names = Names()
+    dt: float | None = None
+
+    def among(self, names: Sequence[str]) -> "Request":
+        """With the task's channels and controls chosen, if a file's `names` hold them all."""
+        asked = (*self.channels, *self.amplitudes)
+        if not any(self.known) or not all(name in names for name in asked):
+            return self
+        free = [name for name in names if name not in asked]
+        channels = self.channels or named_channels(self.known.channels, free)
+        free = [name for name in free if name not in channels]
+        driven = named_controls(self.known.controls, free)
+        others = [name for name in free if name not in driven and not role_of(name)]
+        driven = driven if channels or others else []
+        return replace(self, channels=channels, amplitudes=self.amplitudes or driven)
 
     def choosing(self, dataset: str | None, channels: Choice | None = None) -> "Request":
         return replace(
@@ -39,7 +58,15 @@ class Request:
 
 @dataclass(frozen=True)
 class Series:
-    """`values` and `amplitudes` are [trajectory, period, column]; `source` is for messages."""
+    """`values` and `amplitudes` are [trajectory, period, column]; `source` is for messages.
+
+    Attributes:
+        controls: the names of the amplitudes' columns.
+        shots: the labels of the trajectories.
+        begins: the time of each trajectory's first sample, or of all, in periods.
+        chosen: the options, "channels" and "amplitudes", by which the user has set an order.
+        counted: whether the values are counts of time tags, to which no calibration applies.
+    """
 
     values: Array
     names: tuple[str, ...]
@@ -47,6 +74,11 @@ class Series:
     dt: float | None = None
     time_unit: str | None = None
     amplitudes: Array | None = None
+    controls: tuple[str, ...] = ()
+    shots: tuple[str, ...] = ()
+    begins: Array | None = None
+    chosen: tuple[str, ...] = ()
+    counted: bool = False
 
 
 def find_named(wanted: str | int, names: Sequence[str], source: str) -> int:
@@ -113,6 +145,17 @@ def even_period(times: Array, where: Callable[[int, int], str]) -> float | None:
             f"{remedy}"
         )
     return shortest_decimal(period, max(2 * float(drift.max()) / count, single * period))
+
+
+def in_periods(first_times: Array | float | None, period: float | None) -> Array | None:
+    return None if first_times is None or not period else np.atleast_1d(first_times) / period
+
+
+def in_seconds(times: np.ndarray) -> Array:
+    """Of NumPy's durations, or of its dates since the first. NaT becomes NaN."""
+    origin = times.flat[0] if times.dtype.kind == "M" and times.size else np.timedelta64(0, "s")
+    seconds: Array = (times - origin) / np.timedelta64(1, "s")
+    return seconds
 
 
 def shortest_decimal(value: float, uncertainty: float = 0.0) -> float:

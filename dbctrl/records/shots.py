@@ -4,18 +4,22 @@ import glob
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dbctrl.errors import InputError, warn
-from dbctrl.records.cells import bare_name, folded, natural_key
-from dbctrl.records.series import Series
+from dbctrl.records.archive import RECORD_NAMES
+from dbctrl.records.axes import numbered_shots, shot_numbers
+from dbctrl.records.cells import bare_name, folded, natural_key, stated_order
+from dbctrl.records.names import places_of, shot_labels
+from dbctrl.records.series import Request, Series, find_named
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".lvm", ".npy", ".npz", ".mat", ".nc", ".cdf"}
-_SUFFIXES |= {".nc4", ".h5", ".hdf", ".hdf5", ".xlsx", ".xlsm"}
+_SUFFIXES |= {".nc4", ".h5", ".hdf", ".hdf5", ".xlsx", ".xlsm", ".parquet", ".feather", ".tdms"}
+_SUFFIXES |= {".ptu"}
 _NOTES = re.compile(r"readme|notes?|log|info|licen[cs]e")
 _CHANNEL_NUMBER = re.compile(r"(?<![a-z])(?:c|ch|chan|channel)[ _-]?([0-9])(?![0-9])")
 
@@ -69,29 +73,87 @@ def _in_folder(folder: Path) -> list[Path]:
     return largest
 
 
-def as_shots(parts: Sequence[Series], source: str) -> Series:
-    """The shots of all parts, one after another. Channels are matched by their names."""
-    first, shots, applied = parts[0], [], []
-    names = [bare_name(name) for name in first.names]
+def file_numbers(files: Sequence[Path]) -> tuple[str, ...]:
+    """The labels of files that hold a shot each: the one number by which their names differ."""
+    numbers = [re.findall("[0-9]+", file.stem) for file in files]
+    varying = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
+    return shot_labels(varying[0]) if len(varying) == 1 else ()
+
+
+def joined_tables(
+    sizes: Mapping[str, int],
+    read: Callable[[str, Request], Series],
+    request: Request,
+    path: str,
+    noun: str,
+) -> Series:
+    """The one table of numbers among sheets or groups; or those named as shots or as channels."""
+    names = list(sizes)
+    if request.dataset is not None:
+        return read(names[find_named(request.dataset, names, path)], request)
+    names = [name for name in names if sizes[name] and 4 * sizes[name] >= max(sizes.values())]
+    names = [name for name in names if bare_name(name) in RECORD_NAMES] or names or [*sizes][:1]
+    if len(names) == 1:
+        if passed := [name for name in sizes if sizes[name] > 2 and name != names[0]]:
+            warn(f"{path}: {noun} {names[0]!r} was read and not {passed}; choose with dataset=")
+        return read(names[0], request)
+    if len(shots := numbered_shots(names) or {}) == 1:
+        names = [names[place] for place in shots.popitem()[1]]
+        return as_shots([read(name, request) for name in names], path, shot_numbers(names))
+    order, named = stated_order(names), request.choosing(None, ()).among(names).channels
+    if named or order and not bare_name(names[0])[-1:].isdigit() or bare_name(names[0])[:2] == "ch":
+        places = [find_named(name, names, path) for name in request.channels or named] or order
+        whole = request.choosing(None, channels=())
+        parts = {names[k]: read(names[k], whole) for k in places or range(len(names))}
+        return as_channels(parts, path)
+    raise InputError(
+        f"{path} has numbers in the {noun}s {names[:20]}; choose one with dataset=, or name "
+        "them shot 1, shot 2, … if each is a shot"
+    )
+
+
+def as_shots(parts: Sequence[Series], source: str, labels: Sequence[str] = ()) -> Series:
+    """The shots of all parts, one after another. Channels and controls are matched by name.
+
+    `labels` are those of the parts, which serve if each is one shot that has none of its own.
+    """
+    first, shots, applied, begins = parts[0], [], [], []
     for part in parts:
         _require_same_times(first, part)
-        theirs = [bare_name(name) for name in part.names]
-        matched = sorted(theirs) == sorted(names) and len(set(names)) == len(names)
-        if len(theirs) != len(names) or (len(names) > 1 and not matched and theirs != names):
+        if (order := _same_columns(first.names, part.names)) is None:
             raise InputError(
                 f"{part.source} has the channels {list(part.names)} but {first.source} has "
                 f"{list(first.names)}; give all the same, or choose with channels="
             )
         if (part.amplitudes is None) != (first.amplitudes is None):
             raise InputError(f"only one of {part.source} and {first.source} has amplitudes")
-        shots.append(part.values[..., [theirs.index(n) for n in names]] if matched else part.values)
+        shots.append(part.values[..., order])
         if part.amplitudes is not None:
             repeats = len(part.values) if len(part.amplitudes) == 1 else 1
-            applied.append(part.amplitudes.repeat(repeats, 0))
+            order = _same_columns(first.controls, part.controls)
+            applied.append(part.amplitudes[..., order or slice(None)].repeat(repeats, 0))
+        if part.begins is not None:
+            begins.append(np.broadcast_to(part.begins, len(part.values)))
     if len({part.shape[1:] for part in applied}) > 1:
         raise InputError(f"the amplitudes in {source} differ in shape; give all shots the same")
-    amplitudes = np.concatenate(applied) if applied else None
-    return replace(first, values=np.concatenate(shots), source=source, amplitudes=amplitudes)
+    values, own = np.concatenate(shots), shot_labels(n for part in parts for n in part.shots)
+    return replace(
+        first,
+        values=values,
+        source=source,
+        amplitudes=np.concatenate(applied) if applied else None,
+        shots=next((tuple(given) for given in (own, labels) if len(given) == len(values)), ()),
+        begins=np.concatenate(begins) if len(begins) == len(parts) else None,
+    )
+
+
+def _same_columns(ours: Sequence[str], theirs: Sequence[str]) -> list[int] | None:
+    if len(ours) != len(theirs):
+        return None
+    if None not in (places := places_of(ours, theirs)):
+        return [place for place in places if place is not None]
+    alike = len(ours) == 1 or [*map(bare_name, ours)] == [*map(bare_name, theirs)]
+    return list(range(len(ours))) if alike else None
 
 
 def as_channels(parts: Mapping[str, Series], source: str) -> Series:
@@ -103,7 +165,13 @@ def as_channels(parts: Mapping[str, Series], source: str) -> Series:
                 f"{part.source} is not one channel of {len(first.values)} shots; if each column "
                 "is a shot, pass axes='time,shot', or else choose one sheet with dataset="
             )
-    values = np.concatenate([part.values for part in parts.values()], 2)
+    aligned = [
+        part.values[[part.shots.index(label) for label in first.shots]]
+        if first.shots != part.shots and set(first.shots) == set(part.shots)
+        else part.values
+        for part in parts.values()
+    ]
+    values = np.concatenate(aligned, 2)
     return replace(first, values=values, names=tuple(parts), source=source)
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbctrl.errors import InputError
-from dbctrl.records.cells import is_value, parse_complex, parse_number, shown
+from dbctrl.records.cells import is_value, parse_complex, parse_instant, parse_number, shown
 from dbctrl.records.layout import BLANK, BOOLEANS, COMMENT, Layout, split_line
 
 MAX_TABLE_BYTES = 2**30
+UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula whose result a workbook lacks
+_DAY = 86_400 * 10**9
 _HEAD_ROWS = 1000  # rows of content from which the layout is found, if the file has that many
 
 Places = NDArray[np.int32]
@@ -26,12 +28,14 @@ class Columns(NamedTuple):
         labels: the label of each row, as 0, 1, … in order of appearance.
         rows: the line number of each row.
         blank_row: that of the first blank row among the data, if any.
+        keys: the labels as they are written.
     """
 
     values: dict[int, np.ndarray]
     labels: Places
     rows: Places
     blank_row: int | None
+    keys: Sequence[object] = ()
 
 
 class Table(Layout):
@@ -46,6 +50,7 @@ class Table(Layout):
         fewest: int = 1,
     ) -> None:
         self._blocks, self._stated = iter(blocks), decimal is not None
+        self._clocks: dict[int, tuple[int, int]] = {}  # each column's first and latest instant
         head, content, self._rest = list[str](), 0, list[str]()
         for block in self._blocks:
             lines = block.removesuffix("\n").split("\n")
@@ -62,6 +67,7 @@ class Table(Layout):
     def read(self, numbers: Sequence[int], label: int | None, whole: bool = True) -> Columns:
         """The columns `numbers` and `label`, of the whole table or only of its first rows."""
         numbers = list(dict.fromkeys(numbers))
+        self._clocks.clear()
         parts: dict[int, list[np.ndarray]] = {column: [] for column in numbers}
         labels, rows, blanks, codes = [], [], list[int](), dict[str | float, int]()
         for lines, places in self._pieces(whole):
@@ -90,6 +96,7 @@ class Table(Layout):
             np.zeros(len(every_row), np.int32) if label is None else np.concatenate(labels),
             every_row,
             blanks[0] if blanks and blanks[0] < every_row[-1] else None,
+            list(codes),
         )
 
     def _pieces(self, whole: bool) -> Iterator[tuple[list[str], Places]]:
@@ -171,7 +178,9 @@ class Table(Layout):
                 values = np.array(joined.replace(self.decimal, ".").split("\n"), dtype=np.float64)
                 if np.isfinite(values).all():
                     return values
-        if self.is_boolean(column):
+        if self.is_instant(column):
+            values = np.array([self._seconds(cell, column) for cell in cells], np.float64)
+        elif self.is_boolean(column):
             values = np.array([BOOLEANS.get(cell.strip().lower()) for cell in cells], np.float64)
         elif self.is_complex(column):
             values = np.array([parse_complex(cell) for cell in cells], dtype=np.complex128)
@@ -181,6 +190,16 @@ class Table(Layout):
         if len(wrong := np.flatnonzero(~np.isfinite(values))):
             raise self._bad_cell(cells[wrong[0]], rows[wrong[0]], column)
         return values
+
+    def _seconds(self, cell: str, column: int) -> float | None:
+        """Dates count from the first, since they do not tell when a shot began."""
+        if (instant := parse_instant(cell)) is None:
+            return None
+        time, dated = instant
+        origin, latest = self._clocks.get(column, (time * dated, time))
+        time += _DAY * max(0, round((latest - time) / _DAY))  # past midnight
+        self._clocks[column] = origin, time
+        return (time - origin) / 1e9
 
     def _label(self, cell: str, rows: Places, cells: Sequence[str], column: int) -> str | float:
         number = parse_number(cell, self.decimal, stated=True)
@@ -194,6 +213,11 @@ class Table(Layout):
             return InputError(
                 f"{where} is empty; fill the gap, remove that trajectory, or leave the column "
                 "out by naming the others in channels="
+            )
+        if cell.strip() == UNCOMPUTED:
+            return InputError(
+                f"{where} is a formula that was never computed; open the workbook in Excel and "
+                "save it, or write values in place of formulas"
             )
         other = "," if self.decimal == "." else "."
         if other in cell and parse_number(cell, other) is not None:
