@@ -23,6 +23,7 @@ from dbctrl.model.convert import largest_entry, to_density
 from dbctrl.model.operators import dagger, expectation
 from dbctrl.model.system import System
 from dbctrl.solvers.noise import derive_seed
+from dbctrl.tasks.objective import blocks
 from dbctrl.tasks.spec import named_rules
 from dbctrl.tasks.task import Task
 
@@ -240,7 +241,7 @@ class Baselines:
         """On tuning noise that all baselines share, and that tuned none of them."""
         if name not in self._losses:
             (baseline,), seed = self.named([name]), derive_seed(self.seed, "tuning", "final")
-            count = tuning.blocks(512 * self.effort * tuning.thrift(self.task) ** 0.5)
+            count = blocks(512 * self.effort * tuning.thrift(self.task) ** 0.5)
             controller = in_precision(baseline.controller, torch.float32)
             self._losses[name] = float(tuning.losses_of(self.task, [controller], count, seed))
         return self._losses[name]

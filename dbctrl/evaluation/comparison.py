@@ -21,7 +21,14 @@ from dbctrl.evaluation.baselines import (
     drives,
 )
 from dbctrl.evaluation.rounding import Rounded, as_bits
-from dbctrl.evaluation.scores import Score, require_task, score_at, scoring_substeps, with_errors
+from dbctrl.evaluation.scores import (
+    Score,
+    require_room,
+    require_task,
+    score_at,
+    scoring_substeps,
+    with_errors,
+)
 from dbctrl.evaluation.tables import comparison_table
 from dbctrl.evaluation.verdict import judged, verdict
 from dbctrl.formatting import printable
@@ -32,16 +39,16 @@ from dbctrl.model.convert import as_count, as_number
 from dbctrl.storage.result_types import (
     ControllerRow,
     Estimates,
+    LongRun,
     PolicyFacts,
     ReferenceRow,
     Results,
     TaskFacts,
 )
 from dbctrl.storage.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
-from dbctrl.tasks.objective import figures_of
+from dbctrl.tasks.objective import LONGER, figures_of, growth
 from dbctrl.tasks.task import Task
 
-_LONGER = 4
 _CURVE_POINTS = 400
 Rivals = str | Sequence[str | Baseline] | Mapping[str, ControllerLike | None]
 
@@ -57,6 +64,7 @@ class Comparison:
         access: what each controller sees and drives, by name.
         references: deterministic curves from outside the sampled loop, by name.
         long_run: the policy's `Score` on a run four times as long, if one was made.
+        long_baselines: the same for the best baseline, and for any that may pass it there.
         substeps: integration steps in a period.
         seed: the seed of the noise.
         bits: the word length of each rounded copy of the policy, by name.
@@ -82,14 +90,13 @@ class Comparison:
     bits: dict[str, int] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     race: dict[str, Any] | None = field(default=None, repr=False)
+    long_baselines: dict[str, Score] = field(default_factory=dict, repr=False)
 
     def difference(self, name: str) -> Estimates:
         """Controller `name` minus the policy, paired by trajectory: "hold", "hold_error", …."""
         if name not in self.scores:
             raise InputError(f"{name!r} was not scored; use one of {', '.join(self.scores)}")
-        theirs, ours = (self.scores[key].per_trajectory for key in (name, LEARNED))
-        gaps: dict[str, Tensor] = {figure: theirs[figure] - ours[figure] for figure in FIGURES}
-        return cast(Estimates, with_errors(gaps))
+        return _difference(self.scores[name], self.scores[LEARNED])
 
     def to_dict(self) -> Results:
         """The contents of results.json."""
@@ -123,12 +130,12 @@ class Comparison:
             "times": _thinned(learned.times),
         }
         if self.long_run is not None:
-            results["long_run"] = {
-                "duration": _LONGER * task.duration,
-                "trajectories": self.long_run.trajectories,
-                "hold": self.long_run.hold,
-                "hold_error": self.long_run.hold_error,
+            rivals = {
+                name: _hold(each) | {"minus_learned": _difference(each, self.long_run)}
+                for name, each in self.long_baselines.items()
             }
+            size = {"duration": LONGER * task.duration, "trajectories": self.long_run.trajectories}
+            results["long_run"] = cast(LongRun, size | _hold(self.long_run) | {"baselines": rivals})
         if self.race is not None:
             results["race"] = self.race
         judging = (task.floor, results.get("long_run"), judged(facts))
@@ -154,6 +161,17 @@ class Comparison:
         return cast(ControllerRow, row)
 
 
+def _difference(theirs: Score, ours: Score) -> Estimates:
+    gaps: dict[str, Tensor] = {
+        name: theirs.per_trajectory[name] - ours.per_trajectory[name] for name in FIGURES
+    }
+    return cast(Estimates, with_errors(gaps))
+
+
+def _hold(result: Score) -> dict[str, Any]:
+    return {"hold": result.hold, "hold_error": result.hold_error}
+
+
 def evaluate(
     policy: ControllerLike | str | Path,
     task: Task | None = None,
@@ -177,8 +195,8 @@ def evaluate(
         substeps: integration steps in a period, for all; "auto" is `task.substeps()`.
         seed: picks the noise.
         effort: scales the time spent on tuning the baselines.
-        long_run: also score the policy on a run four times as long, with a quarter of the
-            trajectories.
+        long_run: also score the policy and the best baseline on a run four times as long, with a
+            quarter of the trajectories.
         bits: also score it with samples, weights and arithmetic rounded to these word lengths.
 
     Example:
@@ -199,6 +217,7 @@ def evaluate(
     notes = notes if isinstance(notes, Mapping) else {}
     policy = with_limits(policy, task.limits)
     trajectories = as_count(trajectories, "trajectories", least=2)
+    require_room(trajectories, LONGER * task.periods, 2 + len(SEES))
     substeps, seed = scoring_substeps(task, substeps), as_count(seed, "seed", least=0)
     lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
     rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
@@ -219,13 +238,22 @@ def evaluate(
         )
         for name, each in entries.items()
     }
-    longer = None
+    longer: dict[str, Score] = {}
     if long_run and task.goal == "hold" and _lasts(task):
-        fewer, duration = max(trajectories // _LONGER, 2), _LONGER * task.duration
-        longer = score_at(task, policy, fewer, *noise, duration, "scoring the long run")
+        fewer, duration = max(trajectories // LONGER, 2), LONGER * task.duration
+        ranked = sorted(
+            (scores[rival.name].hold, rival.name)
+            for rival in rivals
+            if math.isfinite(scores[rival.name].hold)
+        )
+        for hold, name in [(-math.inf, LEARNED), *ranked]:
+            # One that is behind already is taken not to pass the leader later.
+            if not any(each.hold <= hold for key, each in longer.items() if key != LEARNED):
+                label = f"scoring {printable(name)} on the long run"
+                longer[name] = score_at(task, entries[name], fewer, *noise, duration, label)
     references = continuous_references(task)
-    found = (scores, access, references, longer, substeps, seed, rounded, left_out)
-    return Comparison(task, policy, *found, notes.get("race"))
+    found = (scores, access, references, longer.pop(LEARNED, None), substeps, seed, rounded)
+    return Comparison(task, policy, *found, left_out, notes.get("race"), longer)
 
 
 def _with_loss(task: Task, provenance: Mapping[str, Any]) -> Task:
@@ -239,11 +267,11 @@ def _with_loss(task: Task, provenance: Mapping[str, Any]) -> Task:
 
 
 def _lasts(task: Task) -> bool:
-    """Whether the task's drives reach to the end of the long run."""
+    """Whether the task's drives and channels reach to the end of the long run."""
     try:
-        task.system.drive_coefficients([_LONGER * task.duration - task.period / 2])
+        growth(task)
     except (ValueError, LookupError, ArithmeticError) as error:
-        warn(f"the run four times as long is left out, since a drive ends sooner: {error}")
+        warn(f"the run four times as long is left out, since the task ends sooner: {error}")
         return False
     return True
 

@@ -10,9 +10,9 @@ from dbctrl import progress
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.filter_law import NO_RULE
 from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
-from dbctrl.evaluation.tuning import blocks, losses_of, thrift, tuning_substeps
+from dbctrl.evaluation.tuning import losses_of, thrift, tuning_substeps
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.objective import Objective, blocks
 from dbctrl.tasks.task import Task
 
 # The foresight of each Lyapunov function, and whether the goal absorbs.

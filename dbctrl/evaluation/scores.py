@@ -15,6 +15,7 @@ from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import count_periods
 from dbctrl.loop.substeps import Substeps, as_substeps
 from dbctrl.model.convert import as_count, as_number
+from dbctrl.solvers.memory import require_memory
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.results import FIGURES
 from dbctrl.tasks.objective import figures_of
@@ -103,6 +104,7 @@ def score(
     require_task(task)
     trajectories = as_count(trajectories, "trajectories", least=2)
     duration = task.duration if duration is None else as_number(duration, "duration")
+    require_room(trajectories, duration / task.period)
     count = scoring_substeps(task, substeps, duration)
     return score_at(task, controller, trajectories, count, seed, duration, label)
 
@@ -150,6 +152,12 @@ def score_at(
             bar.update(count)
     tally.warn_of_full_levels()
     return tally.score(substeps)
+
+
+def require_room(trajectories: int, periods: float, scores: int = 1) -> None:
+    """Chunks bound a run's memory, but a score keeps its curve and every trajectory's figures."""
+    each = 8 * (len(FIGURES) + 3) * scores
+    require_memory({"lower trajectories": each * trajectories, "lower duration": each * periods})
 
 
 def require_task(task: Task) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dbctrl.evaluation.verdict import Rows, best_baseline, best_outcome, judged, outcome
+from dbctrl.evaluation.verdict import Rows, best_baseline, best_outcome, judged, long_rows, outcome
 from dbctrl.formatting import aligned, estimate, printable
 from dbctrl.storage.result_types import ControllerRow, Figure, Results, SweepPoint
 from dbctrl.storage.results import LEARNED
@@ -45,9 +45,10 @@ def conditions(results: Results) -> str:
 
 def long_run_text(results: Results) -> str:
     run = results["long_run"]
+    rivals = (f"; {name} {figure_text(row, 'hold')}" for name, row in long_rows(run).items())
     return (
         f"Hold over a run of duration {run['duration']:g}, from {run['trajectories']:,} "
-        f"trajectories: {figure_text(run, 'hold')}."
+        f"trajectories: {figure_text(run, 'hold')}{''.join(rivals)}."
     )
 
 

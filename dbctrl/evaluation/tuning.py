@@ -2,24 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
-from dbctrl import progress
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.policy import natural_scales
+from dbctrl.evaluation.descend import descend
 from dbctrl.loop.controller import Controller, ControllerLike
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.objective import SMALL_TREE, Objective, blocks
 from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side
 _AXES = 4  # controls that are also tried alone, at each end of their range
-_BLOCK = 16  # the trajectories that the kernels run for the price of one
-_PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in the same unit
+_HOPELESS = 2.0  # a lag in the loss, a logarithm, that a whole descent does not make up
+_PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in units of d³
 _AFFORDABLE = 8e4  # periods × d³ up to which tuning takes its full effort
 
 
@@ -42,19 +43,16 @@ def tuning_substeps(task: Task) -> int:
     return math.ceil(task.substeps() / 8)
 
 
-def blocks(trajectories: float) -> int:
-    """About so many trajectories, in whole blocks."""
-    return _BLOCK * max(1, round(trajectories / _BLOCK))
-
-
 def tuning_loss(
     task: Task, controller: ControllerLike | None, trajectories: int, seed: int
 ) -> Tensor:
     objective = Objective.of(task)
     substeps = tuning_substeps(task)
-    return objective(
-        objective.curve(controller, trajectories=trajectories, seed=seed, substeps=substeps)
+    exact = objective.is_exact(max(trajectories, SMALL_TREE * thrift(task)))
+    curve = objective.curve(
+        controller, trajectories=trajectories, seed=seed, substeps=substeps, exact=exact
     )
+    return objective(curve)
 
 
 @torch.no_grad()
@@ -66,17 +64,11 @@ def losses_of(
     return torch.stack(losses).nan_to_num(torch.inf, torch.inf)
 
 
-def _descend(weights: list[Tensor], loss: Callable[[int], Tensor], steps: int, rate: float) -> None:
-    optimizer = torch.optim.Adam(weights, rate, betas=(0.8, 0.95))
-    with torch.enable_grad(), progress.stage("descending", announce=False) as stage:
-        for step in range(steps):
-            stage.detail = f"step {step + 1} of {steps}"
-            optimizer.param_groups[0]["lr"] = rate * (1 - step / steps) ** 2
-            optimizer.zero_grad()
-            loss(step).backward()
-            nn.utils.clip_grad_norm_(weights, 10.0)
-            if all(w.grad is not None and w.grad.isfinite().all() for w in weights):
-                optimizer.step()
+def _descent(
+    weights: list[Tensor], loss: Callable[[int], Tensor], steps: int, rate: float
+) -> Iterator[float]:
+    adam = torch.optim.Adam(weights, betas=(0.8, 0.95))
+    return descend(adam, loss, steps, lambda step: rate * (1 - step / steps) ** 2, clip=10.0)
 
 
 class _Drives(Controller):
@@ -117,13 +109,14 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
         ends = (limits / scale).nan_to_num(posinf=2.0).diag()[:_AXES]
         widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:], ends, -ends])
         best = _best_of(task, [constant(scaled) for scaled in widest], seed, 256)
-        return _refined(task, best, seed, effort / 2, feedback=False)
+        return _improved(task, best, seed, effort / 2, feedback=False)
     averaged = dataclasses.replace(
         task,
         system=task.system.transformed(efficiency=0.0),
         vary=None,
         delay=task.duration,
         detector=None,
+        detector_bandwidth=None,
     )
 
     def losses(scaled: Tensor) -> Tensor:
@@ -140,10 +133,11 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
         return losses(drives).sum()
 
     steps = max(5, round(150 * effort * thrift(task, mixed=True) ** 0.7))
-    _descend([drives.requires_grad_()], loss, steps, 0.2)
+    for _ in _descent([drives.requires_grad_()], loss, steps, 0.2):
+        pass
     found = torch.cat([drives.detach(), 0 * drives[:1].detach()])
     best = constant(found[losses(found).nan_to_num(torch.inf).argmin()])
-    return best if task.vary is None else _refined(task, best, seed, effort, feedback=False)
+    return best if task.vary is None else _improved(task, best, seed, effort, feedback=False)
 
 
 def _best_of(
@@ -161,9 +155,18 @@ def best_linear(
     task: Task, starts: Sequence[AffineController], seed: int, effort: float
 ) -> AffineController:
     """Long strides from each start, then short ones from the best, which noise throws off less."""
-    laws = [_refined(task, start, seed, effort) for start in starts]
-    best = _best_of(task, laws, seed)
-    return _refined(task, best, derive_seed(seed, "polish"), effort, rate=0.03)
+    pace: list[float] = []
+    laws = [law for start in starts if (law := _refined(task, start, seed, effort, pace=pace))]
+    best, seed = _best_of(task, [*laws, *starts], seed), derive_seed(seed, "polish")
+    return _improved(task, best, seed, effort, rate=0.03)
+
+
+def _improved(
+    task: Task, start: AffineController, seed: int, effort: float, **options: Any
+) -> AffineController:
+    return _best_of(
+        task, [_refined(task, start, seed, effort, [], **options) or start, start], seed
+    )
 
 
 def _refined(
@@ -171,10 +174,14 @@ def _refined(
     start: AffineController,
     seed: int,
     effort: float,
+    pace: list[float],
     feedback: bool = True,
     rate: float = 0.15,
-) -> AffineController:
-    """Descend from a linear law by backpropagating through the task's own loop."""
+) -> AffineController | None:
+    """Descend from a linear law by backpropagating through the task's own loop.
+
+    `pace` gets the losses of the first descent. A later one that falls far behind is given up.
+    """
     noise, steady, proportional = (scale.float() for scale in natural_scales(task))
     gain_scale, share = proportional / noise[:, None], thrift(task) ** 0.5
     generator = torch.Generator().manual_seed(derive_seed(seed, "tuning"))
@@ -188,6 +195,12 @@ def _refined(
     def loss(step: int) -> Tensor:
         return tuning_loss(task, current(), blocks(64 * share), derive_seed(seed, "tuning", step))
 
-    _descend([bias, gains], loss, max(2, round(80 * effort * share)), rate)
+    steps, losses = max(2, round(80 * effort * share)), []
+    for value in _descent([bias, gains], loss, steps, rate):
+        losses.append(value)
+        done, lead = len(losses) / steps, min(pace[: len(losses)], default=math.inf)
+        if 0.25 <= done <= 0.5 and min(losses) > lead + _HOPELESS * (1 - done):
+            return None
+    pace[:] = pace or losses
     with torch.no_grad():
-        return _best_of(task, [current().double(), start], seed)
+        return current().double()

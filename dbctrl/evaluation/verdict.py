@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import cast
 
 from dbctrl.storage.result_types import ERRORS, ControllerRow, Figure, LongRun, TaskFacts
 from dbctrl.storage.results import LEARNED
@@ -70,6 +71,8 @@ def verdict(
         sentences.append(f"No finite score came from {_listed(failed)}.")
     if long_run is not None:
         sentences.append(_endurance(learned, long_run, floor))
+        if turn := ranking_turn(controllers, long_run):
+            sentences.insert(min(2, len(sentences) - 2), turn)
     for row in controllers.values():
         if "bits" in row:
             sentences.append(_rounding(row, learned, rivals[best] if best else None, floor, main))
@@ -85,6 +88,24 @@ def _contest(rivals: Rows, figure: Figure) -> str:
     ]
     result = ", and ".join(clauses) or "beats every baseline"
     return f"Judged by {_NOUNS.get(figure, figure)}, the learned policy {result}."
+
+
+def long_rows(long_run: LongRun) -> Rows:
+    """The baselines that were scored on the long run. Older results have none."""
+    return cast(Mapping[str, Rows], long_run).get("baselines", {})
+
+
+def ranking_turn(controllers: Rows, long_run: LongRun) -> str | None:
+    """A sentence, if on the long run a baseline passes the policy, or the policy passes all."""
+    rows = long_rows(long_run)
+    before, after = best_outcome(controllers), best_outcome(cast(Rows, {LEARNED: long_run, **rows}))
+    passed = after == "wins" != before or (before, after) == ("wins", "loses")
+    if not passed or (best := best_baseline(rows)) is None:
+        return None
+    return (
+        f"On a run four times as long the ranking turns: {_listed([best])} holds "
+        f"{rows[best]['hold']:.3g}, and the learned policy {long_run['hold']:.3g}."
+    )
 
 
 def _endurance(learned: ControllerRow, long_run: LongRun, floor: float) -> str:

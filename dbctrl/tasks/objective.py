@@ -1,5 +1,6 @@
 """From trajectories to costs, figures and a loss. Training, tuning and scoring all come here."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,7 +16,10 @@ from dbctrl.model.operators import norm_bound
 from dbctrl.tasks.task import Task
 
 _RESOLUTION = 1e-8  # of a cost in float32, relative to its operator
-_SMALL_TREE = 256  # histories that are summed over, even if fewer trajectories are asked for
+SMALL_TREE = 256  # histories that are worth summing over, where nobody has asked for fewer
+LONGER = 4  # a long run lasts so many durations, and has so many times fewer trajectories
+BLOCK = 16  # the trajectories that the kernels run for the price of one
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def figures_of(
@@ -25,6 +29,31 @@ def figures_of(
     periods = costs.shape[-1]
     starts = {"hold": int(hold_from * periods), "mean": 0, "last_third": 2 * periods // 3}
     return {name: costs[..., k:].mean(-1) for name, k in (starts | {"final": -1}).items()}
+
+
+def blocks(trajectories: float) -> int:
+    """About so many trajectories, in whole blocks."""
+    return BLOCK * max(1, round(trajectories / BLOCK))
+
+
+def drawn_run(step: int, periods: int, batch: int, longest: int = LONGER) -> tuple[int, int]:
+    """The periods and trajectories of a step's run, which is from 1 to `longest` times as long.
+
+    Evenly spread lengths weigh all late times alike, so a policy gains nothing by counting periods.
+    """
+    factor = 1 + (longest - 1) * (step * _GOLDEN % 1)
+    return round(factor * periods), min(batch, blocks(batch / factor)) if step else batch
+
+
+def growth(task: Task) -> float:
+    """By what factor drives and channels outgrow the task on a long run. Raises if they end."""
+    system, peaks = task.system, []
+    for length in (task.duration, LONGER * task.duration) if system.time_dependent else ():
+        times = torch.linspace(task.period / 2, length - task.period / 2, 257).tolist()
+        parts = [system.drive_coefficients(times), system.rates_at(times)]
+        parts += [channel.factors_at(times) for channel in system.rows]
+        peaks.append(torch.cat([part.abs().flatten(0, -2).amax(0) for part in parts]).detach())
+    return float((peaks[1] / peaks[0]).nan_to_num(1.0).max()) if peaks else 1.0
 
 
 @dataclass(frozen=True)
@@ -48,11 +77,23 @@ class Objective:
         names = ("hold_weight", "mean_weight", "final_weight")
         return cls(task, **{name: settings[name] for name in names if name in settings})
 
-    def is_exact(self, trajectories: int = 1, duration: float | None = None) -> bool:
-        """Whether `curve` sums over all outcomes, and so has no noise."""
+    @functools.cached_property
+    def endures(self) -> bool:
+        """Whether the hold has to last: it is what counts, and the device goes on as it was."""
+        if not self.hold_weight or self.final_weight:
+            return False
+        if any(step.periods is not None for step in self.task.system.operations):
+            return False
+        try:
+            return growth(self.task) < 2  # room for a peak that falls between the times tried
+        except (ValueError, LookupError, ArithmeticError):
+            return False
+
+    def is_exact(self, most: float, duration: float | None = None) -> bool:
+        """Whether all outcomes can be summed over, in at most so many histories."""
         task = self.task
         periods = round((duration or task.duration) / task.period)
-        small = count_histories(task.system, periods) <= max(trajectories, _SMALL_TREE)
+        small = count_histories(task.system, periods) <= most
         return small and bool(task.system.record_width) and task.vary is None and not task.detector
 
     def curve(
@@ -65,9 +106,13 @@ class Objective:
         duration: float | None = None,
         substeps: int = 1,
         solver: str = "kraus",
+        exact: bool | None = None,
     ) -> Float[Tensor, " period"]:
-        """An unbiased estimate of the mean cost at the end of each period, and of its gradient."""
-        if self.is_exact(trajectories, duration):
+        """An unbiased estimate of the mean cost at the end of each period, and of its gradient.
+
+        If `exact`, which by default holds for a small tree of outcomes, it is the sum over those.
+        """
+        if self.is_exact(max(trajectories, SMALL_TREE), duration) if exact is None else exact:
             run, probabilities = self.task.histories(
                 controller, duration=duration, substeps=substeps, solver=solver
             )

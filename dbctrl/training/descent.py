@@ -18,7 +18,7 @@ from dbctrl.evaluation.tuning import tuning_substeps
 from dbctrl.loop.controller import CompiledLoop, Controller, Memory, Samples
 from dbctrl.solvers.base import Solver
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.objective import LONGER, Objective, drawn_run
 from dbctrl.tasks.task import Task
 from dbctrl.training.soap import Soap
 
@@ -75,20 +75,28 @@ class Descent:
         self.task, self.seed, self.objective = task, seed, Objective.of(task)
         horizon = (task.goal == "hold" and task.training.get("horizon")) or task.duration
         self.periods = min(max(round(horizon / task.period), 1), task.periods)
+        self.longest = LONGER if self.objective.endures else 1
         substeps = task.training.get("substeps")
         self.substeps = substeps if isinstance(substeps, int) else tuning_substeps(task)
 
     @torch.no_grad()
     def validation_loss(self, controller: nn.Module) -> float:
-        """Over the task's whole duration, always on the same noise; infinite if it diverges."""
-        seed = derive_seed(self.seed, "validation")
+        """Always on the same noise, and with the worse hold of the usual run and a long one."""
+        seed, figures = derive_seed(self.seed, "validation"), []
         try:
-            curve = self.objective.curve(
-                controller, trajectories=_VALIDATION_TRAJECTORIES, seed=seed, substeps=self.substeps
-            )
+            for factor in {1, self.longest}:
+                curve = self.objective.curve(
+                    controller,
+                    trajectories=_VALIDATION_TRAJECTORIES // factor,
+                    seed=seed,
+                    duration=factor * self.task.duration,
+                    substeps=self.substeps,
+                )
+                figures.append(self.objective.figures(curve))
         except DivergedError:
             return math.inf
-        return float(self.objective(curve).nan_to_num(math.inf, math.inf))
+        figures[0][0] = figures[0][0].maximum(figures[-1][0])
+        return float(self.objective.loss(figures[0]).nan_to_num(math.inf, math.inf))
 
     def improve(
         self,
@@ -108,11 +116,12 @@ class Descent:
         checks = {math.ceil(steps * (k + 1) / validations) for k in range(validations)}
         for step in range(1, steps + 1):
             stage.detail = f"step {step} of {steps}"
+            periods, count = drawn_run(step, self.periods, batch, self.longest)
             curve = self.objective.curve(
                 driver,
-                trajectories=batch,
+                trajectories=count,
                 seed=derive_seed(self.seed, "descent", step),
-                duration=self.periods * self.task.period,
+                duration=periods * self.task.period,
                 substeps=self.substeps,
             )
             optimiser.step(self.objective(curve))

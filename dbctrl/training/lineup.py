@@ -31,7 +31,7 @@ _WEIGHTS = {"hold_weight", "mean_weight", "final_weight"}
 def enter(task: Task, given: Mapping[str, Any], seed: int) -> Race:
     """The race before its baselines are tuned, which only the first process does."""
     bar, entrants = Bar(task.floor), []
-    for number, entry in enumerate(lineup(task)):
+    for number, entry in enumerate(lineup(task, given.get("batch", math.inf))):
         policy = random_policy(task, entry.kind, {}, derive_seed(seed, "weights", number))
         if entry.start == "law" and (law := starting_law(task)) is not None:
             start_as(policy, law, task)

@@ -14,7 +14,7 @@ from dbctrl.controllers.copies import in_precision
 from dbctrl.errors import DivergedError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.objective import LONGER, Objective, drawn_run
 from dbctrl.tasks.task import Task
 from dbctrl.training.learner import Learner, Row, Standing
 from dbctrl.training.ranks import share, summed
@@ -156,8 +156,10 @@ class PolicyTraining(LightningModule):
         long = settings.long_every and (step + 1) % settings.long_every == 0
         factor = settings.long_factor if long else 1
         periods = factor * round((settings.horizon or self.task.duration) / self.task.period)
-        periods = math.ceil(learner.reach * periods)
         trajectories = max(settings.batch // factor, 1)
+        if settings.long_every is None and self.objective.endures:
+            periods, trajectories = drawn_run(step, periods, trajectories, settings.long_factor)
+        periods = math.ceil(learner.reach * periods)
         seed = derive_seed(self.seed, "train", step)
         if self._attempts:  # the same noise would overflow again
             seed = derive_seed(seed, "again", self._attempts)
@@ -170,21 +172,35 @@ class PolicyTraining(LightningModule):
     def validation_scores(self, baseline: ControllerLike | None) -> Row:
         """The scores on the validation noise of a controller that does not change."""
         if baseline not in self._scored:
-            self._scored[baseline] = self._scores(in_precision(baseline, torch.float32))
+            lasting = len(self.learners) > 1 or self.learner.start == "baseline"
+            controller = in_precision(baseline, torch.float32)
+            self._scored[baseline] = self._scores(controller, lasting=lasting)
         return self._scored[baseline]
 
     @torch.no_grad()
     def _scores(
-        self, controller: ControllerLike | None, noise: str = "validation", count: int = 0
+        self,
+        controller: ControllerLike | None,
+        noise: str = "validation",
+        count: int = 0,
+        lasting: bool = True,
     ) -> Row:
-        """Over the task's whole duration, always on the same noise."""
+        """Over the task's whole duration, always on the same noise.
+
+        If the hold has to last, the loss takes the worse of that and of a long run's.
+        """
         seed, settings = derive_seed(self.seed, noise), self.settings
         given = settings.substeps
         substeps = given if isinstance(given, int) else self.task.substeps()
         count, periods = count or settings.validation_trajectories, self.task.periods
         figures = self._figures(controller, seed, count, periods, substeps, hold_from=0.5)
-        values = [*figures.tolist(), float(self.objective.loss(figures))]
-        return dict(zip(("hold", "mean", "final", "loss"), values, strict=True))
+        row = dict(zip(("hold", "mean", "final"), figures.tolist(), strict=True))
+        first = self.standing.history[:1]  # older checkpoints have no long run to compare with
+        if lasting and self.objective.endures and all("validation_long_hold" in r for r in first):
+            longer = (max(count // LONGER, 1), LONGER * periods, substeps)
+            late = self._figures(controller, derive_seed(seed, "long"), *longer, hold_from=0.5)[0]
+            row["long_hold"], figures[0] = float(late), figures[0].maximum(late)
+        return row | {"loss": float(self.objective.loss(figures))}
 
     def _figures(
         self,
@@ -209,6 +225,7 @@ class PolicyTraining(LightningModule):
                 duration=periods * self.task.period,
                 substeps=substeps,
                 solver=self.solver,
+                exact=self.objective.is_exact(trajectories, periods * self.task.period),
             )
         except DivergedError:  # every process must still reach the sum and the backward pass
             curve = (self.learner.weights[0].sum().real * math.nan).expand(periods)

@@ -10,6 +10,8 @@ import torch
 from dbctrl.controllers.filter import QuantumFilter
 from dbctrl.controllers.policy import half_ranges
 from dbctrl.evaluation.baselines import Baselines, starting_law
+from dbctrl.loop.histories import count_histories
+from dbctrl.tasks.objective import Objective, drawn_run
 from dbctrl.tasks.task import Task
 from dbctrl.training import tables
 from dbctrl.training.settings import TrainingSettings
@@ -39,7 +41,7 @@ class Entry:
     spread: float = 1.0
 
 
-def lineup(task: Task) -> list[Entry]:
+def lineup(task: Task, batch: float = math.inf) -> list[Entry]:
     """The dearest kind comes first."""
     has_filter = bool(task.system.record_width) and not QuantumFilter.obstacle(task)
     entries = [Entry("filter", "baseline"), Entry("filter", "random")] if has_filter else []
@@ -47,7 +49,9 @@ def lineup(task: Task) -> list[Entry]:
     if task.system.diffusive and starting_law(task) is not None:
         entries.append(Entry("recurrent", "law"))
     entries.append(Entry("recurrent", "random"))
-    if tables.applies(task):  # its search makes many random starts, and cheaper ones
+    if (
+        tables.applies(task) and count_histories(task.system, task.periods) <= batch
+    ):  # its search makes many random starts, and cheaper ones
         return [*(e for e in entries if e.start == "baseline"), Entry("recurrent", "table")]
     if has_filter and not Baselines(task).obstacle("lookahead"):
         entries.insert(0, Entry("filter", "lookahead"))
@@ -83,9 +87,11 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
     plan: dict[str, Any] = {"warmup": 0.02, **_horizon(task, given)}
     periods = round((plan["horizon"] or task.duration) / task.period)
     coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
+    drawn = chosen.long_every is None and Objective.of(task, given).endures
 
     def affordable(batch: int) -> float:
-        return budget / work.step(entry.kind, batch, periods, coarsest)
+        runs = [drawn_run(k, periods, batch, chosen.long_factor) for k in range(8 if drawn else 1)]
+        return budget * len(runs) / sum(work.step(entry.kind, n, k, coarsest) for k, n in runs)
 
     batch = 16 * min(max(round(_SAMPLES / periods / 16), 2), 16)
     # Gradients through clicks and outcomes are noisier, and Python's share makes a batch cheap.
@@ -93,7 +99,7 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
         batch *= 2
     if work.is_compiled and affordable(batch) < 240:
         batch = 16
-    batch = chosen.batch if "batch" in given else batch
+    batch = chosen.batch if "batch" in given else work.at_least_the_tree(entry.kind, batch)
     most = _MOST_STEPS[entry.kind] * chosen.budget * (3 if task.goal == "final" else 1)
     if entry.start == "table":  # it begins at an optimum, which is left to polish
         most = _POLISH * chosen.budget
@@ -114,21 +120,19 @@ def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSetti
             entry.start, 0.005
         ),
         "validation_every": max(steps // 12, 1),
-        "validation_trajectories": next(fitting, 64),
+        "validation_trajectories": work.at_least_the_tree(dearest, next(fitting, 64)),
     }
     return TrainingSettings.of({**plan, **given})
 
 
 def _horizon(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Short runs give more steps; a long one now and then keeps the hold from drifting."""
+    """Short runs give more steps; their drawn lengths keep the hold from drifting."""
     if "horizon" in given:
         return {"horizon": given["horizon"]}
     periods = max(settling_time(task) / task.period, _HORIZON)
-    if periods > 0.75 * task.periods:
+    if periods > 0.75 * task.periods or not Objective.of(task, given).endures:
         return {"horizon": None}
-    horizon = float(f"{round(periods) * task.period:.12g}")
-    factor = min(max(round(task.periods / periods), 2), 4)
-    return {"horizon": horizon, "long_every": 4, "long_factor": factor}
+    return {"horizon": float(f"{round(periods) * task.period:.12g}")}
 
 
 def length(given: Mapping[str, Any]) -> float:

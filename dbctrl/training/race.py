@@ -7,7 +7,7 @@ only late, so the best of each sort stays while it is within reach of the leader
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dbctrl.storage.policy_kinds import kind_of
@@ -17,6 +17,12 @@ from dbctrl.training.learner import Learner, Row
 FIRST_ROUND = 1 / 24  # of each entrant's steps
 CLOSE = 0.15  # of the loss, which is a logarithm: a gap that validation noise may explain
 _CATCHING_UP = 0.25  # what may yet be gained, for each factor e of steps to come
+
+
+def steadiest_hold(rows: Iterable[Row]) -> float:
+    """That of the controller whose worse hold, of the usual and the long run, is least."""
+    holds = ((max(row["hold"], row.get("long_hold", -math.inf)), row["hold"]) for row in rows)
+    return min((pair for pair in holds if math.isfinite(sum(pair))), default=(0, math.inf))[1]
 
 
 class Race:
@@ -60,7 +66,7 @@ class Race:
         starts = [row for entrant in self.entrants for row in entrant.standing.history[:1]]
         self.bar.loss = min((row["validation_loss"] for row in starts), default=math.inf)
         if self.judged_by_hold:
-            self.bar.hold = min((row["hold"] for row in self.baselines.values()), default=math.inf)
+            self.bar.hold = steadiest_hold(self.baselines.values())
 
     def round_end(self, entrant: Entrant) -> int:
         """The step at which the entrant is next compared with the others."""

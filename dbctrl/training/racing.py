@@ -13,7 +13,7 @@ from dbctrl.tasks.task import Task
 from dbctrl.training.entrant import Bar, Entrant, Weights
 from dbctrl.training.learner import Row
 from dbctrl.training.module import PolicyTraining
-from dbctrl.training.race import CLOSE, Race
+from dbctrl.training.race import CLOSE, Race, steadiest_hold
 
 _LEAST_RATE = 0.05  # of the learning rate; a leader that still diverges there stops
 _LEAST_REACH = 0.05  # of the horizon
@@ -148,13 +148,18 @@ class RaceTraining(PolicyTraining):
         return winner
 
     def _pick(
-        self, parts: Float[Tensor, "result part 3"], is_start: Bool[Tensor, " result"]
+        self, parts: Float[Tensor, "result part figure"], is_start: Bool[Tensor, " result"]
     ) -> int:
         """The best result, unless its lead over the best baseline's own weights may be noise."""
         figures = parts.mean(1)
-        holds, losses = figures[:, 0].tolist(), self.objective.loss(figures).tolist()
-        judged = filter(math.isfinite, holds if self.race.judged_by_hold else ())
-        bar = Bar(self.race.bar.floor, hold=min(judged, default=math.inf))
+        holds, rows = figures[:, 0].tolist(), figures[:, [0, -1]].tolist()
+        judged = [{"hold": hold, "long_hold": late} for hold, late in rows]
+        bar = Bar(self.race.bar.floor, hold=steadiest_hold(judged * self.race.judged_by_hold))
+        worse = torch.where(
+            figures[:, None, 0] < figures[:, None, -1], parts[..., -1], parts[..., 0]
+        )
+        parts = torch.cat([worse[..., None], parts[..., 1:3]], 2)
+        losses = self.objective.loss(parts.mean(1)).tolist()
         pairs = zip(holds, losses, strict=True)
         merits = torch.tensor(
             [bar.merit({"validation_hold": hold, "validation_loss": loss}) for hold, loss in pairs],
@@ -169,8 +174,8 @@ class RaceTraining(PolicyTraining):
 
     def _confirmation(
         self, entrant: Entrant, row: Row, weights: Weights
-    ) -> Float[Tensor, "part 3"]:
-        """Hold, mean and final cost, on independent parts of the noise."""
+    ) -> Float[Tensor, "part figure"]:
+        """Hold, mean, final cost and the long run's hold, on independent parts of the noise."""
         if (key := (entrant, row["step"])) not in self._confirmed:
             size = self.settings.validation_trajectories
             count = min(size, max(_MOST_CONFIRMING, size) // _PARTS)
@@ -181,7 +186,9 @@ class RaceTraining(PolicyTraining):
                 for part in range(1 if self.objective.is_exact(count) else _PARTS)
             ]
             policy.train().load_state_dict(latest)
-            figures = [[scores[name] for name in ("hold", "mean", "final")] for scores in rows]
+            figures = [
+                [r["hold"], r["mean"], r["final"], r.get("long_hold", r["hold"])] for r in rows
+            ]
             self._confirmed[key] = torch.tensor(figures, dtype=torch.float64)
         return self._confirmed[key]
 

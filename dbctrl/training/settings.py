@@ -146,8 +146,10 @@ class TrainingSettings(_Settings):
     mean_weight: float = _setting(0.5, _weight, "the weight of log(mean - floor)")
     final_weight: float = _setting(0.0, _weight, "the weight of log(final - floor)")
     hold_from: float = _setting(0.5, _share, "the share of a training run before hold starts")
-    long_every: int = _setting(0, count(0), "every n-th step is a long run; 0 for never")
-    long_factor: int = _setting(4, count(1), "times as long, with as many times fewer trajectories")
+    long_every: int | None = _setting(
+        None, _optional(count(0)), "every n-th run is long, or none for 0; null draws each length"
+    )
+    long_factor: int = _setting(4, count(1), "a long run is so many times as long")
     validation_every: int = _setting(25, count(1), "steps between validations and checkpoints")
     validation_trajectories: int = _setting(512, count(1), "each of the task's full duration")
     start: str = _setting("auto", _start, "law, linear (tuned), random, auto, or a policy")

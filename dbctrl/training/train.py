@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from dbctrl.cluster import is_first_process, is_restarted
@@ -36,6 +37,10 @@ from dbctrl.training.progress import Progress
 from dbctrl.training.racing import RaceTraining
 from dbctrl.training.settings import SOLVERS, TrainingSettings, choice, count
 from dbctrl.training.start import PolicyChoice, starting_policy
+from dbctrl.training.work import Work
+
+# A run that began when these were planned otherwise keeps its own.
+_PLANNED = ("horizon", "long_every", "long_factor", "substeps")
 
 
 def train(
@@ -133,6 +138,9 @@ class Training:
             module, start = starting_policy(task, named, chosen.start, seed, "start" not in given)
             if chosen.start in ("law", "linear") and start != chosen.start:  # so a resume agrees
                 chosen = replace(chosen, start="auto")
+            if "batch" not in self.fixed and task.system.operations:
+                batch = Work(task).at_least_the_tree("recurrent", chosen.batch)
+                chosen = replace(chosen, batch=batch)
             self.module = PolicyTraining(task, Learner(module, chosen, start), seed, self.solver)
         self.baselines = Baselines(replace(task, training=asdict(chosen)), seed)  # for one loss
 
@@ -148,6 +156,11 @@ class Training:
         saved = read_checkpoint(folder) if resume else None
         if saved is not None and is_released(saved):
             self._prepare(_as_released(self.choice, saved), stored_settings(saved) | self.given)
+        elif saved is not None and saved["identity"]["training.long_every"] is not None:
+            kept = {
+                name: value for name, value in stored_settings(saved).items() if name in _PLANNED
+            }
+            self._prepare(self.choice, kept | self.given)
         self.keeper = Keeper(folder, self.module, self.origin)
         if saved is not None:
             self.keeper.restore(self.module, saved)
@@ -155,6 +168,10 @@ class Training:
             require_unused(folder, "resume=True")
 
     def run(self, observers: Sequence[Observer] = (), progress: bool = True) -> Any:
+        with torch.random.fork_rng(devices=[]):  # each run seeds the generator, for dropout
+            return self._run(observers, progress)
+
+    def _run(self, observers: Sequence[Observer], progress: bool) -> Any:
         module, bar = self.module, Progress()
         # Other processes get their weights from the first.
         if self.is_first and not any(each.standing.history for each in module.learners):
@@ -216,8 +233,13 @@ def _fixed_settings(task: Task, given: Mapping[str, Any], solver: str) -> dict[s
     """The task's suggestions, replaced by what was given. Defaults or a plan supply the rest."""
     fixed = {**task.training, **given}
     settings = TrainingSettings.of(fixed)
-    if solver == "torchsde" and "substeps" not in given:  # its rule needs finer steps
-        fixed["substeps"] = max(settings.substeps, 4) if isinstance(settings.substeps, int) else 4
+    if solver == "torchsde":  # its rule needs finer steps
+        asked = given.get("substeps", "auto")
+        needed = task._step_choice(None, solver).resolve(asked)
+        least = max(settings.substeps, 4) if isinstance(settings.substeps, int) else 4
+        fixed["substeps"] = max(needed, least) if asked == "auto" else settings.substeps
+    if settings.horizon is not None:  # a given length is obeyed
+        fixed.setdefault("long_every", 0)
     if task.goal == "final":
         if settings.horizon not in (None, task.duration) or settings.long_every:
             raise InputError(

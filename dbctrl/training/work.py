@@ -11,7 +11,7 @@ from dbctrl.loop.observables import Observables
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.choice import choose_solver
 from dbctrl.solvers.compiled.traced import TracedSolver
-from dbctrl.tasks.objective import Objective
+from dbctrl.tasks.objective import SMALL_TREE, Objective
 from dbctrl.tasks.task import Task
 
 
@@ -46,6 +46,13 @@ class Work:
         elif (task.deadline or task.cost is not None) and not self.is_traced:
             calls = 200 / (1 + task.delay_periods)
         return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
+
+    def at_least_the_tree(self, kind: str, trajectories: int) -> int:
+        """More trajectories, if that buys the exact sum over outcomes within a second a step."""
+        histories = count_histories(self.system, self.task.periods)
+        small = histories > trajectories and Objective.of(self.task).is_exact(SMALL_TREE)
+        cheap = small and self.step(kind, int(histories), self.task.periods, 1) < 1
+        return int(histories) if cheap else trajectories
 
     def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """With the backward pass and the update."""

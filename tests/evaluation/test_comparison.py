@@ -46,6 +46,34 @@ def test_the_long_run_shows_a_hold_that_is_lost(contest):
     assert "does not keep its hold" in results["verdict"][-1]  # the decay has not settled at 0.6
 
 
+def test_the_verdict_says_when_the_ranking_turns_on_the_long_run():
+    class Brief(dbctrl.Controller):
+        """The best feedback until the task's end, and then none."""
+
+        memory_size = 1
+
+        def forward(self, samples, memory):
+            periods = memory + torch.arange(samples.shape[1])
+            amplitudes = good_feedback(task).double()(samples, memory)[0]
+            return amplitudes * (periods < task.periods)[..., None], memory + samples.shape[1]
+
+    task = decay_task(delay=0)
+    steady = affine(task, gain=-0.5)
+    turned = dbctrl.evaluate(Brief(), task, {"steady": steady, "idle": None}, **QUICK)
+    results = turned.to_dict()
+    assert "beats every baseline" in results["verdict"][0]
+    assert "as long the ranking turns: steady holds" in results["verdict"][2]
+    alone = dbctrl.score(task, steady, 50, 1, duration=2.4)
+    assert results["long_run"]["baselines"]["steady"]["hold"] == alone.hold
+    assert "; steady 0." in turned.table()
+    # A baseline that fades does not hide the one behind it.
+    rivals = {"brief": Brief(), "twin": steady}
+    hidden = dbctrl.evaluate(steady, task, rivals, **QUICK)
+    assert list(hidden.long_baselines) == ["brief", "twin"] and "turns" not in hidden.table()
+    passing = dbctrl.evaluate(steady, task, {"brief": Brief()}, **QUICK)
+    assert "the ranking turns: brief holds" in passing.table()
+
+
 def test_a_continuous_reference_is_shown_but_not_judged():
     energy = 3 * torch.eye(2) + Z
     system = dbctrl.System(energy, [dbctrl.Channel(energy, rate=0.5)], controls=[X])
@@ -123,6 +151,7 @@ def test_names_cannot_steer_the_terminal():
         ({"baselines": ["casual"]}, "'casual' is unknown"),
         ({"baselines": {"learned": None}}, "two controllers are named 'learned'"),
         ({"baselines": [3]}, "pass names, or a mapping"),
+        ({"trajectories": 10**12}, "lower trajectories"),
         ({"effort": -1}, "effort=-1"),
         ({"bits": 1}, "bits=1"),
         ({"bits": [64]}, "at most 52"),
@@ -156,8 +185,14 @@ def test_the_baselines_are_tuned_on_the_loss_that_the_policy_had(monkeypatch):
     assert seen[0].training["final_weight"] == 2
 
 
-def test_a_pulse_that_ends_with_the_task_costs_only_the_long_run():
-    pulse = {"hamiltonian": "pulse(t)*X", "pulse": {"step": 0.1, "values": [0, 1, 0]}}
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        {"hamiltonian": "pulse(t)*X", "pulse": {"step": 0.1, "values": [0, 1, 0]}},
+        {"channels": [{"operator": "Z", "rate": "1 - 4*t"}]},
+    ],
+)
+def test_a_pulse_that_ends_with_the_task_costs_only_the_long_run(pulse):
     task = dbctrl.load_task("qubit_prep", duration=0.2, **pulse)
     with pytest.warns(dbctrl.DbctrlWarning, match="four times as long is left out"):
         comparison = dbctrl.evaluate(RecurrentPolicy(task), task, ["none"], **QUICK)

@@ -88,3 +88,15 @@ delay: 0.05
 duration: 1
 """  # the paper's law is zero here, and so is the gradient at it
 SMALL_RACE = {"steps": 24, "batch": 8, "validation_trajectories": 32, "validation_every": 6}
+SUPERPOSITION = {  # purity that is saved at a pole can be spent at the target
+    "format": 2,
+    "channels": [{"operator": "Z", "rate": 0.5, "efficiency": 0.5}],
+    "T1": 20,
+    "controls": ["X/2", "Y/2"],
+    "start": "|0>",
+    "target": "cos(pi/6)*|0> + sin(pi/6)*|1>",
+    "limit": "4*pi",
+    "period": 0.05,
+    "delay": 0.1,
+    "duration": 8,
+}

@@ -12,7 +12,7 @@ from support.training import quick_task
 
 X, Y, Z = map(dbctrl.pauli, "XYZ")
 LOWER = dbctrl.annihilation(2)
-TINY = {"steps": 1, "batch": 2, "validation_trajectories": 2, "progress": False}
+TINY = {"steps": 1, "batch": 2, "validation_trajectories": 2, "final_weight": 1, "progress": False}
 
 
 def systems():

@@ -148,7 +148,7 @@ def test_a_random_start_stays_while_it_may_yet_pass_a_baseline(loss, stays):
 @pytest.mark.parametrize(("scatter", "picked"), [(0.001, 1), (0.02, 0)])
 def test_trained_weights_replace_a_baseline_only_on_a_clear_lead(task, scatter, picked):
     racing = RaceTraining(task, Race([entrant(0.0)], Bar(0.0), True), 0, "kraus")
-    baseline = torch.full((8, 3), 0.2, dtype=torch.float64)
+    baseline = torch.full((8, 4), 0.2, dtype=torch.float64)
     trained = baseline - 0.005 + scatter * torch.tensor([1, -1] * 4)[:, None]
     parts = torch.stack([baseline, trained])
     assert racing._pick(parts, torch.tensor([True, False])) == picked

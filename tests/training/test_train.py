@@ -14,7 +14,8 @@ from dbctrl.controllers.policies import POLICIES
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import scoring_seed
 from dbctrl.training import keeper
-from support.training import QUICK, Breaking, Own, quick_task, same_weights
+from support.small_tasks import X, decay_task
+from support.training import QUICK, SUPERPOSITION, Breaking, Own, quick_task, same_weights
 
 
 def train(task, policy=None, **options):
@@ -73,8 +74,17 @@ def test_each_kind_starts_as_the_causal_law_and_its_weights_then_move(task, kind
 
 
 def test_torchsde_trains_too_and_takes_finer_steps(task):
-    policy = train(task, solver="torchsde", steps=1, learning_rate=0.1)
-    assert policy.provenance["training"]["substeps"] == 4
+    policy = train(task, solver="torchsde", steps=1, final_weight=1, learning_rate=0.1)
+    assert policy.provenance["training"]["substeps"] >= 4
+    stiff = dbctrl.load_task("fock", duration=0.02, training={"validation_trajectories": 2})
+    taken = train(stiff, solver="torchsde", steps=0).provenance["training"]["substeps"]
+    assert (
+        taken
+        == stiff.rollout(trajectories=1, seed=0, substeps="auto", solver="torchsde").substeps
+        > 4
+    )
+    with pytest.warns(DbctrlWarning, match="substeps="):
+        train(stiff, solver="torchsde", steps=0, substeps=1)
     assert policy.history[1]["validation_hold"] != policy.history[0]["validation_hold"]
 
 
@@ -92,16 +102,80 @@ def test_training_validation_and_scoring_never_share_noise(task, rollouts):
     train(task)
     learning = [call["seed"] for call in rollouts if call["learning"]]
     validating = {call["seed"] for call in rollouts if not call["learning"]}
-    assert (len(learning), len(validating)) == (4, 1)
-    assert len({*learning, *validating, scoring_seed(0)}) == 6
+    assert (len(learning), len(validating)) == (4, 2)
+    assert len({*learning, *validating, scoring_seed(0)}) == 7
 
 
 def test_horizon_and_long_runs_shape_training_but_not_validation(task, rollouts):
     train(task, horizon=0.06, long_every=2, long_factor=4, substeps=2)
     shapes = [(c["learning"], c["trajectories"], round(c["duration"], 9)) for c in rollouts]
-    validation, short, long = (False, 8, 0.12), (True, 8, 0.06), (True, 2, 0.24)
-    assert shapes == [validation, short, long, validation, short, long, validation]
+    validation, steps = [(False, 8, 0.12), (False, 2, 0.48)], [(True, 8, 0.06), (True, 2, 0.24)]
+    assert shapes == validation + steps + validation + steps + validation
     assert {call["substeps"] for call in rollouts} == {2}
+
+
+@pytest.mark.parametrize(
+    "changes, settings, drawn",
+    [
+        ({}, {}, True),
+        ({"hamiltonian": "cos(40*t)*Z"}, {}, True),
+        ({"hamiltonian": "t*Z"}, {}, False),
+        ({"goal": "final"}, {}, False),
+        ({}, {"horizon": 0.12}, False),
+        ({}, {"final_weight": 1}, False),
+    ],
+)
+def test_where_a_hold_has_to_last_no_two_runs_end_alike(rollouts, changes, settings, drawn):
+    train(quick_task(**changes), batch=64, **settings)
+    runs = [(round(c["duration"] / 0.01), c["trajectories"]) for c in rollouts if c["learning"]]
+    assert runs == ([(12, 64), (34, 16), (20, 32), (43, 16)] if drawn else [(12, 64)] * 4)
+
+
+def test_validation_counts_the_worse_of_the_two_holds():
+    task = decay_task()  # with no control the infidelity is 1 − exp(−t)
+    policy = POLICIES["linear"](task)
+    policy.start_from(dbctrl.LinearLaw(0 * X, [0 * X]))
+    (row,) = train(task, policy, steps=0, mean_weight=0, validation_trajectories=2048).history
+    late = 1 - (math.exp(-1.2) - math.exp(-2.4)) / 1.2
+    assert row["validation_long_hold"] == pytest.approx(late, abs=3 * 0.3 / 512**0.5)
+    assert row["validation_loss"] == pytest.approx(math.log(row["validation_long_hold"]))
+
+
+@pytest.mark.slow
+def test_a_policy_does_not_save_its_best_moments_for_the_scored_half():
+    """Trained on one length, this network swings: it scores 0.133, and holds 0.17 later."""
+    task = dbctrl.load_task(SUPERPOSITION)
+    policy = train(task, "recurrent", start="random", steps=900, learning_rate=0.01)
+    usual, late = (dbctrl.score(task, policy, 4000, duration=d).hold for d in (8, 32))
+    assert 0.97 * late < usual and late < 0.155
+
+
+@pytest.mark.parametrize("policy", ["recurrent", "auto"])
+def test_a_given_batch_is_never_traded_for_the_sum_over_histories(monkeypatch, policy):
+    sizes, histories = [], dbctrl.Task.histories
+    monkeypatch.setattr(
+        dbctrl.Task, "histories", lambda *a, **k: sizes.append(a[1]) or histories(*a, **k)
+    )
+    task = dbctrl.load_task("purification", levels=4, duration=7 if policy == "recurrent" else 3)
+    few = {"steps": 1 if policy == "recurrent" else 20, "validation_trajectories": 4}
+    trained = train(task, policy, batch=4, **few)
+    assert not any(getattr(each, "kind", None) for each in sizes)  # baselines may be summed
+    if policy == "recurrent":
+        assert train(task, policy, **few).provenance["training"]["batch"] == 128
+    assert trained.provenance["training"]["batch"] == 4
+
+
+@pytest.mark.parametrize("policy", ["filter", "auto"])
+def test_validating_baselines_leaves_the_callers_random_state_too(task, policy):
+    before = torch.get_rng_state()
+    train(task, policy, steps=0 if policy == "filter" else 20)
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("setting", ["batch", "validation_trajectories"])
+def test_more_trajectories_than_fit_are_refused(task, setting):
+    with pytest.raises(InputError, match="GB"):
+        train(task, **{setting: 10**12})
 
 
 def test_arguments_go_before_the_tasks_suggestions_which_adapt_to_its_duration(task):
@@ -125,10 +199,11 @@ def test_the_policy_that_validated_best_is_kept_not_the_last(task, tmp_path):
 
 @pytest.mark.parametrize("solver", ["kraus", "torchsde"])
 @pytest.mark.parametrize("only_gradient", [False, True])
-def test_a_nan_stops_training_and_keeps_the_best_policy(task, tmp_path, only_gradient, solver):
+def test_a_nan_stops_training_and_keeps_the_best_policy(tmp_path, only_gradient, solver):
     breaking = {"kind": Breaking, "at": 3, "only_gradient": only_gradient}
+    task, brief = quick_task(duration=0.07, delay=0), {"substeps": 1, "final_weight": 1}
     with pytest.warns(DbctrlWarning) as caught:
-        policy = train(task, breaking, steps=6, folder=tmp_path, solver=solver)
+        policy = train(task, breaking, steps=6, folder=tmp_path, solver=solver, **brief)
     assert "NaN at step 3" in str(caught[-1].message)
     assert [row["step"] for row in policy.history] == [0, 2]
     assert (policy.provenance["steps_done"], policy.provenance["diverged_at"]) == (2, 3)
