@@ -24,7 +24,10 @@ from dbctrl.records.axes import (
     shot_numbers,
 )
 from dbctrl.records.cells import bare_name, role_of, stated_order, time_unit
+from dbctrl.records.columns import table_series
+from dbctrl.records.frame import Frame
 from dbctrl.records.names import column_names, shot_labels
+from dbctrl.records.oscilloscope import Preamble
 from dbctrl.records.series import (
     Array,
     Request,
@@ -168,6 +171,11 @@ class Archive:
 
     def series(self, request: Request) -> Series:
         self._join_shots(request)
+        if frame := self._long_table(request.dataset):
+            alone = request.dataset in self.entries and not self._in(request.dataset)
+            return table_series(
+                frame, request.choosing(None, [leaf(str(request.dataset))]) if alone else request
+            )
         if request.dataset is None or self._in(request.dataset):
             arrays = self._candidates(request.dataset)
             request = self._named_by_the_task(request, arrays)
@@ -202,6 +210,26 @@ class Archive:
         shots = self._labels(main, len(values))
         return Series(values, shown, self._source(main), dt, unit, applied, controls, shots, begins)
 
+    def _long_table(self, dataset: str | None) -> Frame | None:
+        """Vectors that hold the shots end to end, as one of them shows by repeating its labels."""
+        names = [name for name in self._in(dataset) or self.entries if self.entries[name].shape]
+        arrays = {name: self.entries[name] for name in names} | self._texts
+        size = max((math.prod(entry.shape) for entry in arrays.values()), default=0)
+        vectors = {name: entry for name, entry in arrays.items() if entry.shape == (size,)}
+        labels = [name for name in vectors if role_of(leaf(name)) == "trajectory"]
+        if len(labels) != 1 or len(vectors) < 2 or not 1 < size <= MAX_NUMBERS:
+            return None
+        group = labels[0].rpartition("/")[0]
+        vectors = {n: entry for n, entry in vectors.items() if n.rpartition("/")[0] == group}
+        with as_input_error(self.path, self.kind):
+            keys = np.asarray(vectors[labels[0]].load())
+            is_signal = keys.dtype.kind in "fc" and (keys != keys.round()).any()
+            if is_signal or not 1 < len(np.unique(keys)) <= size / 2:
+                return None
+            columns = [entry.load() for entry in vectors.values()]
+        dt = self._timing(labels[0], None, None, ())[0]
+        return Frame(str(self.path), [*map(leaf, vectors)], columns, Preamble(dt))
+
     def _named_by_the_task(self, request: Request, arrays: list[str]) -> Request:
         """A small array with a channel's name is one of its settings."""
         sizes = {name: math.prod(self.entries[name].shape) for name in arrays}
@@ -229,7 +257,7 @@ class Archive:
             dt, firsts = dt or spacing, times[:, 0]
         elif first and self.entries[first].dtype.kind in "iuf":
             firsts = np.ravel(self.entries[first].load()).astype(np.float64)
-            is_time = len(firsts) in (1, shape[0]) and (np.abs(firsts) < _A_DATE).all()
+            is_time = len(firsts) in (1, *shape[:1]) and (np.abs(firsts) < _A_DATE).all()
             firsts = firsts if is_time else None
         dt, dated = dt or self._other_period(), clock and self.entries[clock].dtype.kind in "mM"
         return dt, "s" if dated else time_unit(leaf(step or clock or "")), in_periods(firsts, dt)
@@ -464,12 +492,6 @@ class Archive:
             raise InputError(
                 f"{self.path}: {names} have shapes {[list(a.shape) for a in arrays]}; "
                 "each must be the same [trajectory, period]"
-            )
-        label = self._beside(names[0], lambda name: role_of(name) == "trajectory")
-        if label and arrays[0].ndim == 1 and len(np.unique(self._load(label))) > 1:
-            raise InputError(
-                f"{self.path} has its trajectories end to end, as {label!r} shows; save each "
-                "channel as [trajectory, period]"
             )
         roles = roles or ((TIME,) if arrays[0].ndim == 1 else self._channel_axes(names[0], times))
         parts = [arranged(array.reshape(arrays[0].shape), roles) for array in arrays]

@@ -17,7 +17,8 @@ _UNIT = re.compile(
 )
 _COMPLEX = re.compile(r"\(?([-+]?[\d.]+(e[-+]?\d+)? ?[-+] ?|[-+]?)[\d.]+(e[-+]?\d+)?[ij]\)?", re.I)
 _INSTANT = re.compile(
-    r"(?:(?P<date>\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})[T_ ] ?|(?P<days>\d{1,5}) days?,? )?"
+    r"(?:(?P<date>\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\w{1,9} \w{1,9},? \d{4},?)[T_ ] ?"
+    r"|(?P<days>\d{1,5}) days?,? )?"
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d):(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?"
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?",
     re.IGNORECASE,

@@ -39,6 +39,8 @@ def hdf5_series(path: Path, request: Request) -> Series:
                 load = functools.partial(_values, node)
                 entries[name] = Entry(node.shape, node.dtype, load, _axis_names(node))
                 entries.update(_axis_labels(name, node))
+        if node.attrs.get("wf_increment", 1) != 1:  # as npTDMS exports a channel
+            entries[f"{name}/dt"] = _setting(node.attrs["wf_increment"])
         for key in filter(is_setting, node.attrs):
             if (
                 (setting := _setting(node.attrs[key])).dtype.kind == "U"

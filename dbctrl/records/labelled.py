@@ -273,6 +273,7 @@ class _Labelled:
         for array, part in zip(arrays, parts, strict=True):
             axes = [axis for axis in array.dims if roles.get(axis, CHANNEL) == CHANNEL]
             along = self._along(array, axes[0]) if len(axes) == 1 else []
+            along = [c for c in along if c.size > 1 or len(arrays) == 1]
             along.sort(key=lambda coordinate: coordinate.dtype.kind not in "OSU")
             own = texts_of(along[0].values) if along else [_title(array)]
             names += [f"{n} {_title(array)}" for n in own] if along and arrays[1:] else own

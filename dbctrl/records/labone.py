@@ -26,7 +26,7 @@ _Fields = dict[str, list[Entry]]
 def labone_table_series(table: Table, request: Request) -> Series | None:
     """None for a table that is not LabOne's."""
     names = [bare_name(name) for name in table.names]
-    if names[:2] != [CHUNK, "timestamp"]:
+    if not {CHUNK, "timestamp"} <= set(names):
         return None
     if "size" in names[2:3]:
         raise InputError(

@@ -13,7 +13,7 @@ import numpy as np
 from dbctrl.errors import InputError, warn
 from dbctrl.records.archive import RECORD_NAMES
 from dbctrl.records.axes import numbered_shots, shot_numbers
-from dbctrl.records.cells import bare_name, folded, natural_key, stated_order
+from dbctrl.records.cells import bare_name, folded, natural_key, role_of, stated_order
 from dbctrl.records.names import places_of, shot_labels
 from dbctrl.records.series import Request, Series, find_named
 
@@ -46,6 +46,9 @@ def _in_folder(folder: Path) -> list[Path]:
         files = [file for file in folder.iterdir() if file.suffix.lower() in _SUFFIXES]
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}; check the path") from None
+    parts = [part for part in folder.glob("*=*/*.parquet") if not files]
+    if parts and all(role_of(part.parent.name.partition("=")[0]) == "trajectory" for part in parts):
+        return in_order(parts)  # a Parquet data set, partitioned by shot
     files = [f for f in files if f.name[0] not in ".~" and not _NOTES.fullmatch(folded(f.stem))]
     families: dict[str, list[Path]] = defaultdict(list)
     for file in in_order([file for file in files if file.is_file()]):
@@ -75,7 +78,7 @@ def _in_folder(folder: Path) -> list[Path]:
 
 def file_numbers(files: Sequence[Path]) -> tuple[str, ...]:
     """The labels of files that hold a shot each: the one number by which their names differ."""
-    numbers = [re.findall("[0-9]+", file.stem) for file in files]
+    numbers = [re.findall("[0-9]+", f"{file.parent.name} {file.stem}") for file in files]
     varying = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
     return shot_labels(varying[0]) if len(varying) == 1 else ()
 

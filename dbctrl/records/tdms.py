@@ -35,6 +35,9 @@ def tdms_series(path: Path, request: Request) -> Series:
             taken = [c for c in channels if c.name in asked] or channels
             return table_series(Frame(title, names, columns, _waveform(taken, title)), request)
 
+        group, _, channel = (request.dataset or "").strip("/").partition("/")
+        if channel and request.dataset not in groups:
+            request = request.choosing(group, [channel])
         sizes = {name: max(map(len, channels), default=0) for name, channels in groups.items()}
         return joined_tables(sizes, read, request, str(path), "group")
 

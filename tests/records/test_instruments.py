@@ -175,6 +175,7 @@ def test_tdms():
     series = check(tdms({"adc": {"Dev1/ai0": I[0], "Dev1/ai1": Q[0]}}, **wave), FIRST)
     assert series.begins == pytest.approx([3])
     check("scope.tdms", FIRST[..., 1:], channels="Dev1/ai1")
+    check("scope.tdms", FIRST[..., 1:], dataset="adc/Dev1/ai1")
     check(tdms({f"Shot {k}": {"Q": Q[k], "I": I[k]} for k in range(10, -1, -1)}, **wave), TRUTH)
     check(tdms({"log": {name: LONG[name].to_numpy() for name in LONG}}), TRUTH)
     dates = np.datetime64("2024-05-06") + np.arange(40) * np.timedelta64(5, "ms")
@@ -202,6 +203,8 @@ def test_parquet():
     for frame in frames:
         frame.to_parquet("iq.parquet")
         assert len(check("iq.parquet", TRUTH).shots) == 11
+    LONG.astype({"shot": int}).to_parquet("parts", partition_cols=["shot"])
+    assert check("parts", TRUTH).shots[-1] == "10"
     LONG.to_feather("iq.feather")
     check("iq.feather", TRUTH)
     Path("cut.parquet").write_bytes(Path("iq.parquet").read_bytes()[:900])
@@ -302,6 +305,7 @@ MIDNIGHT = [
         ("", "{:%Y-%m-%d %H:%M:%S.%f}"),
         ("Date", "{:%d.%m.%Y %H:%M:%S,%f}"),
         ("time", "{:%m/%d/%Y %I:%M:%S.%f %p}"),
+        ("time", "{:%d %B %Y %H:%M:%S.%f}"),
         ("time", "{:%H:%M:%S.%f}"),
     ],
 )

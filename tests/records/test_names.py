@@ -114,6 +114,8 @@ FORMS = {
     "files": files,
     "sheets": sheets,
     "arrays": lambda: npz(**ARRAYS, t=T),
+    "vectors": lambda: mat(**FRAME),
+    "fields": lambda: hdf5({"log": FRAME.to_records(index=False)}),
     "lists of names": lambda: npz(**TURNED, **LISTS),
     "groups": lambda: hdf5({f"run/{name}": values for name, values in ARRAYS.items()}),
     "a group of amplitudes": lambda: hdf5(
