@@ -3,12 +3,14 @@
 It follows `solvers.schedule`, `solvers.splitting` and the maps in `detection`.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from dbctrl.controllers.real_algebra import (
@@ -21,10 +23,13 @@ from dbctrl.controllers.real_algebra import (
     weight,
 )
 from dbctrl.detection.base import UNLIKELY
+from dbctrl.detection.unmonitored import SERIES_LEVELS, ExactDecay, factors_of_levels, series_plan
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.schedule import Schedule
+from dbctrl.solvers.splitting import fixed_decay
 
-_RARE = 1e-9  # the chance of more clicks in a step than the copy can count
+_RARE = 1e-9  # the chance of more clicks or jumps in a step than the copy can count
+_FAINTEST = -30.0  # an exponent, so that a wild sample against an eigenstate leaves a state
 _UNLIMITED_JUMPS = 4.0  # γh‖C‖², assumed for a displacement that has no limit
 
 
@@ -34,16 +39,39 @@ class _Maps(NamedTuple):
     operators: Tensor  # √η C
     strengths: Tensor  # γh
     dampings: Tensor  # E of the homodyne channels, then of each counted one
-    unmonitored: Tensor  # R, then each J
+    unmonitored: Tensor  # its Kraus operators; for a series, X/2 and then each √(γh(1 − η)) C
     generator: Tensor  # −iHh/2, of the Hamiltonian that displacements add
 
 
-def _saturation(x: np.ndarray) -> np.ndarray:
-    return np.asarray((1 + x**4) ** -0.125)
+def _jump_factor(which: int, x: np.ndarray) -> np.ndarray:
+    return factors_of_levels(torch.from_numpy(x))[which].numpy()
 
 
-def _no_jump(x: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sqrt((1 - x * _saturation(x) ** 2).clip(0)))
+class _Superoperator(nn.Module):
+    """`ExactDecay`: each real number of the result is a weighted sum of a few of the state's."""
+
+    places: Tensor
+    weights: Tensor
+
+    def __init__(self, decay: ExactDecay) -> None:
+        super().__init__()
+        (rows, columns, values), n = decay.entries(), decay.dimension**2
+        matrix = sparse.csr_array((values[0].detach().numpy(), (rows, columns)), (n, n))
+        parts = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+        real = sparse.block_array(parts, format="csr")
+        real.data[abs(real.data) < _RARE] = 0
+        real.eliminate_zeros()
+        counts = np.diff(real.indptr)
+        ranks = np.arange(counts.max())
+        entries = (real.indptr[:-1, None] + ranks).clip(0, real.nnz - 1)
+        weights = real.data[entries] * (ranks < counts[:, None])
+        self.register_buffer("places", torch.from_numpy(real.indices[entries]).long())
+        self.register_buffer("weights", torch.from_numpy(weights).double())
+
+    def forward(self, state: Tensor) -> Tensor:
+        d = state.shape[2] // 2
+        parts = (state[:, :, :d].flatten(1)[:, self.places] * self.weights).sum(2)
+        return embedded(*parts.unflatten(1, (2 * d, d)).split(d, 1))
 
 
 class RealChannels(nn.Module):
@@ -61,7 +89,9 @@ class RealChannels(nn.Module):
     def __init__(self, model: Model, reach: Tensor, periods: int) -> None:
         super().__init__()
         self.varies, self.exact, self.records = model.varies, model.exact, model.records
-        self.counted, self.lossy = model.counted, model.lossy
+        fixed = fixed_decay(model)
+        self.decay = _Superoperator(fixed) if isinstance(fixed, ExactDecay) else None
+        self.counted, self.lossy = model.counted, [] if self.decay else model.lossy
         self.homodyne = [
             k for k in range(model.records) if k not in model.counted and not self.exact
         ]
@@ -78,9 +108,11 @@ class RealChannels(nn.Module):
         bounds = (jumps @ self.efficiencies, jumps @ (1 - self.efficiencies))
         detected, undetected = (float(bound) if self.varies else None for bound in bounds)
         self.damping = matrix_function(lambda x: np.exp(-x / 4), detected)
-        self.no_jump, self.saturation = (
-            matrix_function(f, undetected) for f in (_no_jump, _saturation)
-        )
+        by_series = self.lossy and fixed is None and model.dimension <= SERIES_LEVELS
+        self.series = series_plan(2 * (undetected or 0), _RARE) if by_series else None
+        self.jump_factors = [
+            matrix_function(functools.partial(_jump_factor, k), undetected) for k in range(4)
+        ]
         self.most_clicks = [_most_clicks(float(jumps[k] + self.dark[k])) for k in self.counted]
         self.largest_generator = float(jumps.sum()) / 2 * self.compensates
         if not self.varies:
@@ -157,8 +189,12 @@ class RealChannels(nn.Module):
             )
         if self.lossy:
             total = ((1 - shares) * decays)[:, self.lossy].sum(1, keepdim=True)
-            jumps = (((1 - shares) * weights).sqrt() * c)[:, self.lossy] @ self.saturation(total)
-            unmonitored = torch.cat([self.no_jump(total), jumps], 1)
+            jumps = (((1 - shares) * weights).sqrt() * c)[:, self.lossy]
+            unmonitored = torch.cat([total / 2, jumps], 1)
+            if not self.series:
+                no_jump, first, no_second, second = (f(total) for f in self.jump_factors)
+                twice = ((jumps @ second)[:, :, None] @ (jumps @ first)[:, None]).flatten(1, 2)
+                unmonitored = torch.cat([no_jump, no_second @ jumps @ first, twice], 1)
         return _Maps(shares.sqrt() * c, strengths, dampings, unmonitored, generator)
 
     def forward(self, state: Tensor, maps: _Maps, samples: Tensor) -> Tensor:
@@ -184,14 +220,25 @@ class RealChannels(nn.Module):
                 happens = (samples[:, k, None, None] > number + 0.5) & (weight(clicked) > UNLIKELY)
                 state = normalised(torch.where(happens, clicked, state))
             state = transformed(damping, state)
-        return conjugated(maps.unmonitored, state[:, None]).sum(1) if self.lossy else state
+        if self.decay:
+            return self.decay.forward(state)
+        if not self.series:
+            return conjugated(maps.unmonitored, state[:, None]).sum(1) if self.lossy else state
+        (pieces, degree), decay = self.series, maps.unmonitored[:, 0]
+        for _ in range(pieces):
+            term = state
+            for order in range(1, degree + 1):
+                jumps = conjugated(maps.unmonitored[:, 1:], term[:, None]).sum(1)
+                term = (jumps - decay @ term - term @ decay) / (order * pieces)
+                state = state + term
+        return state
 
     def _diagonal(self, state: Tensor, strengths: Tensor, samples: Tensor) -> Tensor:
         values, shares = self.values, self.efficiencies[: self.exact]
         if self.records:
             slopes = (shares.sqrt()[:, None] * values)[: self.records]
             exponents = samples[:, : self.records] @ slopes - (shares * strengths) @ values.square()
-            factors = (exponents - exponents.amax(1, keepdim=True)).exp()
+            factors = (exponents - exponents.amax(1, keepdim=True)).clamp(min=_FAINTEST).exp()
             state = factors[:, :, None] * state
             if is_ket(state):
                 return state

@@ -87,7 +87,7 @@ class RealStep(nn.Module):
         self.channels = RealChannels(model, reach, periods)
         terms = torch.cat([model.hamiltonian, model.generators]) * (model.step / 2)
         self.propagator = Exponential(terms, largest, self.channels.largest_generator)
-        self.periods = [step.periods for step in system.operations]
+        self.periods = [(step.periods, step.cycle) for step in system.operations]
         self.operations = nn.ModuleList()
         for step in system.operations:
             if isinstance(step, Gate):
@@ -112,7 +112,7 @@ class RealStep(nn.Module):
             state = state if unitary is None else transformed(unitary, state)
             state = self.channels(state, maps, self._share(sample, substep))
             state = normalised(state if unitary is None else transformed(unitary, state))
-        for operation, periods in zip(self.operations, self.periods, strict=True):
+        for operation, (periods, cycle) in zip(self.operations, self.periods, strict=True):
             reads = isinstance(operation, _Measurement)
             after, column = (
                 operation(state, amplitudes, sample[:, column] if reads else period),
@@ -121,7 +121,11 @@ class RealStep(nn.Module):
             if periods is None:
                 state = after
             elif periods:
-                gaps = (period[:, None] - period.new_tensor(periods)).abs().amin(1)
+                place = period
+                if cycle is not None:
+                    turns = ((period - cycle[0] + 0.5) / cycle[1]).floor().clamp(min=0)
+                    place = period - cycle[1] * turns
+                gaps = (place[:, None] - period.new_tensor(periods)).abs().amin(1)
                 state = torch.where(gaps[:, None, None] < 0.5, after, state)
         return state
 

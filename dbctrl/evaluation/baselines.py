@@ -92,7 +92,7 @@ def starting_law(task: Task) -> LinearLaw | None:
 
 
 def _slope_obstacle(task: Task) -> str | None:
-    if task.cost is not None:
+    if not task.is_linear:
         return "the cost is not linear in ρ, so it has no fixed slope to follow"
     turning = any({"hamiltonian", "gate"} & places for places in task.system.control_places)
     return None if turning else "no control turns the state"
@@ -140,7 +140,7 @@ class Baselines:
             return "the task does not measure its own Hamiltonian, with no negative energy"
         if name == "filter" and (reason := _slope_obstacle(task)):
             return reason
-        if name == "lookahead" and not _slope_obstacle(task):
+        if name == "lookahead" and not _slope_obstacle(task) and task.cost is None:
             return "the baseline filter follows the cost's slope instead"
         if name == "lookahead" and len(outcomes(task)) > MOST_OUTCOMES:
             return f"a period has more than {MOST_OUTCOMES} outcomes to try"

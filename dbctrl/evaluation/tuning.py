@@ -105,7 +105,7 @@ def best_constant(task: Task, seed: int, effort: float) -> AffineController:
     def constant(scaled: Tensor) -> AffineController:
         return _affine(task, (centres + (scaled.detach() * scale).clamp(-limits, limits)).double())
 
-    if task.cost is not None:
+    if not task.is_linear:
         ends = (limits / scale).nan_to_num(posinf=2.0).diag()[:_AXES]
         widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:], ends, -ends])
         best = _best_of(task, [constant(scaled) for scaled in widest], seed, 256)

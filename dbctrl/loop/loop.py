@@ -131,9 +131,10 @@ class Loop:
             if earlier is not None:
                 draws[:, 0] = earlier
             ended = ended._replace(drawn=draws.sum(1))
+        times = model.start_time + (self.first + counts) * model.period
         run = Run(
-            times=model.start_time + (self.first + counts) * model.period,
-            expect=self.observables.combine(_joined(outputs.expect)),
+            times=times,
+            expect=self.observables.combine(_joined(outputs.expect), times),
             records=cast(Tensor, signal),
             amplitudes=amplitudes,
             log_likelihood=likelihood,

@@ -16,11 +16,13 @@ from dbctrl.model.convert import (
     is_hermitian,
 )
 from dbctrl.model.operators import projector
-from dbctrl.model.states import expect, join
+from dbctrl.model.states import expect, join, normalise
 from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.model.terms import Terms, is_timed
 from dbctrl.model.types import ArrayLike
 
 _SMALL = 6  # levels
+_TIMES = 16  # at which an observable that depends on time is tested for being Hermitian
 
 
 class Observables:
@@ -34,6 +36,12 @@ class Observables:
     def __init__(self, given: Any, system: System) -> None:
         d = system.dimension
         given = [given] if is_function(given) else as_list(given)
+        self.count, self.timed = len(given), {}
+        for index, value in enumerate(given[: self.count]):
+            if is_timed(value):  # the mean of each term is taken, and `combine` sums them
+                terms = value if isinstance(value, Terms) else Terms(value, f"observables[{index}]")
+                self.timed[index], given[index] = (terms, len(given)), terms.constant
+                given += terms.operators
         self.functions = {i: value for i, value in enumerate(given) if is_function(value)}
         blank = torch.sparse_coo_tensor(
             torch.zeros(2, 0).long(), torch.zeros(0), (d, d), check_invariants=False
@@ -41,11 +49,13 @@ class Observables:
         given = [blank if i in self.functions else value for i, value in enumerate(given)]
         parts = [_checked(value, f"observables[{i}]", d) for i, value in enumerate(given)]
         self.complex = any(part.ndim == 2 and not is_hermitian(part) for part in parts)
+        steady = (part for i, part in enumerate(parts[: self.count]) if i not in self.timed)
+        self.is_real = all(part.ndim == 1 or is_hermitian(part) for part in steady)
         if self.complex:  # Im⟨O⟩ = Re⟨−iO⟩
             parts += [part * (-1j if part.ndim == 2 else 0) for part in parts]
         parts = [(hermitian_part(p) if p.ndim == 2 else p).to(system.device) for p in parts]
         self.need_state = any(part.ndim == 1 or part.requires_grad for part in parts)
-        self.columns, self.basis = len(parts), None
+        self.columns, self.basis, self.given = len(parts), None, list(parts)
         if self.functions and d <= _SMALL and not self.need_state:
             self.basis = _hermitian_basis(d).to(system.device)
             parts += list(self.basis)
@@ -69,7 +79,7 @@ class Observables:
                 columns.append((states @ part @ part.conj()).real[:, None])
         return torch.cat(columns, 1)
 
-    def combine(self, values: Tensor) -> Tensor:
+    def combine(self, values: Tensor, times: Tensor) -> Tensor:
         """From the parts' values [batch, time, part] to the observables'."""
         if self.basis is not None:
             entries = values[..., self.columns :] @ torch.view_as_real(self.basis).flatten(1).to(
@@ -82,14 +92,43 @@ class Observables:
                     columns[index]
                 )
             values = torch.cat(columns, 2)
-        return torch.complex(*values.chunk(2, -1)) if self.complex else values
+        values = torch.complex(*values.chunk(2, -1)) if self.complex else values
+        if not self.timed:
+            return values
+        columns, is_real = list(values[..., : self.count].unbind(2)), self.is_real
+        for index, (terms, first) in self.timed.items():
+            weights = terms.weights(times.tolist()).to(values.device, values.dtype.to_complex())
+            means = values[..., first : first + weights.shape[2]]
+            columns[index] = columns[index] + (weights * means).sum(2)
+            is_real &= is_hermitian(terms.at(times[:: -(-len(times) // _TIMES)].tolist()))
+        values = torch.stack([column + 0j for column in columns], 2)
+        return values.real if is_real else values
 
 
 StateFunction = Callable[[Tensor], Tensor]  # density matrices [batch, d, d] → [batch]
 
 
 def is_function(value: ArrayLike | StateFunction) -> TypeGuard[StateFunction]:
-    return callable(value) and not hasattr(value, "shape")  # a Qobj can be called too
+    return (
+        callable(value) and not hasattr(value, "shape") and not is_timed(value)
+    )  # a Qobj can be called too
+
+
+def require_one_by_one(function: StateFunction, name: str, system: System) -> None:
+    """Refuse a function whose value for one trajectory depends on the others in its batch."""
+    d = system.dimension
+    if d > DENSE_LIMIT:
+        return
+    roots = torch.randn(3, d, d, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    states = normalise(roots @ roots.mH).to(system.device)
+    with torch.no_grad():
+        first, second = (_evaluated(function, states[rows], name)[0] for rows in ([0, 1], [0, 2]))
+    if not torch.allclose(first, second, 1e-6, 1e-12, equal_nan=True):
+        raise InputError(
+            f"{name} gives a trajectory a value that depends on the others in its batch, so a "
+            "score would depend on how they are grouped; return each state's own value, and "
+            "leave the mean to dbctrl"
+        )
 
 
 def _hermitian_basis(d: int) -> Tensor:
@@ -99,7 +138,15 @@ def _hermitian_basis(d: int) -> Tensor:
 
 
 def _evaluated(function: StateFunction, states: Tensor, name: str) -> Tensor:
-    values = function(projector(states) if states.ndim == 2 else states)
+    try:
+        values = function(projector(states) if states.ndim == 2 else states)
+    except TypeError as error:
+        if "required positional argument" not in str(error):
+            raise
+        raise InputError(
+            f"{name} takes more than one argument, as QuTiP's f(t, state) does; pass a function of "
+            "density matrices [trajectory, d, d], or a QobjEvo"
+        ) from error
     if not isinstance(values, Tensor) or values.shape != (len(states),):
         raise InputError(
             f"{name} returned {list(getattr(values, 'shape', ())) or type(values).__name__} for "

@@ -17,7 +17,7 @@ from dbctrl.solvers import step_size
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.motion import Motion
 from dbctrl.solvers.noise import Noise, derive_seed
-from dbctrl.solvers.step_halving import difference, pumping_errors
+from dbctrl.solvers.step_halving import difference, ordering_error
 from dbctrl.solvers.step_size import Term
 
 _TRAJECTORIES, _TIMES = 8, 24
@@ -63,17 +63,14 @@ class Pilot:
         coarse, fine = self._states(compared, 1), self._states(compared, 2)
         gap = difference(motion, coarse, fine)
         cause = "the rates and drives" if system.time_dependent else step_size.RATES
-        # The gap may be of either order. Only the unmonitored share has a first-order part.
-        shares = [
-            c.undetected / (c.detected + c.undetected) for c in motion.couplings if c.undetected
-        ]
-        linear = min(2 * gap * n * max(shares, default=0), 2 * step_size.bounds(motion)[0].error)
-        terms = [Term(4 / 3 * gap * n**2, 2, cause), Term(linear, 1, step_size.JUMPS)]
+        terms = [Term(4 / 3 * gap * n**2, 2, cause)]
+        if lossy and system.monitored:
+            terms.append(ordering_error(motion, self.times, fine))
         local = step_size.local_errors(motion, self.times, fine)
         # The mean state is wider than any trajectory's, so only its verdict of "fine" is sure.
         if not ket and system.monitored and step_size.need(local) > step_size.need(terms):
             local = self._local_errors()
-        return terms + local + pumping_errors(motion, self.times, fine)
+        return terms + local
 
     def _local_errors(self) -> list[Term]:
         return step_size.local_errors(self.motion, self.times, self._states(self.motion.system, 1))

@@ -131,7 +131,8 @@ def simulate(
     )
     ket, controlled = states.ndim == 2, controller is not None
     solver = usable_solver(solver)
-    choice = StepChoice(system, states, span, plant.ranges if controlled else None, solver)
+    ranges = plant.ranges if controlled else None
+    choice = StepChoice(system, states, span, ranges, solver, watched=watched.given)
     working = working_dtype(dtype, system, dt, watched.parts)
     model = Model(system, watched.operators, dt, choice.resolve(substeps), working, ket, controlled)
     model.start_time = span.start_time

@@ -93,6 +93,12 @@ def with_arrays_read(system: System, span: Span, mark: Bookmark, count: int | No
         )
         return system
     nested = math.gcd(length - 1, span.periods) == min(length - 1, span.periods)
+    if count == length and fits_grid:
+        warn(
+            f"the hamiltonian's array of {length} values gives each of the {count} trajectories a "
+            "constant, though it would also fit the run as a pulse; give System its tlist= for "
+            "that, or else return the array from a function of t"
+        )
     if count == length or not (fits_grid or (nested and length > _SHORTEST_PULSE)):
         return system
     begin = span.start_time + span.first * span.period

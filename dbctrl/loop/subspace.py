@@ -18,6 +18,7 @@ from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian, larges
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import reachable_subspace
 from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.model.terms import Terms, is_timed
 from dbctrl.solvers.base import Solver
 
 _FEW_LEVELS = 64  # up to here, the full search is cheap
@@ -60,6 +61,8 @@ class Subspace:
             return observable
         if is_function(observable):
             return lambda rho: observable(self.lift(rho))
+        if is_timed(observable):
+            return Terms(observable, "observable").transformed(self.restrict, "observable")
         tensor = as_tensor(observable, "observable")
         is_ket = tensor.numel() == len(self.basis)
         if is_ket:

@@ -7,9 +7,9 @@ that the choice depends on neither the seed nor the number of trajectories.
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -24,7 +24,7 @@ from dbctrl.model.convert import as_count, to_numpy
 from dbctrl.model.states import States
 from dbctrl.model.system import System
 from dbctrl.solvers import step_size
-from dbctrl.solvers.motion import Motion, Span, gentle_amplitudes
+from dbctrl.solvers.motion import Matrix, Motion, Span, gentle_amplitudes, matrices
 from dbctrl.solvers.step_size import TOLERANCE, Term, need
 
 Substeps: TypeAlias = int | Literal["auto"]
@@ -35,6 +35,10 @@ _MEMBERS = 6  # of a batch of starts or rates, that get a pilot
 _OUTRUN = 0.05  # the same for applied amplitudes, whose noise averages part of the error away
 _MOST_STEPS, _MANY_SUBSTEPS = 2**17, 256  # "auto" gives up where a run would pass both
 _SHORT = 16  # a continuation of fewer steps is judged from its start alone
+
+_FEW_PERIODS = 32  # in a shorter run a figure may still be growing from 0, as a power of the time
+_MOST_WATCHED = 8  # observables
+_MOST_FOR_COSTS = 4  # substeps, which leave a sixteenth of an error of second order
 
 _checking = ContextVar("checking", default=True)
 _remembered: dict[tuple[bytes, int], list[Term]] = {}
@@ -80,6 +84,8 @@ class StepChoice:
 
     `ranges` [2, control] are the lowest and highest amplitudes, infinite where there is no limit,
     or None with no controller. `most_clicks` in a period are known if a record is replayed.
+    The means of the `watched` operators have to be right too, however small. If they
+    `are_costs`, "auto" also allows for feedback, under which they are smaller than in any pilot.
     """
 
     system: System
@@ -88,6 +94,8 @@ class StepChoice:
     ranges: np.ndarray | None = None
     solver: str = "kraus"
     most_clicks: float = math.inf
+    watched: Sequence[Tensor] = ()
+    are_costs: bool = False
     warned: bool = False
 
     def resolve(self, substeps: Substeps) -> int:
@@ -96,6 +104,11 @@ class StepChoice:
             most = max(_MANY_SUBSTEPS, _MOST_STEPS // self.span.periods)
             terms = self._errors(1, TOLERANCE, most // _REACH)
             substeps = need(terms) if need(terms) <= most else 1
+            if self.are_costs and len(self.system.controls) and substeps < _MOST_FOR_COSTS:
+                with torch.no_grad():
+                    motion = self._motion()
+                    more = [step_size.sampling_error(motion), step_size.double_jump_error(motion)]
+                substeps = min(need(terms + more), _MOST_FOR_COSTS)
         elif _checking.get():
             short = self.span.first and self.span.periods * substeps < _SHORT
             terms = self._errors(substeps, _COARSE, 0 if short else _REACH * substeps)
@@ -108,19 +121,14 @@ class StepChoice:
         self._warn_if_coarse(terms, substeps)
         return substeps
 
-    def for_costs(self) -> int:
-        """As "auto", and enough for the cost under feedback, which is small beside a mean."""
-        with torch.no_grad():
-            sampling = step_size.sampling_error(self._motion())
-        return max(self.resolve("auto"), need([sampling]) if len(self.system.controls) else 1)
-
     def _motion(self, weak: bool = True) -> Motion:
         """A control with no limit counts as weak, or else as off."""
         ranges = self.ranges
         if ranges is not None and not np.isfinite(ranges).all():
             gentle = weak * np.sign(ranges) * gentle_amplitudes(self.system, self.span)
             ranges = np.where(np.isfinite(ranges), ranges, gentle)
-        return Motion(self.system, self.span, ranges)
+        watched = [_matrix(part.detach()) for part in self.watched[:_MOST_WATCHED] if part.ndim > 1]
+        return Motion(self.system, self.span, ranges, watched, self.are_costs)
 
     def review(self, run: Run) -> None:
         """Warn if controls that have no limit outran the step."""
@@ -143,7 +151,8 @@ class StepChoice:
         if _within(terms, substeps, _COARSE):
             return
         worst, better = max(terms, key=lambda term: term.at(substeps)), need(terms)
-        error = f"about {worst.at(substeps):.0%}" if worst.at(substeps) < 1 else "100% or more"
+        total = step_size.error(terms, substeps)
+        error = f"about {total:.0%}" if total < 1 else "100% or more"
         self.warned = True
         warn(
             f"the step {self.span.period / substeps:.3g} is too coarse for {worst.cause}: means "
@@ -159,10 +168,15 @@ class StepChoice:
             if self.solver == "torchsde":
                 extra += step_size.midpoint_rule_errors(self._motion(weak=False))
             bounds = step_size.bounds(motion)
-            if _within(bounds, substeps, min(tolerance, TOLERANCE)):
+            # Bounds are relative to an operator's norm, and so say nothing of a rare event.
+            brief = self.span.periods * substeps < _FEW_PERIODS and not self.span.first
+            rare = (brief or self.system.operations) and any(c.undetected for c in motion.couplings)
+            rare = rare and bool(motion.watched) and bool(finest)
+            if _within(bounds, substeps, min(tolerance, TOLERANCE)) and not rare:
                 return bounds + extra
             found = [self._measured(*member, finest) for member in self._members(motion)]
-        return min(bounds, max(found, key=need), key=need) + extra
+        worst = max(found, key=need)
+        return (worst if motion.watched else min(bounds, worst, key=need)) + extra
 
     def _members(self, motion: Motion) -> Iterator[tuple[Motion, Tensor]]:
         """The systems and starts of the batch that are likely to need the most."""
@@ -174,7 +188,7 @@ class StepChoice:
         for index in chosen:
             start = torch.tensor(states[0 if shared else index], device=self.system.device)
             if self.system.ensemble:
-                yield Motion(self.system.member(index), self.span, motion.ranges), start
+                yield replace(motion, system=self.system.member(index)), start
             else:
                 yield motion, start
 
@@ -216,4 +230,8 @@ def _standing_errors(motion: Motion, states: np.ndarray) -> list[Term]:
 
 
 def _within(terms: list[Term], substeps: int, tolerance: float) -> bool:
-    return all(term.at(substeps) <= tolerance * (1 + 1e-6) for term in terms)
+    return step_size.error(terms, substeps) <= tolerance * (1 + 1e-6)
+
+
+def _matrix(operator: Tensor) -> Matrix:
+    return matrices(operator[None])[0]

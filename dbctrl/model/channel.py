@@ -199,6 +199,19 @@ class Channel(nn.Module):
         other._dark_rate = self._dark_rate.member(index)
         return other
 
+    def with_args(self, args: Args) -> Self:
+        """As QuTiP's solvers hand their `args` to the jump operators too."""
+        if not (args and self.varies):
+            return self
+        other = shallow_copy(self)
+        other.terms = self.terms.with_coefficients(lambda c: c.with_args(args))
+        other._rate, other._phase = self._rate.with_args(args), self._phase.with_args(args)
+        return other
+
+    @property
+    def rate_and_phase(self) -> tuple[Coefficient, Coefficient]:
+        return self._rate, self._phase
+
     def transformed(self, change: Callable[[Tensor], Tensor], efficiency: float | None) -> Self:
         """A copy with `change` applied to each operator, and perhaps another η."""
         other = shallow_copy(self)

@@ -1,8 +1,9 @@
 """Numbers that may depend on time, in each of the forms that QuTiP takes."""
 
 import inspect
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -10,13 +11,14 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError, warn
-from dbctrl.model.convert import as_tensor
+from dbctrl.model.convert import as_tensor, to_numpy
 from dbctrl.model.formula import Formula
 from dbctrl.model.held import Held, as_numbers
 from dbctrl.model.lost_gradients import GradientWatch
 from dbctrl.model.types import Args, ArrayLike, CoefficientLike, TimeFunction
 
 _FORMS = "a number, a function of t, a string such as 'cos(w*t)', or an array with tlist="
+_MANY_TIMES = 1000  # from here on, a function is first tried on all of them at once
 
 
 class Coefficient(nn.Module):
@@ -33,6 +35,19 @@ class Coefficient(nn.Module):
     def member(self, index: int) -> "Coefficient":
         """That of one trajectory."""
         return _Member(self, index) if self.ensemble else self
+
+    def with_args(self, args: Args) -> "Coefficient":
+        """With `args` for the names that it was not given itself."""
+        return self
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The times of the samples that it is made from, if any."""
+        return np.concatenate([[], *(part.knots for part in self.children() if _is_part(part))])
+
+
+def _is_part(module: nn.Module) -> TypeGuard[Coefficient]:
+    return isinstance(module, Coefficient)
 
 
 class _Member(Coefficient):
@@ -70,6 +85,7 @@ class Pulse(Coefficient):
     def __init__(self, values: Held, tlist: ArrayLike, name: str) -> None:
         super().__init__()
         self.values, self.tlist = values, as_tensor(tlist, "tlist").real.detach().cpu().numpy()
+        self._spline: tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]] | None = None
         if self.tlist.shape != values().shape:
             raise InputError(
                 f"{name} has {len(values())} values but tlist has shape {list(self.tlist.shape)}; "
@@ -78,15 +94,21 @@ class Pulse(Coefficient):
         if (np.diff(self.tlist) <= 0).any():
             raise InputError("tlist is out of order; pass rising times")
 
+    @property
+    def knots(self) -> np.ndarray:
+        return self.tlist
+
     def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
         from scipy.interpolate import make_interp_spline
 
         values, count = self.values.forward().to(torch.complex128), len(self.tlist)
         inside = np.clip(times, self.tlist[0], self.tlist[-1])
         # The spline is linear in its samples, so that of the identity carries their gradients.
-        samples = np.eye(count) if values.requires_grad else np.array(values.tolist())
-        spline = make_interp_spline(self.tlist, samples, k=min(3, count - 1))
-        result = torch.from_numpy(spline(inside)).to(values)
+        samples = np.eye(count) if values.requires_grad else to_numpy(values)
+        if self._spline is None or not np.array_equal(self._spline[0], samples):
+            spline = make_interp_spline(self.tlist, samples, k=min(3, count - 1))
+            self._spline = (samples.copy(), spline)
+        result = torch.from_numpy(self._spline[1](inside)).to(values)
         return (result @ values if values.requires_grad else result)[None, :, None]
 
 
@@ -95,7 +117,9 @@ class Function(Coefficient):
 
     def __init__(self, function: TimeFunction, name: str, args: Args) -> None:
         super().__init__()
-        self.function, self.name, self._warned = function, name, False
+        if args and hasattr(function, "replace_arguments"):  # one of QuTiP's coefficients
+            function = function.replace_arguments(dict(args))
+        self.function, self.name, self.args, self._warned = function, name, dict(args or {}), False
         self.positional, self.keywords = _arguments(function, args)
         live = (value for value in (args or {}).values() if isinstance(value, Tensor))
         self._live = nn.ModuleList(Held(value, value) for value in live if value.requires_grad)
@@ -103,6 +127,13 @@ class Function(Coefficient):
         if self.example is not None:
             shape = _stacked([self.example], name)[0].squeeze().shape
             self.ensemble = shape[0] if len(shape) == 1 else None
+
+    def with_args(self, args: Args) -> "Function":
+        return Function(self.function, self.name, {**(args or {}), **self.args})
+
+    @property
+    def knots(self) -> np.ndarray:
+        return np.concatenate([[], *_knots_in(self.function)])
 
     def _example(self) -> ArrayLike | None:
         """The value at time 0, where it need not be defined if the run starts elsewhere."""
@@ -134,6 +165,9 @@ class Function(Coefficient):
         return values
 
     def _sampled(self, times: Sequence[float]) -> Complex[Tensor, "time ..."]:
+        many = len(times) >= _MANY_TIMES and not torch.is_grad_enabled()
+        if many and (values := self._at_once(np.array(times))) is not None:
+            return values
         if self._warned or not torch.is_grad_enabled():
             return _stacked(self._called(times), self.name)
         with GradientWatch() as watch:
@@ -144,14 +178,29 @@ class Function(Coefficient):
             warn(f"{self.name} {loss}, or detach the tensor if that is meant")
         return values
 
+    def _at_once(self, times: np.ndarray) -> Complex[Tensor, " time"] | None:
+        """For a function that takes an array, and treats each time in it as it would alone."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values = np.asarray(self._function_of(times.copy()), np.complex128)
+            checked = [*range(0, len(times), len(times) // 16), int(abs(values).argmax())]
+            alone = _stacked(self._called(times[checked].tolist()), self.name).numpy()
+            if values.shape == times.shape and np.allclose(values[checked], alone, 1e-12, 0):
+                return torch.from_numpy(values)
+        except Exception:  # whatever a function of one time makes of an array
+            pass
+        return None
+
+    def _function_of(self, time: Any) -> Any:
+        return self.function(time, *self.positional, **self.keywords)
+
     def _called(self, times: Sequence[float]) -> list[ArrayLike]:
-        function, positional, keywords = self.function, self.positional, self.keywords
         try:
             try:
-                return [function(time, *positional, **keywords) for time in times]
+                return list(map(self._function_of, times))
             except (TypeError, AttributeError):  # torch.cos and modules take tensors only
                 tensors = torch.tensor(times, dtype=torch.float64)
-                return [function(time, *positional, **keywords) for time in tensors]
+                return list(map(self._function_of, tensors))
         except (TypeError, KeyError) as error:
             raise InputError(
                 f"{self.name} fails on a time ({type(error).__name__}: {error}); pass a function "
@@ -164,6 +213,23 @@ class Function(Coefficient):
                 f"{self.name} hands NumPy a tensor that needs a gradient; use torch's functions, "
                 "or detach the tensor"
             ) from error
+
+
+def _knots_in(function: Any) -> Iterator[np.ndarray]:
+    """Of a task's tables, SciPy's interpolants and QuTiP's arrays, which show them when pickled."""
+    origin = type(function).__module__
+    if origin.startswith("scipy.interpolate"):
+        yield np.ravel(getattr(function, "x", getattr(function, "t", ())))
+    elif origin.startswith("qutip") and hasattr(function, "replace_arguments"):
+        _, *state = function.__reduce__()
+        parts = [part for group in state if isinstance(group, tuple) for part in group]
+        parts += [inner for part in parts if isinstance(part, tuple) for inner in part]
+        if type(function).__name__ == "InterCoefficient":
+            yield next(part for part in parts if isinstance(part, np.ndarray) and part.ndim == 1)
+        for part in parts:
+            yield from _knots_in(part)
+    elif isinstance(knots := getattr(function, "knots", None), np.ndarray):
+        yield knots
 
 
 def _arguments(

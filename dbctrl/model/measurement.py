@@ -21,6 +21,8 @@ from dbctrl.model.types import ArrayLike, Operators
 Kraus = Complex[Tensor, "#batch outcome d *columns"]  # with three axes, the diagonals
 Change = Callable[[Tensor], Tensor]
 
+_LONGEST_PATTERN = 64  # the times that a step may act before its schedule repeats
+
 
 class Operation(nn.Module):
     """A gate or a measurement. `controls` are those that it reads, in order."""
@@ -36,9 +38,34 @@ class Operation(nn.Module):
         counts = None if periods is None else {as_count(_item(k), "periods", 0) for k in periods}
         self.periods = None if counts is None else tuple(sorted(counts))
         self._active = counts
+        self.cycle: tuple[int, int] | None = None  # from which period on it repeats, and how often
 
     def acts_in(self, period: int) -> bool:
+        if self.cycle is not None and period >= self.cycle[0]:
+            period = self.cycle[0] + (period - self.cycle[0]) % self.cycle[1]
         return self._active is None or period in self._active
+
+    def continued(self, periods: int) -> Self:
+        """With a schedule that repeats up to the end of so many periods going on beyond them.
+
+        It has to show twice or more, and throughout the second half.
+        """
+        if not self.periods or self.periods[-1] >= periods:
+            return self
+        pattern, cycle = bytearray(periods), None
+        for period in self.periods:
+            pattern[period] = 1
+        for earlier in self.periods[-2 : -_LONGEST_PATTERN - 2 : -1]:
+            length = self.periods[-1] - earlier
+            begin = min(periods // 2, periods - 2 * length)
+            if begin >= 0 and pattern[begin + length :] == pattern[begin : periods - length]:
+                cycle = (periods - length, length)
+                break
+        if cycle == self.cycle:
+            return self
+        other = shallow_copy(self)
+        other.cycle = cycle
+        return other
 
     @property
     def ensemble_sizes(self) -> list[int]:

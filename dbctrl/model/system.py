@@ -39,7 +39,7 @@ class System(nn.Module):
         channels: the `Channel`s.
         controls: the Hermitian operators G_j, or `Control`s, which can also act on the measurement.
         measurements: the `Measurement`s and `Gate`s that end each period, in their order.
-        args: the values that the Hamiltonian's strings and functions name, as in QuTiP.
+        args: the values that strings and functions name, as in QuTiP. A channel's own go first.
         tlist: the times of the Hamiltonian's arrays, which are then joined by cubic splines.
 
     Example:
@@ -64,7 +64,7 @@ class System(nn.Module):
         terms = Terms(hamiltonian, "hamiltonian", args, tlist)
         self._hamiltonian = Hamiltonian(terms)
         self.dimension = d = terms.dimension
-        channels = checked_channels(channels, d)
+        channels = [channel.with_args(args) for channel in checked_channels(channels, d)]
         self.channels = nn.ModuleList(channels)
         self._operations = nn.ModuleList(checked_operations(measurements, d))
         listed = [controls] if isinstance(controls, Control) else as_list(controls)
@@ -172,6 +172,10 @@ class System(nn.Module):
         return self._hamiltonian.drives
 
     @property
+    def hamiltonian_terms(self) -> Terms:
+        return self._hamiltonian.terms
+
+    @property
     def time_dependent(self) -> bool:
         """Whether H₀ or a channel depends on time."""
         return self._hamiltonian.terms.varies or self.channels_vary
@@ -205,6 +209,15 @@ class System(nn.Module):
         other = shallow_copy(self)
         other._hamiltonian = Hamiltonian(self._hamiltonian.terms.with_coefficients(pulse))
         other.ensemble = other._ensemble_size()
+        return other
+
+    def continued(self, periods: int) -> Self:
+        """With each schedule that repeats for so many periods going on beyond them."""
+        steps = [step.continued(periods) for step in self.operations]
+        if steps == self.operations:
+            return self
+        other = shallow_copy(self)
+        other._operations = nn.ModuleList(steps)
         return other
 
     def member(self, index: int) -> Self:
@@ -288,7 +301,7 @@ class System(nn.Module):
         if self.channels_vary:
             raise InputError(
                 f"{user} needs constant channels, but a rate, phase or operator of this system "
-                "depends on time; make it constant, or use simulate, replay or average_states"
+                "depends on time; make it constant, or use simulate or replay"
             )
 
     @property

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar, cast
@@ -20,6 +21,7 @@ from dbctrl.model.types import Args, ArrayLike, CoefficientLike, OperatorLike
 M = TypeVar("M", bound=nn.Module)
 
 _LARGEST_FUNCTION = 32  # a function that returns an operator takes d² terms
+_FEEDBACK = ("_feedback_functions", "_solver_only_feedback")  # where a QobjEvo keeps it
 
 
 class Entries(Coefficient):
@@ -28,6 +30,9 @@ class Entries(Coefficient):
     def __init__(self, function: Function) -> None:
         super().__init__()
         self.function = function
+
+    def with_args(self, args: Args) -> "Entries":
+        return Entries(self.function.with_args(args))
 
     def at(self, times: Sequence[float]) -> Complex[Tensor, "#batch time column"]:
         matrices = self.function.finite(times)
@@ -55,6 +60,9 @@ class Terms(nn.Module):
         self, given: OperatorLike, name: str, args: Args = None, tlist: ArrayLike | None = None
     ) -> None:
         super().__init__()
+        for key, value in (args or {}).items():
+            if type(value).__module__.startswith("qutip") and "Feedback" in type(value).__name__:
+                raise InputError(f"args[{key!r}] asks for QuTiP's feedback; pass a controller")
         constant: list[ArrayLike] = []
         operators: list[ArrayLike] = []
         self.coefficients: list[Coefficient] = []
@@ -102,6 +110,14 @@ class Terms(nn.Module):
         """The O_k."""
         return [held() for held in self._operators]
 
+    def functions(self) -> list[tuple[Coefficient, list[Tensor]]]:
+        """Each coefficient that varies, with the operators of its columns."""
+        operators, found = iter(self.operators), []
+        for coefficient in self.coefficients:
+            columns = self.dimension**2 if isinstance(coefficient, Entries) else 1
+            found.append((coefficient, list(itertools.islice(operators, columns))))
+        return [pair for pair in found if pair[0].varies]
+
     def weights(self, times: Sequence[float]) -> Complex[Tensor, "#batch time term"]:
         """The c_k."""
         columns = [coefficient.at(times).to(self.device) for coefficient in self.coefficients]
@@ -141,6 +157,13 @@ def shallow_copy(module: M) -> M:
     return other
 
 
+def is_timed(given: Any) -> bool:
+    """Whether it is a `QobjEvo`, or an operator in a list with a coefficient."""
+    if isinstance(given, list | tuple) and not _is_matrix(given):
+        return _is_pair(given) or any(map(_is_pair, given))
+    return isinstance(given, Terms) or (hasattr(given, "to_list") and hasattr(given, "isconstant"))
+
+
 def _is_matrix(item: Any) -> bool:
     if isinstance(item, list | tuple):
         row = item[0] if item else None
@@ -166,12 +189,14 @@ def _is_pair(item: Any) -> bool:
 def _listed(given: Any, name: str, args: Args) -> list[Any]:
     """The terms, with each `QobjEvo` taken apart."""
     if hasattr(given, "to_list") and hasattr(given, "isconstant"):
-        if getattr(given, "_feedback_functions", None):
-            raise InputError(f"{name} is fed the solver's state; pass a controller for feedback")
+        if any(getattr(given, kind, None) for kind in _FEEDBACK):
+            raise InputError(
+                f"{name} is fed the solver's state, clicks or noise; pass a controller for feedback"
+            )
         evolving = type(given)(given, args=args) if args else given
         parts = evolving.to_list()
         plain = all(_is_matrix(part) or _is_pair(part) for part in parts)
-        return parts if plain else [evolving.__call__]
+        return parts if plain else [lambda t, **args: evolving(t, **args)]
     if not isinstance(given, list | tuple) or _is_matrix(given) or not given:
         return [given]
     if _is_pair(given) and not _returns_operator(given[1], name, args):

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from dbctrl.detection.base import UNLIKELY
 from dbctrl.detection.counting import CountingMap
-from dbctrl.detection.unmonitored import UnmonitoredMap
+from dbctrl.detection.unmonitored import passing_decay
 from dbctrl.errors import warn
 from dbctrl.model.operators import trace
 from dbctrl.model.states import States, expect, normalise, transform
@@ -143,7 +143,7 @@ class BinnedSolver(RouchonSolver):
                     means[column] = means[column] + mean
                 unseen = (homodyne.detected, torch.zeros_like(homodyne.detected))
                 lost = homodyne.channels._replace(strengths=unseen[0], efficiencies=unseen[1])
-                blind = UnmonitoredMap(lost)(blind)
+                blind = passing_decay(lost)(blind)
                 increments = homodyne.roots * given[:, maps.diffusive]
                 update = functools.partial(homodyne.update, increments=increments)
                 stack, any_count = _each(update, stack), update(any_count)

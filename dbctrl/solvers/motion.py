@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -11,17 +12,20 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from dbctrl.detection.unmonitored import SERIES_LEVELS, ExactDecay
 from dbctrl.model.control import Control
 from dbctrl.model.convert import to_numpy
 from dbctrl.model.held import stack_operators
 from dbctrl.model.measurement import Gate
 from dbctrl.model.system import System
 from dbctrl.solvers.base import Model
+from dbctrl.solvers.pulses import NODES, Pulses, find_pulses
+from dbctrl.solvers.splitting import fixed_decay
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
-# Where a step samples a function of time: near its ends, at Gauss's points, and in the middle.
-_NODES = np.array([1e-6, 0.5 - 12**-0.5, 0.5, 0.5 + 12**-0.5, 1 - 1e-6])
+_FAINTEST_PULSE = 1e-3  # the angle of one that counts
+_MOST_PULSES = 32  # whose peaks are looked at
 
 
 class Span(NamedTuple):
@@ -76,7 +80,7 @@ def norm(operator: Matrix, centred: bool = False) -> float:
 
 
 class Samples(NamedTuple):
-    """Functions of time at the `_NODES` of some steps, and how far a unit of each moves a state."""
+    """Functions of time at the `NODES` of some steps, and how far a unit of each moves a state."""
 
     values: np.ndarray  # [trajectory, step, node, function]
     weights: np.ndarray  # [function]
@@ -101,11 +105,19 @@ class Samples(NamedTuple):
 
 @dataclass
 class Motion:
-    """A system over a span. `ranges` [2, control] are the lowest and highest amplitudes."""
+    """A system over a span.
+
+    Attributes:
+        ranges: the lowest and highest amplitudes, [2, control].
+        watched: the Hermitian operators whose means are read.
+        are_costs: whether they are to be kept low, so that their upper ends do not matter.
+    """
 
     system: System
     span: Span
     ranges: np.ndarray | None
+    watched: Sequence[Matrix] = ()
+    are_costs: bool = False
 
     def __post_init__(self) -> None:
         system = self.system
@@ -117,16 +129,43 @@ class Motion:
         idle = [control.idle if control else 0.0 for control in system.named_controls]
         self.idle = np.array(idle)
         self.reach = abs(self.idle if self.ranges is None else abs(self.ranges).max(0))
-        periods = np.arange(self.span.periods if system.time_dependent else 1)
-        self._times = self._nodes(periods, 1) if system.time_dependent else [self.span.start_time]
-        self._coefficients = to_numpy(system.drive_coefficients(self._times))
-        self._rates = to_numpy(system.rates_at(self._times))
-        self._factors = self._operator_factors(self._times)
+        if not system.time_dependent:
+            self._look([self.span.start_time])
+            return
+        self._look(self._nodes(np.arange(self.span.periods), 1))
+        self.roughness, self.pulses = self.samples().roughness(), self._pulses()
+        missed = self.pulses.angles * (self.pulses.angles > 2 * self.roughness)
+        highest = np.argsort(-missed, kind="stable")[:_MOST_PULSES]
+        self.hidden = highest[missed[highest] > _FAINTEST_PULSE]  # the periods with such a pulse
+        self.roughness = np.maximum(self.roughness, missed)
+        if len(self.hidden):
+            self._look(self._times + self.pulses.times[self.hidden].tolist())
+
+    def _look(self, times: list[float]) -> None:
+        """Take every function at the largest that it is at these times."""
+        self._times, self._factors = times, self._operator_factors(times)
+        self._coefficients = to_numpy(self.system.drive_coefficients(times))
+        self._rates = to_numpy(self.system.rates_at(times))
         self.peaks = _signed_peaks(self._coefficients)
         self.couplings = self._couplings()
 
+    def _pulses(self) -> Pulses:
+        def sizes(operators: list[Tensor]) -> np.ndarray:
+            return np.array([norm(matrices(operator[None])[0]) for operator in operators])
+
+        system, span = self.system, self.span
+        functions = [(f, 2 * sizes(terms)) for f, terms in system.hamiltonian_terms.functions()]
+        for k, row in enumerate(system.rows):
+            size = sizes([row.terms.constant, *row.terms.operators]).sum()
+            (rate, phase), fastest = row.rate_and_phase, 2 * self._rates[..., k].max() * size
+            functions += [(f, fastest * sizes(terms)) for f, terms in row.terms.functions()]
+            functions += [(rate, np.array([2 * size**2])), (phase, np.array([fastest * size]))]
+        varying = [pair for pair in functions if pair[0].varies]
+        begin = span.start_time + span.first * span.period
+        return find_pulses(varying, begin, span.period, span.periods)
+
     def _nodes(self, periods: np.ndarray, substeps: int) -> list[float]:
-        span, inside = self.span, (np.arange(substeps)[:, None] + _NODES).ravel() / substeps
+        span, inside = self.span, (np.arange(substeps)[:, None] + NODES).ravel() / substeps
         times = span.start_time + span.period * ((span.first + periods)[:, None] + inside)
         listed: list[float] = times.ravel().tolist()
         return listed
@@ -177,13 +216,42 @@ class Motion:
         return 2 * float(sum(size * norm(term, centred=True) for size, term in terms if size))
 
     @functools.cached_property
+    def margins(self) -> list[tuple[Matrix, float]]:
+        """How far each watched mean is from either end of its range, and that range.
+
+        An infidelity is such a margin, and has to be right at its own size.
+        """
+        found = []
+        for operator in self.watched:
+            if isinstance(operator, np.ndarray):
+                low, high = np.linalg.eigvalsh(operator)[[0, -1]]
+            else:
+                diagonal = operator.diagonal().real
+                radii = abs(operator).sum(1) - abs(diagonal)
+                low, high = (diagonal - radii).min(), (diagonal + radii).max()
+            ends = [shifted(operator, -low), shifted(-operator, high)][: 2 - self.are_costs]
+            found += [(end, high - low) for end in ends if high > low]
+        return found
+
+    @functools.cached_property
     def exact(self) -> list[int]:
         """The channels whose map is exact at any step."""
         if self.system.counted:  # as a `Model` would find, which is slow to build
             return []
+        return self._model.order[: self._model.exact]
+
+    @property
+    def decay_is_exact(self) -> bool:
+        if not any(c.undetected for c in self.couplings) or not self._model.lossy:
+            return True
+        if (fixed := fixed_decay(self._model)) is None:
+            return self.system.dimension <= SERIES_LEVELS
+        return isinstance(fixed, ExactDecay)
+
+    @functools.cached_property
+    def _model(self) -> Model:
         none = stack_operators([], self.system.dimension, self.system.device)
-        model = Model(self.system, none, 1.0, 1, torch.complex128, ket=True, controlled=False)
-        return model.order[: model.exact]
+        return Model(self.system, none, 1.0, 1, torch.complex128, ket=True, controlled=False)
 
     def hamiltonians(self) -> list[Matrix]:
         """H with every term at its peak: once as they are, and once with mixed signs."""
@@ -210,7 +278,8 @@ class Motion:
         parts = [coefficients, rates, *(values[None] for values in factors.values())]
         batch = max(len(part) for part in parts)
         values = np.concatenate([np.broadcast_to(p, (batch, *p.shape[1:])) for p in parts], 2)
-        shape = (batch, -1, len(_NODES), len(weights))
+        shape = (batch, -1, len(NODES), len(weights))
+        values = values[:, : self.span.periods * len(NODES) if periods is None else None]
         return Samples(values.reshape(shape), np.array(weights), self.span.period / substeps)
 
     def numbers(self) -> np.ndarray:
@@ -225,13 +294,15 @@ class Motion:
     def digest(self, start: np.ndarray) -> bytes:
         """Equal for runs that evolve alike from `start`, but for their gates and measurements."""
         system = self.system
-        digest = hashlib.blake2b(repr((self.span, [c[1:] for c in self.couplings])).encode())
+        digest = hashlib.blake2b(
+            repr((self.span, self.are_costs, [c[1:] for c in self.couplings])).encode()
+        )
         digest.update(
             repr([[(p, c.name) for p, c in row.controls] for row in system.rows]).encode()
         )
         arrays = [start, self._coefficients, self._rates, *self._factors.values()]
         arrays += [self.idle if self.ranges is None else self.ranges, to_numpy(system.dark_rates)]
-        operators = [self.hamiltonian, *self.drives, *self.controls]
+        operators = [self.hamiltonian, *self.drives, *self.controls, *self.watched]
         operators += [c.operator for c in self.couplings] + matrices(system.channel_terms)
         for operator in operators:
             if isinstance(operator, np.ndarray):

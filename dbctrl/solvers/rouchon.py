@@ -29,7 +29,7 @@ from dbctrl.model.states import (
 )
 from dbctrl.solvers.base import Advance, Model, Solver
 from dbctrl.solvers.schedule import Schedule
-from dbctrl.solvers.splitting import Splitting
+from dbctrl.solvers.splitting import Splitting, fixed_decay
 
 _LARGEST_EXPONENTIAL = 32  # above this dimension, U acts on kets through its series
 
@@ -40,7 +40,7 @@ class RouchonSolver(Solver):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.terms = join(model.hamiltonian, model.generators)
-        self.still, self.lossy = model.still, model.lossy
+        self.still, self.decay = model.still, fixed_decay(model) if model.varies else None
         self.schedule = Schedule(model) if model.varies else None
         self.splitting = None if model.varies else Splitting(model, model.channels)
 
@@ -98,7 +98,7 @@ class RouchonSolver(Solver):
                 operators, rates = next(timeline)
                 if changed or model.system.channels_vary:
                     channels, extra = schedule.at(operators, rates, model.amplitudes(slot))
-                    maps = Splitting(model, channels, self.lossy)
+                    maps = Splitting(model, channels, self.decay)
                     changed = changed or extra is not None
             if changed:
                 propagate = self._propagator(slot, extra)

@@ -1,7 +1,6 @@
 """The maps that make up the middle of a step, with their matrices. The kernels read them too."""
 
 import functools
-from collections.abc import Sequence
 
 import torch
 from jaxtyping import Float
@@ -10,19 +9,35 @@ from torch import Tensor
 from dbctrl.detection.channels import Channels
 from dbctrl.detection.counting import CountingMap
 from dbctrl.detection.homodyne import DiagonalMap, ExponentialMap, HomodyneMap, RouchonMap
-from dbctrl.detection.unmonitored import UnmonitoredMap
+from dbctrl.detection.unmonitored import (
+    ExactDecay,
+    TwoJumps,
+    UnmonitoredMap,
+    passing_decay,
+    steady_decay,
+)
 from dbctrl.model.lazy import for_the_whole_run
 from dbctrl.model.states import States, expect, populations
 from dbctrl.solvers.base import Model
+
+
+def fixed_decay(model: Model) -> ExactDecay | TwoJumps | None:
+    """The unmonitored map, if there is one and it is the same in every step."""
+    rows = [model.system.rows[model.order[k]] for k in model.lossy]
+    if not rows or any(row.varies or row.rate_control or row.displaced for row in rows):
+        return None
+    shared = model.system.rates.ndim == model.system.efficiencies.ndim == 1
+    return steady_decay(model.channels.select(model.lossy), shared)
 
 
 class Splitting:
     """The homodyne map, one for each counted channel, and the unmonitored map of what is left."""
 
     def __init__(
-        self, model: Model, channels: Channels, lossy: Sequence[int] | None = None
+        self, model: Model, channels: Channels, decay: UnmonitoredMap | None = None
     ) -> None:
-        self.channels, self.counted = channels, model.counted
+        """`decay` is `fixed_decay`, where the other channels change from step to step."""
+        self.channels, self.counted, self.varies = channels, model.counted, model.varies
         self.diffusive = [k for k in range(model.records) if k not in model.counted]
         self.homodyne: HomodyneMap | None = None
         if model.exact:
@@ -39,8 +54,9 @@ class Splitting:
             )
             for k in model.counted
         ]
-        lossy = model.lossy if lossy is None else lossy
-        self.unmonitored = UnmonitoredMap(channels.select(lossy)) if lossy else None
+        self.unmonitored = decay if model.varies else fixed_decay(model)
+        if self.unmonitored is None and model.lossy:
+            self.unmonitored = passing_decay(channels.select(model.lossy))
 
     def means(self, state: States) -> Float[Tensor, "batch record"]:
         """The mean of each monitored channel's signal in a step."""
@@ -57,4 +73,5 @@ class Splitting:
     def unseen(self) -> UnmonitoredMap:
         """All the channels, with no one looking."""
         blind = torch.zeros_like(self.channels.efficiencies)
-        return UnmonitoredMap(self.channels._replace(efficiencies=blind))
+        channels = self.channels._replace(efficiencies=blind)
+        return passing_decay(channels) if self.varies else steady_decay(channels, shared=False)

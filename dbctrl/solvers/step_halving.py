@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from dbctrl.solvers.motion import Motion, norm
+from dbctrl.solvers.motion import Matrix, Motion, norm
 from dbctrl.solvers.step_size import FAINT, JUMPS, Term, covariances_of, gram, populations
 
 _SMALLEST = 0.1  # of its peak: a mean that ends up smaller is judged at this size
-_IN_TURN = 0.3  # from the mean counts of pumped qubits and cavities
+_HIGHER_ORDERS = 1.25  # room for them, from the means of pumped qubits
 
 
 def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
@@ -32,28 +32,45 @@ def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
             peak, end = _relative(gaps[:, 1, 1], sizes[:, 1, 1], FAINT * norm(operator) ** 2)
             # It moves twice as fast as ⟨C⟩, but it is what a counter records.
             worst = max(worst, peak if channels[index].counted else peak / 2, end)
+    for margin, width in motion.margins:
+        before, after = (gram([margin], states, kets)[..., 0, 1] for states in (coarse, fine))
+        gaps, sizes = _excess(before - after), abs(after.mean(1))
+        worst = max(worst, *_relative(gaps, sizes, FAINT * width, smallest=0))
     return float(worst)
 
 
-def pumping_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[Term]:
-    """Of each counter, as it acts in turn with the unmonitored jumps 𝓓 that feed or drain it.
+def ordering_error(motion: Motion, times: np.ndarray, states: np.ndarray) -> Term:
+    """The monitored map 𝓜 acts before the unmonitored 𝓓, which halving at η = 0 does not show.
 
-    The size is h |⟨𝓓†N⟩|/⟨N⟩ for N = C†C. Halving the step with every η at 0 does not show it,
-    since Euler's step of all channels at once keeps their stationary state.
+    Where one feeds what the other drains, a mean is off by half a step of either: (h/2) ⟨𝓓†O⟩.
+    That is never more than (h/2) ∫ ⟨[𝓜†, 𝓓†]O⟩ dt, which is 0 if they commute.
     """
-    unseen, terms = [c for c in motion.couplings if c.undetected], []
-    for counter in (c for c in motion.couplings if c.counted and c.detected and unseen):
-        number = counter.operator.conj().T @ counter.operator
-        change = 0 * number
-        for c in unseen:
-            adjoint = c.operator.conj().T
-            change = change + c.undetected * (adjoint @ number - number @ adjoint) @ c.operator
-        means = gram([number, change], states, states.ndim == 3)[..., 0, 1:].real.mean(1)
-        size, flow = np.diff(times) @ (abs(means[1:]) + abs(means[:-1])) / 2
-        size += counter.shift**2 * (times[-1] - times[0])
-        if size > 0:
-            terms.append(Term(_IN_TURN * motion.span.period * flow / size, 1, JUMPS))
-    return terms
+
+    def flow(operator: Matrix, detected: bool) -> Matrix:
+        total = 0 * operator
+        for c, *rates, _, _ in motion.couplings:
+            if rate := rates[not detected]:
+                adjoint = c.conj().T
+                total = total + rate / 2 * (
+                    (adjoint @ operator - operator @ adjoint) @ c
+                    + adjoint @ (operator @ c - c @ operator)
+                )
+        return total
+
+    kets, worst, h = states.ndim == 3, 0.0, motion.span.period
+    channels = [c.operator for c in motion.couplings if c.detected]
+    judged = [(c, norm(c), _SMALLEST) for c in channels]
+    judged += [(c.conj().T @ c, FAINT * norm(c) ** 2, _SMALLEST) for c in channels]
+    for operator, floor, smallest in judged + [(m, FAINT * w, 0.0) for m, w in motion.margins]:
+        seen, unseen = flow(operator, True), flow(operator, False)
+        bracket = flow(unseen, True) - flow(seen, False)
+        means = gram([operator, seen, unseen, bracket], states, kets)[..., 0, 1:].mean(1)
+        sizes, seen, unseen, bracket = abs(means).T
+        summed = np.concatenate([[0], np.cumsum(np.diff(times) * (bracket[1:] + bracket[:-1]) / 2)])
+        gaps = h / 2 * np.minimum(np.minimum(*map(np.maximum.accumulate, (seen, unseen))), summed)
+        gaps = np.minimum(gaps, h / 2 * np.maximum(seen, unseen))
+        worst = max(worst, *_relative(gaps, sizes, floor, smallest))
+    return Term(_HIGHER_ORDERS * float(worst), 1, JUMPS)
 
 
 def _excess(gaps: np.ndarray) -> np.ndarray:
@@ -63,7 +80,10 @@ def _excess(gaps: np.ndarray) -> np.ndarray:
     return np.asarray((abs(gaps.mean(1)) - 2 * noise).clip(0))
 
 
-def _relative(gaps: np.ndarray, sizes: np.ndarray, floor: float) -> tuple[float, float]:
+def _relative(
+    gaps: np.ndarray, sizes: np.ndarray, floor: float, smallest: float = _SMALLEST
+) -> tuple[float, float]:
     """The largest gap over the peak size, and the same for the last times."""
     peak, last = max(sizes.max(), floor, 1e-300), slice(-max(1, len(sizes) // 6), None)
-    return gaps.max() / peak, gaps[last].max() / max(sizes[last].max(), _SMALLEST * peak)
+    least = smallest * peak or floor
+    return gaps.max() / peak, gaps[last].max() / max(sizes[last].max(), least)

@@ -6,15 +6,19 @@ Each source of error is a `Term`, with its size at one substep and its order in 
 |---|---|---|
 | a Gaussian sample stands in for the true mixture | h (0.22 (3V² + μ₄) + 0.6 ε)/V | 1 |
 | the Kraus operator is cut off after two jumps | (hηγ⟨C†C⟩)²/2, less near an eigenstate of C | 2 |
-| the unmonitored jumps are an Euler step | 0.7 h (1 − η)γ‖C‖² at most | 1 |
+| a step's clicks all come at its middle | (hηγ‖[C†, C]‖)²/12 | 2 |
+| what is detected acts before what is not | h/2 × the lesser of their rates, at most | 1 |
+| the unmonitored map, where it is not exact | (h (1 − η)γ‖C‖²)²/6 at most | 2 |
 | H rotates a channel, at the frequency ω | (ωh)²/24 | 2 |
 | a channel damps what H drives, at the rate Γ | (Γh)²/6 | 2 |
 | functions of time are read once a step | by quadrature | 2, or 1 at an edge |
 
+The errors may all have one sign, so it is their sum that is held to the tolerance.
 V, μ₄ and ε are moments of √(ηγ) C, as in `_Moments`. `bounds` holds for every state.
 `local_errors` takes the moments from states that a run reaches.
 """
 
+import bisect
 import functools
 import math
 from collections.abc import Sequence
@@ -26,8 +30,9 @@ from dbctrl.model.convert import to_numpy
 from dbctrl.solvers.motion import Coupling, Matrix, Motion, norm, shifted
 
 TOLERANCE = 0.01
-# From comparisons with finer steps on the same noise: qubits, spins and oscillators, and decay.
-_GAUSSIAN, _MANY_LEVELS, _EULER = 0.22, 0.6, 0.7
+# From comparisons with finer steps on the same noise: qubits, spins and oscillators.
+_GAUSSIAN, _MANY_LEVELS = 0.22, 0.6
+_RARE = 0.65  # from the exact mean of a measured qubit under Gaussian samples
 _UNAVOIDABLE = 0.2  # the part of a cost that remains at η = 1, as a loss of efficiency
 _COLLAPSE = 0.1  # ∫ηγV dt over which errors are averaged; a rarer event counts in proportion
 FAINT = 1e-4  # of ‖O‖: a mean that never grows beyond this is judged at this size
@@ -49,14 +54,16 @@ class Term(NamedTuple):
     def at(self, substeps: int) -> float:
         return float(self.error / substeps**self.order)
 
-    @property
-    def need(self) -> float:
-        return float((self.error / TOLERANCE) ** (1 / self.order))
+
+def error(terms: Sequence[Term], substeps: int) -> float:
+    return math.fsum(term.at(substeps) for term in terms)
 
 
 def need(terms: Sequence[Term]) -> int:
-    """The fewest substeps at which every term is within the tolerance."""
-    return max(1, math.ceil(min(1e15, max((term.need for term in terms), default=1.0)) - 1e-6))
+    """The fewest substeps at which the terms together are within the tolerance."""
+    most = max((float(t.error * len(terms) / TOLERANCE) ** (1 / t.order) for t in terms), default=1)
+    counts = range(1, math.ceil(min(1e15, most)) + 1)
+    return 1 + bisect.bisect(counts, False, key=lambda n: error(terms, n) <= TOLERANCE * (1 + 1e-6))
 
 
 def bounds(motion: Motion) -> list[Term]:
@@ -67,11 +74,12 @@ def bounds(motion: Motion) -> list[Term]:
     detected, undetected = (np.array([c[k] for c in couplings]) for k in (1, 2))
     decays = sizes + [_square_norm(c.operator) for c in couplings]
     stiffness, angle = h * (detected + undetected) @ radii, h * motion.frequency
-    if max(_EULER * h * undetected @ decays, (h * detected @ sizes) ** 2 / 2) > TOLERANCE:
+    if max(h * undetected @ decays, (h * detected @ sizes) ** 2 / 2) > TOLERANCE / 2:
         exact = motion.exact  # such a channel errs only in its order with the others
         sizes[exact], decays[exact] = 0, radii[exact] * (len(exact) < len(couplings))
     terms = [
-        Term(_EULER * h * undetected @ decays, 1, JUMPS),
+        Term(h * min(undetected @ decays, detected @ decays) / 2, 1, JUMPS),
+        Term((h * undetected @ decays) ** 2 / 6, 2, JUMPS),
         Term(_GAUSSIAN * h * 4 * detected @ radii, 1, RATES),
         Term((h * detected @ sizes) ** 2 / 2, 2, RATES),
         Term(angle**2 / 24 * (stiffness > 0), 2, _HAMILTONIAN),
@@ -81,7 +89,7 @@ def bounds(motion: Motion) -> list[Term]:
         samples = motion.samples()
         commutators = samples.changes().sum() * (angle + 4 * stiffness) / 12
         terms.append(Term(samples.midpoint_errors().sum() + commutators, 2, _FUNCTIONS))
-        terms.append(Term(samples.roughness().sum(), 1, _FUNCTIONS))
+        terms.append(Term(motion.roughness.sum(), 1, _FUNCTIONS))
     return terms
 
 
@@ -101,7 +109,13 @@ def sampling_error(motion: Motion) -> Term:
     efficiency = max((c.detected / (c.detected + c.undetected) for c in homodyne), default=0.0)
     hidden = (motion.span.period * motion.frequency) ** 2 / 12
     error = hidden * efficiency / (1 - efficiency + _UNAVOIDABLE)
-    return Term(min(error, 16 * TOLERANCE), 2, _HAMILTONIAN)  # four substeps have 94% of the loss
+    return Term(error, 2, _HAMILTONIAN)
+
+
+def double_jump_error(motion: Motion) -> Term:
+    """Relative to a cost that is made of double jumps, as that of a code under feedback is."""
+    rates = [c.undetected * norm(c.operator) ** 2 for c in motion.couplings]
+    return Term(motion.span.period * sum(rates) / 4 * (not motion.decay_is_exact), 2, JUMPS)
 
 
 def midpoint_rule_errors(motion: Motion) -> list[Term]:
@@ -124,11 +138,15 @@ def roughness(motion: Motion) -> list[Term]:
     """The substeps that resolve every function of time, so that no comparison of steps aliases."""
     if not motion.system.time_dependent:
         return []
-    each = motion.samples().roughness()
+    each, pulses, hidden = motion.roughness, motion.pulses, motion.hidden
     worst = np.argsort(-each, kind="stable")[:_ROUGHEST_PERIODS]
     substeps, error = 1, float(each.sum())
+    widths = pulses.angles[hidden] / pulses.heights[hidden]
+    fewest = motion.span.period / widths.min(initial=math.inf)  # a longer step could miss one
     while error > TOLERANCE and substeps * len(worst) < _MOST_SAMPLES:
-        substeps = math.ceil(substeps * 1.5)
+        substeps = math.ceil(max(substeps * 1.5, fewest))
+        if substeps > _MOST_SAMPLES:
+            break
         error = motion.samples(worst, substeps).roughness().sum() * each.sum() / each[worst].sum()
     return [Term(max(error, TOLERANCE * (substeps > 1)) * substeps, 1, _FUNCTIONS)]
 
@@ -173,9 +191,14 @@ def local_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[
     if homodyne:
         rates = np.array([m.error_rate(weights) for _, m in homodyne])
         joint = _joint_rate(rates, [c.operator for c, _ in homodyne], states)
+        joint = max(joint, _selection_rate(motion, [c for c, _ in homodyne], states))
         terms.append(Term(h * joint, 1, RATES))
     if moments:
-        jumps = sum(m.jumps * m.disturbance() for m in moments)
+        # A counter's map has any number of clicks, unless a local oscillator makes them its drive.
+        jumps = sum(
+            m.change / 6**0.5 if c.counted and not c.shift else m.jumps * m.disturbance()
+            for c, m in zip(monitored, moments, strict=True)
+        )
         terms.append(Term(h**2 * np.square(jumps).mean(1).max() / 2, 2, RATES))
     if len(homodyne) < len(monitored) > 1:  # counted channels act in turn, and need not commute
         rates = np.sort([(m.variance + m.reversed).mean(1).max() for m in moments])
@@ -191,13 +214,15 @@ class _Moments(NamedTuple):
     reversed: np.ndarray  # ⟨uu†⟩
     fourth: np.ndarray  # μ₄ = ⟨u†²u²⟩
     excess: np.ndarray  # ε, the part of μ₄ that 1 and u do not explain: 0 on two levels
+    change: np.ndarray  # ‖[L†, L] Lψ‖/‖Lψ‖: by how much a click changes the rate of clicks
 
     @classmethod
     def of(cls, coupling: Coupling, states: np.ndarray, occupied: np.ndarray) -> "_Moments":
         root = math.sqrt(coupling.detected)
         offset = root * occupied @ coupling.operator.diagonal()  # would cost digits
         c = shifted(root * coupling.operator, -offset)
-        products = gram([c, c @ c, c.conj().T], states, states.ndim == 3)
+        kets = states.ndim == 3
+        products = gram([c, c @ c, c.conj().T], states, kets)
         mean, covariances = products[..., 0, 1], covariances_of(products)
         square = np.stack([mean**2, -2 * mean, np.ones_like(mean)], -1)
         fourth = np.einsum(
@@ -209,7 +234,13 @@ class _Moments(NamedTuple):
         jumps = variance + (abs(mean + offset) + root * coupling.shift) ** 2
         if norm(c - c.conj().T) <= 1e-10 * norm(c) and not coupling.shift:
             jumps = variance  # its map is exact, or as good as it is for C without its offset
-        return cls(jumps, variance, reverse, fourth.clip(0), excess)
+        change = np.zeros_like(jumps)
+        if coupling.counted:
+            whole = root * coupling.operator
+            sizes = gram([whole, (c.conj().T @ c - c @ c.conj().T) @ whole], states, kets)
+            clicks, changed = (sizes[..., k, k].real.mean(1, keepdims=True) for k in (1, 2))
+            change += np.sqrt(changed.clip(0) / clicks.clip(1e-300))
+        return cls(jumps, variance, reverse, fourth.clip(0), excess, change)
 
     def error_rate(self, weights: np.ndarray) -> float:
         """Averaged with the weight V dt, over the stretch of time where it is largest."""
@@ -242,6 +273,26 @@ def _joint_rate(rates: np.ndarray, operators: list[Matrix], states: np.ndarray) 
     )
     np.fill_diagonal(correlations, 1)
     return float(np.linalg.eigvalsh(correlations * np.sqrt(np.outer(rates, rates)))[-1])
+
+
+def _selection_rate(motion: Motion, homodyne: list[Coupling], states: np.ndarray) -> float:
+    """Born's probability of a rare eigenvalue comes out too low by the share 0.65 h ηγ Δc².
+
+    That arises in the rare trajectories that collapse to it, which no pilot has. Δc is the gap
+    between ⟨C⟩ where a watched margin lies and ⟨C⟩ in all.
+    """
+    fastest = 0.0
+    for margin, width in motion.margins:
+        operators = [margin, margin @ margin]
+        operators += [o for c in homodyne for o in (c.operator, margin @ c.operator @ margin)]
+        means = gram(operators, states, states.ndim == 3)[..., 0, 1:].real.mean(1)
+        for size, square, *pairs in means[[means[:, 0].argmax(), -1]]:
+            if size > FAINT * width / 2:
+                gaps = np.array(pairs[1::2]) / square - pairs[::2]
+                rate = float(gaps**2 @ [c.detected for c in homodyne])
+                collapses = min(1.0, rate * motion.span.duration / (1 + math.log(width / size)))
+                fastest = max(fastest, _RARE * rate * collapses)
+    return fastest
 
 
 def _inner(levels: np.ndarray, left: Matrix, right: Matrix) -> float:

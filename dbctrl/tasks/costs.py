@@ -1,5 +1,6 @@
 """Costs that are not linear in the state, written as expressions so that they can be saved."""
 
+import functools
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -7,12 +8,13 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.errors import InputError
+from dbctrl.model.convert import hermitian_part
 from dbctrl.model.types import ArrayLike
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.problem import read_cost
 from dbctrl.tasks.language.reader import Reader
 from dbctrl.tasks.language.schema import plain_spec
-from dbctrl.tasks.language.values import STATE, Deferred
+from dbctrl.tasks.language.values import STATE, Deferred, degree_in
 
 
 class Cost:
@@ -54,6 +56,18 @@ class Cost:
     def _hold(self, formula: Deferred, levels: tuple[int, ...]) -> None:
         self.formula, self.levels, self._program = formula, levels, Program("torch")
         self.dimension = int(torch.tensor(levels).prod())
+
+    @functools.cached_property
+    def _operator(self) -> Complex[Tensor, "d d"] | None:
+        """The O of c(ρ) = Tr Oρ, if the expression is linear."""
+        if degree_in(self.formula, STATE) > 1:
+            return None
+        with torch.inference_mode(False), torch.enable_grad():
+            identity = torch.eye(self.dimension, dtype=torch.complex128)
+            rho = (identity / self.dimension).requires_grad_()
+            value = torch.as_tensor(Program("torch").compact(self.formula, {STATE: rho})).real
+            slope = hermitian_part(torch.autograd.grad(value, rho)[0])
+            return slope + (value.detach() - slope.trace().real / self.dimension) * identity
 
     def __call__(self, rho: Complex[Tensor, "*batch d d"]) -> Float[Tensor, "*batch"]:
         if rho.shape[-2:] != (self.dimension,) * 2:

@@ -36,6 +36,8 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
     if problem.varied is not None:
         vary = Ensemble(problem.varied, problem.spreads)
         vary.warn_if_clipped()
+    for doubt in problem.doubts():
+        warn(doubt)
     for step in problem.device.steps:
         periods = round(problem.settings["duration"] / problem.settings["period"])
         if step.periods and step.periods[-1] >= periods:

@@ -22,7 +22,7 @@ from dbctrl.tasks.language.device import Device
 from dbctrl.tasks.language.discrete import GateStep, MeasurementStep
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.problem import Spread
-from dbctrl.tasks.language.scalars import Numeric, Scalar, unknowns, value_of
+from dbctrl.tasks.language.scalars import Numeric, Scalar, knots, unknowns, value_of
 from dbctrl.tasks.language.values import Matrix, Value, is_diagonal, names_of
 
 Values = Mapping[str, Tensor]
@@ -45,9 +45,14 @@ class Drive(nn.Module):
         if self.names:
             self.register_buffer("values", torch.stack([values[name] for name in self.names]))
 
-    def forward(self, time: float) -> Numeric:
+    @property
+    def knots(self) -> np.ndarray:
+        return np.concatenate([[], *knots(self.coefficient)])
+
+    def forward(self, time: float | np.ndarray) -> Numeric:
+        time = time if isinstance(time, np.ndarray) else float(time)
         values = zip(self.names, self.get_buffer("values"), strict=True) if self.names else ()
-        return value_of(self.coefficient, {"t": float(time), **dict(values)})
+        return value_of(self.coefficient, {"t": time, **dict(values)})
 
 
 class Kraus(nn.Module):

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from jaxtyping import Float
@@ -15,7 +15,7 @@ from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.gradients import likelihood_ratios, reweighted
 from dbctrl.loop.histories import run_histories
-from dbctrl.loop.observables import Observables, StateFunction, is_function
+from dbctrl.loop.observables import Observables, StateFunction, is_function, require_one_by_one
 from dbctrl.loop.plant import Plant, count_periods
 from dbctrl.loop.run import Run
 from dbctrl.loop.simulate import simulate
@@ -104,6 +104,8 @@ class Task(Plant):
                 "cost takes a function of density matrices, in place of an observable; give an "
                 "operator as observable=, and only one of the two"
             )
+        if self.cost is not None:
+            require_one_by_one(self.cost, "cost", self.system)
         if self.goal not in ("hold", "final"):
             raise InputError(f"goal={self.goal!r} is unknown; use 'hold' or 'final'")
         if self.target is not None:
@@ -130,6 +132,8 @@ class Task(Plant):
             detector = Detector.from_plain(plain, len(detections(self.system, self.period)))
             detector.require_period(self.period, "period")
             self._set("detector", detector)
+        if self.goal == "hold":
+            self._set("system", self.system.continued(self.periods))
         if self.system.ensemble:
             raise InputError(
                 f"the system has values for {self.system.ensemble} trajectories, but a task runs "
@@ -157,6 +161,9 @@ class Task(Plant):
     @functools.cached_property
     def floor(self) -> float:
         """A value that the cost cannot go below."""
+        if self.cost is not None and self.is_linear and not hasattr(self.cost, "floor"):
+            lowest = float(torch.linalg.eigvalsh(self.cost_operator)[0])
+            return lowest if lowest < -1e-12 * norm_bound(self.cost_operator) else 0.0
         if self.observable is None:
             return float(getattr(self.cost, "floor", 0.0))
         if self.observable.is_sparse:
@@ -164,10 +171,17 @@ class Task(Plant):
         return float(torch.linalg.eigvalsh(self.observable.detach())[0])
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the cost is the mean of `cost_operator`."""
+        return self.cost is None or getattr(self.cost, "_operator", None) is not None
+
+    @property
     def cost_operator(self) -> Tensor:
-        """The observable, or 1 − |q⟩⟨q|."""
+        """The observable, 1 − |q⟩⟨q|, or the operator of a `Cost` that is linear."""
         if self.observable is not None:
             return self.observable
+        if (operator := getattr(self.cost, "_operator", None)) is not None:
+            return cast(Tensor, operator)
         if self.cost is not None or self.target is None:
             raise InputError(
                 "the task's cost is not linear in ρ, so it has no operator; use task.cost"
@@ -182,7 +196,7 @@ class Task(Plant):
         """What `substeps="auto"` means in this task, whatever the controller and the noise."""
         choice = self._step_choice(duration)
         if choice.span not in self._chosen_substeps:
-            self._chosen_substeps[choice.span] = choice.for_costs()
+            self._chosen_substeps[choice.span] = choice.resolve("auto")
         return self._chosen_substeps[choice.span]
 
     def check_substeps(self, substeps: int, duration: float | None = None) -> None:
@@ -202,7 +216,10 @@ class Task(Plant):
         span = Span(self.period, count_periods(length, self.period, "duration", "period"))
         system, start = self._typical_system, self.subspace.start
         start = start if system.keeps_purity else to_density(start)
-        return StepChoice(system, start[None], span, self.ranges, solver)
+        watched = Observables(self._watched(()), self.subspace.system).given
+        return StepChoice(
+            system, start[None], span, self.ranges, solver, watched=watched, are_costs=True
+        )
 
     def rollout(
         self,
@@ -224,6 +241,7 @@ class Task(Plant):
         """
         space = self.subspace
         system = self.vary(seed, first_trajectory, trajectories) if self.vary else space.system
+        system = system.continued(self.periods) if self.vary and self.goal == "hold" else system
         agreed_dims(system=self.system, observables=observables)
         is_chosen = as_substeps(substeps) == "auto"
         if is_chosen and solver == "kraus":
@@ -293,7 +311,8 @@ class Task(Plant):
         return self.observable is None and self.cost is None and self.system.dimension > DENSE_LIMIT
 
     def _watched(self, observables: ArrayLike) -> list[Tensor | StateFunction]:
-        first = self.target if self._by_overlap else self.cost or self.cost_operator
+        first = self.target if self._by_overlap else self.cost
+        first = self.cost_operator if self.is_linear and not self._by_overlap else first
         return [self.subspace.restrict_observable(o) for o in (first, *as_list(observables))]
 
     def _as_rollout(self, run: Run) -> Run:

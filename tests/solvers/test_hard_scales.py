@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import qutip
 import scipy.sparse
 import torch
 
@@ -41,7 +42,7 @@ def test_a_coarse_step_warns_and_stays_physical(solver, operator, efficiency, ra
 
 
 def test_the_step_that_the_warning_names_gives_the_right_answer(solver):
-    system = System(0 * Z, [Channel(LOWER, 20.0, 0.0)])
+    system = System(15 * X, [Channel(LOWER, 20.0, 0.0)])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -50,7 +51,8 @@ def test_the_step_that_the_warning_names_gives_the_right_answer(solver):
             assert solver == "torchsde"
     substeps = int(re.search(r"substeps=(\d+)", str(caught[0].message))[1])
     run = simulate(system, UP, 0.1, 0.1, observables=[UP], substeps=substeps, solver=solver)
-    assert run.expect[0, -1, 0] == pytest.approx(np.exp(-2), rel=0.02)
+    exact = qutip.mesolve(15 * qutip.sigmax(), qutip.basis(2), [0, 0.1], 20**0.5 * qutip.sigmam())
+    assert run.expect[0, -1, 0] == pytest.approx(exact.final_state[0, 0].real, rel=0.02)
 
 
 def test_a_step_that_aliases_the_hamiltonian_is_not_passed_in_silence(solver):

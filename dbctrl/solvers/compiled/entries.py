@@ -8,12 +8,11 @@ from jaxtyping import Complex, Inexact
 from torch import Tensor
 
 from dbctrl.detection.homodyne import DiagonalMap, RouchonMap
-from dbctrl.detection.unmonitored import UnmonitoredMap
+from dbctrl.detection.unmonitored import ExactDecay, TwoJumps, UnmonitoredMap
 from dbctrl.model.operators import dagger, multiply
 from dbctrl.model.states import join
 from dbctrl.solvers.compiled.tensors import array
 
-_SMALL_DIMENSION = 4  # up to here a dense superoperator is cheaper than products of matrices
 _SERIES_PRODUCTS = 24  # about the cost of E's two series, in products with Σ C†C
 _ROUNDING = {torch.complex64: 1e-10, torch.complex128: 1e-15}  # relative to the largest entry
 _FAINT = 1e-18  # a loss of exactly 0 has a gradient only if its jump operator is not 0
@@ -160,20 +159,35 @@ def dephasing_terms(homodyne: DiagonalMap) -> Entries:
 def unmonitored_terms(
     unmonitored: UnmonitoredMap,
 ) -> tuple[Entries | None, Complex[Tensor, "#batch jump d d"] | None]:
-    """The map Σ J ρ J†, R included: a superoperator for the sparse J, and the dense J."""
-    c, no_jump, saturation = unmonitored.operators, unmonitored.no_jump, unmonitored.saturation
-    d, weights = c.shape[-1], torch.nn.functional.pad(unmonitored.losses, (1, 0), value=1.0)
+    """The map as a superoperator, and beside it the Kraus operators that are too dense for one."""
+    if isinstance(unmonitored, ExactDecay):
+        d, (rows, columns, values) = unmonitored.dimension, unmonitored.entries()
+        (upper,) = (rows // d <= rows % d).nonzero()
+        places = [*np.divmod(rows[upper], d), *np.divmod(columns[upper], d)]
+        values = _cleaned(values[:, None, torch.from_numpy(upper)])[:, 0]
+        return _superoperator(d, places, values), None
+    assert isinstance(unmonitored, TwoJumps)  # the kernels take no channel that changes
+    c, losses = unmonitored.operators, unmonitored.losses
+    no_jump, first, no_second, second = unmonitored.factors
+    d, pairs = c.shape[-1], (losses[:, :, None] * losses[:, None]).flatten(1)
+    weights = torch.cat([torch.ones_like(losses[:, :1]), losses, pairs], 1)
     if no_jump.ndim == 2:
-        found = entries_of(c)
-        found = found._replace(
-            term=found.term + 1, values=found.values * saturation[:, found.column]
-        )
-        found = joined([identity(d, c.dtype)._replace(values=no_jump.to(c.dtype)), found])
+        once, twice = entries_of(c), []
+        once = once._replace(values=once.values * first[:, once.column])
+        for k, later in enumerate(entries_of(one[None]) for one in c):
+            left, right = (later.column[:, None] == once.row).nonzero()
+            values = later.values[:, left] * (second[:, once.row] * once.values)[:, right]
+            term = 1 + (k + 1) * len(c) + once.term[right]
+            twice.append(Entries(term, later.row[left], once.column[right], values))
+        once = once._replace(term=once.term + 1, values=once.values * no_second[:, once.row])
+        found = joined([identity(d, c.dtype)._replace(values=no_jump.to(c.dtype)), once, *twice])
         return _squared(d, found, weights), None
-    operators = _cleaned(torch.cat([no_jump[:, None], c @ saturation[:, None]], 1))
+    jumped = c @ first[:, None]
+    doubled = ((c @ second[:, None])[:, :, None] @ jumped[:, None]).flatten(1, 2)
+    operators = _cleaned(torch.cat([no_jump[:, None], no_second[:, None] @ jumped, doubled], 1))
     found = entries_of(operators)
     counts = np.bincount(found.term, minlength=weights.shape[1])
-    dense = (counts > 2 * d) & (d > _SMALL_DIMENSION)
+    dense = counts > 2 * d
     if not dense.any():
         return _squared(d, found, weights), None
     sizes = operators.detach().abs().amax((-2, -1)).square().clamp(min=_FAINT)

@@ -159,6 +159,7 @@ class _Steer(torch.autograd.Function):
         signals = kernel.signals(*map(batch_last, (states, inputs, queue)))
         kernel.forward(signals, 0, states.shape[1])
         ctx.save_for_backward(*kernel.release())
+        ctx.queued = queue.shape[1]
         ctx.kernel, ctx.signals = kernel, signals._replace(states=signals.states[:0])
         return batch_first(signals.commands), batch_first(signals.applied.copy())
 
@@ -176,7 +177,7 @@ class _Steer(torch.autograd.Function):
         )
         kernel.begin_backward(ctx.saved_tensors)
         kernel.backward(signals, grads, 0, periods)
-        given = map(batch_first, (grads.states, grads.inputs, grads.applied[:-periods]))
+        given = map(batch_first, (grads.states, grads.inputs, grads.applied[: ctx.queued]))
         return *given, None, *kernel.gradients()
 
 

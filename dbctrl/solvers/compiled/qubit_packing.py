@@ -57,9 +57,10 @@ def pack_qubit(model: Model, batch: int) -> Qubit:
     elif isinstance(homodyne, RouchonMap):
         terms = _terms(homodyne)
     if unmonitored is not None:
-        jumps = _sandwich(array(unmonitored.operators) @ _full(unmonitored.saturation)[:, None])
-        jumps = (array(unmonitored.losses)[..., None, None] * jumps).sum(1)
-        losses = (_sandwich(_full(unmonitored.no_jump)) + jumps) @ losses
+        units = torch.from_numpy(_ENTRIES.T.reshape(4, 1, 2, 2)).to(model.dtype)
+        count = max(len(model.rates), len(model.efficiencies))
+        images = np.stack([array(unmonitored(unit.expand(count, 2, 2))) for unit in units], -1)
+        losses = np.real(_PARTS @ images.reshape(-1, 4, 4)) @ losses
     half = _sandwich(propagator(model.hamiltonian[0], model.step / 2))
     basis = np.eye(4) if model.basis is None else _sandwich(array(model.basis))
     parts += [eigenvalues, _means(model.operators[:records])[None], terms.view(float), half[None]]

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from dbctrl.detection.base import UNLIKELY
 from dbctrl.detection.homodyne import EMPTY
-from dbctrl.detection.unmonitored import UnmonitoredMap
+from dbctrl.detection.unmonitored import ExactDecay, series_plan
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.compiled import program as code
 from dbctrl.solvers.compiled.program import Program
 from dbctrl.solvers.compiled.tracing import Number, Trace, UntraceableError
 from dbctrl.solvers.schedule import Schedule
+from dbctrl.solvers.splitting import fixed_decay
 
 _LONGEST = 30_000  # instructions: beyond this the plain step's batched products are as fast
 _MOST_CLICKS = 40
@@ -52,6 +53,7 @@ class _Step:
         self.state = self._hermitian(state)
         self.signals, self.log_probability = [self.zero] * model.records, self.zero
         self.efficiencies = _numbers(model.efficiencies[0]).tolist()
+        self.rounding = torch.finfo(model.real).eps
         self._steer()
 
     def _steer(self) -> None:
@@ -74,7 +76,7 @@ class _Step:
                     exponent + generator * (h / 2) * u,
                     bound + top * _norm(generator) * h / 2,
                 )
-        self.operators, self.strengths, self.bounds = [], [], []  # C, γh, and the most ηγh‖C‖²
+        self.operators, self.strengths, self.bounds = [], [], []  # C, γh, and the most γh‖C‖²
         for k, fixed in enumerate(_numbers(model.operators)):
             strength, top = combined(_numbers(schedule.rates[:, k]) * h)
             if not top:
@@ -96,7 +98,7 @@ class _Step:
                 )
             self.operators.append(operator + self.identity * shift)
             self.strengths.append(strength)
-            self.bounds.append(self.efficiencies[k] * top * (_norm(fixed) + far) ** 2)
+            self.bounds.append(top * (_norm(fixed) + far) ** 2)
         self.propagator = self._exponential(exponent * -1j, bound)
 
     def _hermitian(self, state: np.ndarray) -> np.ndarray:
@@ -133,10 +135,7 @@ class _Step:
             raise UntraceableError
         halvings = max(0, math.ceil(math.log2(2 * bound + _TINY)))
         x, bound = x * 0.5**halvings, bound * 0.5**halvings
-        rounding = np.finfo(_numbers(self.model.rates).dtype).eps
-        degree = next(
-            n for n in range(2, 20) if bound ** (n + 1) < rounding * math.factorial(n + 1)
-        )
+        degree = max(series_plan(bound, self.rounding)[1], 2)
         result = self.identity
         for order in range(degree, 0, -1):
             result = self.identity + x @ result * (1 / order)
@@ -151,7 +150,8 @@ class _Step:
 
     def _damping(self, channels: list[int]) -> np.ndarray:
         weights = {k: self.strengths[k] * (self.efficiencies[k] / -4) for k in channels}
-        return self._exponential(self._decay(weights), sum(self.bounds[k] for k in channels) / 4)
+        bound = sum(self.efficiencies[k] * self.bounds[k] for k in channels) / 4
+        return self._exponential(self._decay(weights), bound)
 
     def _homodyne(self, state: np.ndarray, channels: list[int]) -> np.ndarray:
         means, increments = {}, {}
@@ -205,7 +205,7 @@ class _Step:
                 return c @ state * share.apply(code.LARGER, _TINY).apply(code.SQRT)
             return self._transform(c, state) * share + state * (dark / number)
 
-        mean = self.bounds[k] + dark
+        mean = self.efficiencies[k] * self.bounds[k] + dark
         most = next(
             (
                 n
@@ -252,22 +252,35 @@ class _Step:
         return self._normalised(state)
 
     def _unmonitored(self, rho: np.ndarray) -> np.ndarray:
-        model, lossy = self.model, self.model.lossy
-        losses = {k: self.strengths[k] * (1 - self.efficiencies[k]) for k in lossy}
-        x, rows = self._decay(losses), [model.system.rows[model.order[k]] for k in lossy]
-        if _is_diagonal(x):
-            saturation = [(1 + e * e * (e * e)).apply(code.LOG) * -0.125 for e in x.diagonal()]
-            w = self.identity * [entry.apply(code.EXP) for entry in saturation]
-            kept = 1 - x.diagonal() * w.diagonal() * w.diagonal()
-            r = self.identity * [entry.apply(code.LARGER, 1e-16).apply(code.SQRT) for entry in kept]
-        elif any(channel.rate_control or channel.displaced for channel in rows):
+        model, fixed = self.model, fixed_decay(self.model)
+        if isinstance(fixed, ExactDecay):
+            (rows, columns, values), result = fixed.entries(), self.identity * 0
+            for row, column, value in zip(rows, columns, _numbers(values[0]).tolist(), strict=True):
+                result.flat[row] += rho.flat[column] * value
+            return self._hermitian(result)
+        losses = {k: self.strengths[k] * (1 - self.efficiencies[k]) for k in model.lossy}
+
+        def jumped(state: np.ndarray) -> np.ndarray:
+            each = (self._transform(self.operators[k], state) * losses[k] for k in losses)
+            return sum(each, self.identity * 0)
+
+        if fixed is not None:
+            factors = (_numbers(factor[0]) for factor in fixed.factors)
+            no_jump, first, no_second, second = (f if f.ndim == 2 else np.diag(f) for f in factors)
+            once = jumped(self._transform(first, rho))
+            twice = jumped(self._transform(second, once))
+            return self._transform(no_jump, rho) + self._transform(no_second, once) + twice
+        bound = 2 * sum(self.bounds[k] * (1 - self.efficiencies[k]) for k in losses)
+        if not math.isfinite(bound):
             raise UntraceableError
-        else:
-            fixed = UnmonitoredMap(model.channels.select(lossy))
-            r, w = (_numbers(matrix[0]) for matrix in (fixed.no_jump, fixed.saturation))
-            r, w = (np.diag(matrix) if matrix.ndim == 1 else matrix for matrix in (r, w))
-        jumps = (self._transform(self.operators[k] @ w, rho) * loss for k, loss in losses.items())
-        return sum(jumps, self._transform(r, rho))
+        (pieces, degree), decay = series_plan(bound, self.rounding), self._decay(losses) * 0.5
+        for _ in range(pieces):
+            term = rho
+            for order in range(1, degree + 1):
+                lost = decay @ term
+                term = (jumped(term) - lost - _adjoint(lost)) * (1 / (order * pieces))
+                rho = rho + self._hermitian(term)
+        return rho
 
     def program(self) -> Program:
         model = self.model

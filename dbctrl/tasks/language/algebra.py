@@ -34,6 +34,7 @@ class Algebra:
 
     def __init__(self) -> None:
         self.work = 0.0
+        self.truncated: set[str] = set()  # a warning for each state that its levels cannot hold
 
     def spend(self, work: float) -> None:
         self.work += work

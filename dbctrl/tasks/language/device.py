@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
@@ -28,6 +29,7 @@ from dbctrl.tasks.language.syntax import NAME, Fault
 from dbctrl.tasks.language.values import Matrix, Terms, Value
 
 _PROBES = 4  # values of each control at which Kraus operators are checked
+_BEFORE_AN_OPERATOR = re.compile(r"\b([a-z]\w*)\s*\*\s*\(?\s*[XYZN]")
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,29 @@ class DeviceReader(Reader):
         device = Device(_real_terms(terms[""]), couplings, controls, steps, named)
         self._check_uses(device)
         return device
+
+    def mistaken_controls(self) -> list[str]:
+        """Of controls whose name means something else in the expressions that use it."""
+        used = set(keys.mentions([self.spec.get(key) for key in ("gates", "measurements")]))
+        used.update(_BEFORE_AN_OPERATOR.findall(str(self.spec.get("hamiltonian"))))
+        found = []
+        for key, name, entry in self._entries:
+            own = entry.get("operator")
+            if name in self.controls or not NAME.fullmatch(name):
+                continue
+            if own != name:
+                mistaken = name in used and name not in keys.mentions(own)
+            elif is_built_in(name):  # a capital is plainly an operator
+                mistaken = name.islower() and name in used
+            else:
+                mistaken = isinstance(self.value(name), Scalar)
+            if mistaken:
+                meaning = "built in" if is_built_in(name) else "a key or parameter"
+                found.append(
+                    f"task.{key} is called {name}, but that name is {meaning}, and expressions "
+                    "take it so and not as the control; if they mean the control, rename it"
+                )
+        return found
 
     def _control_probes(self, controls: list[Control]) -> Probes:
         random, probes = np.random.default_rng(0), {}

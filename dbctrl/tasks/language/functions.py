@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 from scipy import sparse
+from scipy.special import gammainc
 
 from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.numerics import Program
@@ -17,6 +18,7 @@ YIELDING = dict.fromkeys(
     ["tr", "expect", "purity", "entropy", "thermal", "coherent", "displace"], 1
 )
 YIELDING["ptrace"] = 2
+_MOST_LOST = 0.01  # of an oscillator's state, as for its top level in scoring
 _OF_NUMBERS = ("conj", "real", "imag", "min", "max", "mod")
 
 
@@ -125,6 +127,16 @@ def oscillator(space: Space, name: str, number: Value) -> Value:
     if shape_of(number):
         raise Fault(f"{name} was given {describe(number)}; give it a number")
     algebra, lowering = space.algebra, space.operator("a", 1)
+    levels = space.dimension
+    if isinstance(number, float | complex) and abs(number) < 1e100:
+        mean = abs(number) if name == "thermal" else abs(number) ** 2
+        lost = (mean / (1 + mean)) ** levels if name == "thermal" else gammainc(levels, mean)
+        if lost > _MOST_LOST:
+            algebra.truncated.add(
+                f"{name}({number:g}) has {lost:.0%} of its weight beyond the {levels} levels of "
+                "its subsystem, so the task's state is another; raise the levels, or write "
+                "`truncations: {}` if that is meant"
+            )
     if name == "thermal":
         if not isinstance(number, float) or number < 0:
             raise Fault("thermal needs a fixed mean number of at least 0; give one")

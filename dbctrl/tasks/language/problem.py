@@ -64,6 +64,31 @@ class Problem:
         self.varied = self._varied() if self.spreads else None
         if self.device.couplings and "efficiency" not in self._reader.used:
             self._refuse_idle("efficiency", "channel")
+        self._require_room()
+
+    def _require_room(self) -> None:
+        """A ket that becomes a density matrix has that one's limit."""
+        couplings, d = self.device.couplings, self._reader.space.dimension
+        mixes = any(c.efficiency != 1 or c.dark_rate != 0 for c in couplings)
+        if d > 2 * MAX_DENSE_DIMENSION and (mixes or "efficiency" in self.spreads):
+            raise InputError(
+                f"task.subsystems has dimension {d:,}, and a density matrix at most "
+                f"{2 * MAX_DENSE_DIMENSION:,}; the start becomes one through an efficiency below "
+                "1, a dark rate, T1 or T2, so leave these out or use fewer levels"
+            )
+
+    def doubts(self) -> list[str]:
+        """What the task says, but may not mean."""
+        found = [] if self.spec.get("truncations") == {} else sorted(self._reader.algebra.truncated)
+        for key in {"cost", "target", "observable"} - self._reader.parameters:
+            reached = self._reader.parameters - set(keys.unused_parameters(self.spec, [key]))
+            found += [
+                f"task.{key} takes {name} at its central value, and not as task.spread draws it "
+                "for each trajectory"
+                for name in self.spreads
+                if name in reached or name in keys.mentions(self.spec.get(key))
+            ]
+        return found + self._reader.mistaken_controls()
 
     def _refuse_idle(self, key: str, member: str) -> None:
         if self.spec.get(key) is not None:

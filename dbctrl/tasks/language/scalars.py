@@ -3,7 +3,7 @@
 import cmath
 import operator
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias, cast
@@ -140,6 +140,19 @@ def affine(scalar: Scalar, names: frozenset[str]) -> dict[str, Scalar] | None:
     if function in ("*", "/") and set(last) == {""}:
         return {name: apply(function, c, last[""]) for name, c in first.items()}
     return None
+
+
+def knots(scalar: Scalar) -> Iterator[np.ndarray]:
+    """The times at which the tables in it have a value, where they are read at a + b t."""
+    if not isinstance(scalar, Formula):
+        return
+    if isinstance(table := scalar.function, Table):
+        line = affine(scalar.arguments[0], frozenset("t")) or {}
+        slope, offset = line.get("t"), line.get("", 0.0)
+        if isinstance(slope, float) and isinstance(offset, float) and slope:
+            yield (table.step * np.arange(len(table.values)) - offset) / slope
+    for argument in scalar.arguments:
+        yield from knots(argument)
 
 
 def value_of(scalar: Scalar, values: Mapping[str, Numeric]) -> Numeric:

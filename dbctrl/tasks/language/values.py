@@ -1,5 +1,6 @@
 """What an expression can stand for, besides a number: operators and kets, with their unknowns."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -74,6 +75,19 @@ def shape_of(value: Value) -> tuple[int, ...]:
 
 def names_of(value: Value) -> frozenset[str]:
     return value.names if isinstance(value, Terms | Deferred) else unknowns(value)
+
+
+def degree_in(value: Value, name: str) -> float:
+    """As a polynomial in the unknown `name`, and infinite if it is none."""
+    if name not in names_of(value):
+        return 0
+    if not isinstance(value, Deferred):
+        return math.inf
+    degrees = [degree_in(part, name) for part in value.arguments] or [1]
+    if value.function in ("*", "tr*", "tensor", "expect"):
+        return sum(degrees)
+    linear = value.function in (name, "+", "-", "tr", "ptrace", "dag", "conj", "real", "imag")
+    return max(degrees) if linear or (value.function == "/" and not degrees[1]) else math.inf
 
 
 def is_diagonal(value: Value) -> bool:
