@@ -12,10 +12,10 @@ from pathlib import Path
 import torch
 
 import dbctrl
-from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.filter.policy import FilterPolicy
+from dbctrl.controllers.filter.steering import Steering, greedy_rule
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.controllers.steering import Steering, greedy_rule
 from dbctrl.tasks.objective import Objective
 from dbctrl.tasks.spec import build_task
 

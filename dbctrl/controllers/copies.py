@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from dbctrl.controllers.filter import QuantumFilter
-from dbctrl.controllers.filter_controller import FilterController
+from dbctrl.controllers.filter.controller import FilterController
+from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.hooks import hooks_of, is_altered
 from dbctrl.controllers.policy import Policy
-from dbctrl.controllers.real_filter import FrozenLaw, RealFilter
+from dbctrl.controllers.real.filter import FrozenLaw, RealFilter
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.whitening import Whitened

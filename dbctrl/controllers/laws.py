@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from dbctrl.controllers.closed_loop import closed_loop
+from dbctrl.controllers.compiled_loop import closed_loop
 from dbctrl.errors import InputError
 from dbctrl.geometry import check_controls
 from dbctrl.loop.controller import CompiledLoop, Controller

@@ -1,6 +1,6 @@
 """The kinds of policy that configs and policy files can name."""
 
-from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dbctrl.controllers.closed_loop import clock_input, closed_loop
+from dbctrl.controllers.compiled_loop import clock_input, closed_loop
 from dbctrl.controllers.hooks import is_altered
 from dbctrl.controllers.policy import Policy
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import as_count
 from dbctrl.solvers.base import Solver
-from dbctrl.solvers.compiled.network import fused_recurrent
+from dbctrl.solvers.compiled.networks.gru_calls import fused_recurrent
 
 _COMPILED = (torch.float32, torch.float64)
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller, Memory, Samples
 from dbctrl.loop.plant import Plant

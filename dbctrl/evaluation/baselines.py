@@ -11,10 +11,10 @@ from torch import Tensor
 
 from dbctrl import progress
 from dbctrl.controllers.copies import in_precision
-from dbctrl.controllers.filter import QuantumFilter
-from dbctrl.controllers.filter_lookahead import MOST_OUTCOMES, Lookahead, outcomes
+from dbctrl.controllers.filter.lookahead import MOST_OUTCOMES, Lookahead, outcomes
+from dbctrl.controllers.filter.quantum import QuantumFilter
+from dbctrl.controllers.filter.steering import Steering
 from dbctrl.controllers.laws import AffineController, LinearLaw, state_agnostic
-from dbctrl.controllers.steering import Steering
 from dbctrl.errors import InputError
 from dbctrl.evaluation import tuning
 from dbctrl.evaluation.rule_search import best_greedy, best_ground_state

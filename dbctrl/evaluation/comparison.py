@@ -34,7 +34,7 @@ from dbctrl.evaluation.verdict import judged, verdict
 from dbctrl.formatting import printable
 from dbctrl.loop.controller import Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
-from dbctrl.loop.substeps import Substeps
+from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.storage.result_types import (
     ControllerRow,

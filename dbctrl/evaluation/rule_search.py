@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from dbctrl import progress
-from dbctrl.controllers.filter import QuantumFilter
-from dbctrl.controllers.filter_law import NO_RULE
-from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
+from dbctrl.controllers.filter.law import NO_RULE
+from dbctrl.controllers.filter.quantum import QuantumFilter
+from dbctrl.controllers.filter.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
 from dbctrl.evaluation.tuning import losses_of, thrift, tuning_substeps
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import Objective, blocks

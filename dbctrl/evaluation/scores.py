@@ -13,7 +13,7 @@ from dbctrl.controllers.copies import in_precision, with_limits
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import count_periods
-from dbctrl.loop.substeps import Substeps, as_substeps
+from dbctrl.loop.substeps.choice import Substeps, as_substeps
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.solvers.memory import require_memory
 from dbctrl.solvers.noise import derive_seed

@@ -12,7 +12,7 @@ from dbctrl import progress
 from dbctrl.errors import InputError
 from dbctrl.evaluation.comparison import Comparison, Rivals, evaluate
 from dbctrl.loop.feedback import checked_controller
-from dbctrl.loop.substeps import Substeps
+from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.storage.result_types import SweepPoint
 from dbctrl.tasks.spec import build_task, override, task_spec
 from dbctrl.tasks.task import Task

@@ -12,7 +12,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
-from dbctrl.loop.substeps import StepChoice, Substeps, as_substeps, ranges_of
+from dbctrl.loop.substeps.choice import StepChoice, Substeps, as_substeps, ranges_of
+from dbctrl.loop.substeps.motion import Span
 from dbctrl.model.convert import as_number, as_states, as_tensor
 from dbctrl.model.operators import projector
 from dbctrl.model.system import System
@@ -23,7 +24,6 @@ from dbctrl.records.formats import read_series
 from dbctrl.records.matching import ON_TIME, matched, shot_order, warn_if_late, with_amplitudes
 from dbctrl.records.names import Names
 from dbctrl.records.reading import Records, as_stored, check_samples
-from dbctrl.solvers.motion import Span
 
 _SAMPLES_AT_ONCE = 2**20
 _LONGEST_WAIT = 10**6  # periods before the first sample

@@ -15,7 +15,7 @@ from dbctrl.errors import InputError
 from dbctrl.inference.experiment import Experiment
 from dbctrl.loop.replay import replay
 from dbctrl.loop.run import Run
-from dbctrl.loop.substeps import unchecked
+from dbctrl.loop.substeps.choice import unchecked
 from dbctrl.model.convert import as_count
 from dbctrl.model.system import System
 from dbctrl.model.terms import shallow_copy

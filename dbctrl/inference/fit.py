@@ -25,7 +25,7 @@ from dbctrl.inference.fitted import Fit
 from dbctrl.inference.likelihood import Likelihood, on_trial
 from dbctrl.inference.maximum import AS_GOOD, Curvature, Maximum, moved
 from dbctrl.inference.wiring import FAR_BETTER, rewired, rewirings
-from dbctrl.loop.substeps import Substeps
+from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, RealLike
 from dbctrl.records.matching import names_of

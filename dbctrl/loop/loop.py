@@ -16,13 +16,13 @@ from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.gradients import with_likelihood_ratios
 from dbctrl.loop.observables import Observables
 from dbctrl.loop.path import choose_path
-from dbctrl.loop.prediction import PeriodMeans, needs_period_means
 from dbctrl.loop.run import Bookmark, Carry, Run
 from dbctrl.solvers import memory
 from dbctrl.solvers.base import Advance, Model
 from dbctrl.solvers.choice import plain_only
-from dbctrl.solvers.compiled.step import CompiledSolver
+from dbctrl.solvers.compiled.step.solver import CompiledSolver
 from dbctrl.solvers.noise import Noise
+from dbctrl.solvers.prediction import PeriodMeans, needs_period_means
 from dbctrl.solvers.schedule import Schedule
 
 

@@ -18,7 +18,8 @@ from dbctrl.loop.start import (
     starting_states,
     with_arrays_read,
 )
-from dbctrl.loop.substeps import StepChoice, Substeps, is_estimated, ranges_of
+from dbctrl.loop.substeps.choice import StepChoice, Substeps, is_estimated, ranges_of
+from dbctrl.loop.substeps.motion import Span
 from dbctrl.model.convert import as_count, as_number, as_tensor
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
@@ -28,7 +29,6 @@ from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.binned import largest_counts, most_counts
 from dbctrl.solvers.choice import usable_solver
-from dbctrl.solvers.motion import Span
 
 
 @eager

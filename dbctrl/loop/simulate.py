@@ -19,7 +19,8 @@ from dbctrl.loop.start import (
     starting_states,
     with_arrays_read,
 )
-from dbctrl.loop.substeps import StepChoice, Substeps
+from dbctrl.loop.substeps.choice import StepChoice, Substeps
+from dbctrl.loop.substeps.motion import Span
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
@@ -27,7 +28,6 @@ from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.choice import usable_solver
-from dbctrl.solvers.motion import Span
 from dbctrl.solvers.noise import Noise
 
 

@@ -9,14 +9,14 @@ import torch
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.gradients import with_earlier_draws
 from dbctrl.loop.run import Bookmark, Carry, Run
-from dbctrl.loop.substeps import Substeps, as_substeps
+from dbctrl.loop.substeps.choice import Substeps, as_substeps
+from dbctrl.loop.substeps.motion import Span
 from dbctrl.model.convert import as_count, as_states, as_tensor, as_time, to_numpy
 from dbctrl.model.operators import projector
 from dbctrl.model.states import States
 from dbctrl.model.system import System
 from dbctrl.model.types import ArrayLike, RealLike
 from dbctrl.solvers.memory import require_memory
-from dbctrl.solvers.motion import Span
 
 _SHORTEST_PULSE = 10  # a shorter array of the wrong length is more likely a slip
 

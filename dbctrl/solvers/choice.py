@@ -9,9 +9,9 @@ import torch
 from dbctrl.errors import InputError
 from dbctrl.solvers.base import Model, Solver
 from dbctrl.solvers.binned import BinnedSolver
-from dbctrl.solvers.compiled.counting import CountingSolver
-from dbctrl.solvers.compiled.step import CompiledSolver
-from dbctrl.solvers.compiled.traced import TracedSolver, programs_for
+from dbctrl.solvers.compiled.step.counting import CountingSolver
+from dbctrl.solvers.compiled.step.solver import CompiledSolver
+from dbctrl.solvers.compiled.traced.solver import TracedSolver, programs_for
 from dbctrl.solvers.rouchon import RouchonSolver
 
 # The kernel computes a whole block of trajectories for even one, and its matrices outgrow the
@@ -43,7 +43,7 @@ def choose_solver(name: str, model: Model, trajectories: int) -> Solver:
     solver = continuous_solver(name, model, trajectories)
     if not model.system.operations:
         return solver
-    from dbctrl.solvers.operations import SequenceSolver  # SciPy is slow to import
+    from dbctrl.solvers.cycle import SequenceSolver  # SciPy is slow to import
 
     return SequenceSolver(model, solver)
 

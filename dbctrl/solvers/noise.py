@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.solvers.compiled import normals
-from dbctrl.solvers.compiled.tensors import batch_first, empty
+from dbctrl.solvers.compiled.simd.tensors import batch_first, empty
 
 
 def derive_seed(seed: int, *labels: str | int) -> int:

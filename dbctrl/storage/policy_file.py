@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.atomic import write_atomically
-from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.errors import InputError
 from dbctrl.loop.whitening import on_increments, with_detector

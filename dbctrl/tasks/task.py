@@ -20,14 +20,14 @@ from dbctrl.loop.plant import Plant, count_periods
 from dbctrl.loop.run import Run
 from dbctrl.loop.simulate import simulate
 from dbctrl.loop.subspace import Subspace
-from dbctrl.loop.substeps import StepChoice, Substeps, as_substeps, unchecked
+from dbctrl.loop.substeps.choice import StepChoice, Substeps, as_substeps, unchecked
+from dbctrl.loop.substeps.motion import Span
 from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import as_count, as_ket, as_list, as_number, as_operator, to_density
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.operators import norm_bound, projector
 from dbctrl.model.system import DENSE_LIMIT, System
 from dbctrl.model.types import ArrayLike
-from dbctrl.solvers.motion import Span
 
 _TYPICAL_DRAWS = 64  # of a task's spread, among which the step serves the hardest
 

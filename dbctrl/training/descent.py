@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from dbctrl import progress
-from dbctrl.controllers.closed_loop import NetworkLoop
+from dbctrl.controllers.compiled_loop import NetworkLoop
 from dbctrl.controllers.policy import natural_scales
 from dbctrl.errors import DivergedError
 from dbctrl.evaluation.tuning import tuning_substeps

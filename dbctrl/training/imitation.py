@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from dbctrl import progress
 from dbctrl.controllers.copies import in_precision
-from dbctrl.controllers.filter_policy import FilterPolicy
+from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller

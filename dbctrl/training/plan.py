@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from dbctrl.controllers.filter import QuantumFilter
+from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.policy import half_ranges
 from dbctrl.evaluation.baselines import Baselines, starting_law
 from dbctrl.loop.histories import count_histories

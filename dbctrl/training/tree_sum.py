@@ -12,7 +12,7 @@ from dbctrl.model.convert import to_density
 from dbctrl.model.operators import dagger
 from dbctrl.model.span import is_diagonal
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.operations import GateUnitary, KrausOperators, operators_of
+from dbctrl.solvers.cycle import GateUnitary, KrausOperators, operators_of
 from dbctrl.tasks.task import Task
 
 Roots = Complex[Tensor, "node d rank"]

@@ -10,7 +10,7 @@ from dbctrl.loop.histories import count_histories
 from dbctrl.loop.observables import Observables
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.choice import choose_solver
-from dbctrl.solvers.compiled.traced import TracedSolver
+from dbctrl.solvers.compiled.traced.solver import TracedSolver
 from dbctrl.tasks.objective import SMALL_TREE, Objective
 from dbctrl.tasks.task import Task
 

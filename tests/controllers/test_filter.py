@@ -7,13 +7,13 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.controllers.filter import QuantumFilter
-from dbctrl.controllers.filter_features import relevant_operators
-from dbctrl.controllers.filter_policy import FilterPolicy
-from dbctrl.controllers.filter_prediction import to_coordinates
+from dbctrl.controllers.filter.features import relevant_operators
+from dbctrl.controllers.filter.policy import FilterPolicy
+from dbctrl.controllers.filter.prediction import to_coordinates
+from dbctrl.controllers.filter.quantum import QuantumFilter
+from dbctrl.controllers.filter.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.policy import natural_scales
-from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
 from dbctrl.controllers.typical import at_time_zero
 from dbctrl.model.convert import to_density
 from dbctrl.solvers import memory

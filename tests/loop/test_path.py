@@ -7,7 +7,7 @@ import torch
 
 import dbctrl
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.solvers.compiled import threads
+from dbctrl.solvers.compiled.simd import threads
 from dbctrl.solvers.noise import Noise
 from support.solvers import UP, Leaky, X, Y, Z
 

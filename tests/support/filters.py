@@ -5,9 +5,9 @@ import math
 import torch
 
 import dbctrl
-from dbctrl.controllers.filter import QuantumFilter
-from dbctrl.controllers.filter_policy import FilterPolicy
-from dbctrl.controllers.steering import Steering, cost_to_go, greedy_rule
+from dbctrl.controllers.filter.policy import FilterPolicy
+from dbctrl.controllers.filter.quantum import QuantumFilter
+from dbctrl.controllers.filter.steering import Steering, cost_to_go, greedy_rule
 from support.small_tasks import LOWER, X, Y, Z, decay_task
 
 Channel, A = dbctrl.Channel, dbctrl.annihilation(5)

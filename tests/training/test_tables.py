@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.solvers.compiled import threads
+from dbctrl.solvers.compiled.simd import threads
 from dbctrl.training import tables
 from dbctrl.training.plan import lineup
 from dbctrl.training.start import random_policy

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dbctrl.solvers.compiled import threads
-from dbctrl.solvers.compiled.compilation import entry, inlined, inner
+from dbctrl.solvers.compiled.simd import threads
+from dbctrl.solvers.compiled.simd.compilation import entry, inlined, inner
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _WORTH_A_THREAD = 2**15  # numbers

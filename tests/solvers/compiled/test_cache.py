@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numba.core import event
 
-import dbctrl.solvers.compiled.compilation
+import dbctrl.solvers.compiled.simd.compilation
 from dbctrl import progress
 
 
@@ -20,7 +20,7 @@ def compilations():
     """Use the kernel as a new process would, and count how often it was compiled."""
     works = np.zeros((2, 1))
     with event.install_recorder("numba:compile") as recorder:
-        dbctrl.solvers.compiled.compilation.entry(fill)(works)
+        dbctrl.solvers.compiled.simd.compilation.entry(fill)(works)
     assert works.tolist() == [[1], [2]]
     return sum(e.is_start and e.data["dispatcher"].py_func is fill for _, e in recorder.buffer)
 

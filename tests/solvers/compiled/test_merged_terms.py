@@ -5,8 +5,8 @@ import torch
 
 import dbctrl
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.compiled import tables
-from dbctrl.solvers.compiled.packing import pack
+from dbctrl.solvers.compiled.step import tables
+from dbctrl.solvers.compiled.step.packing import pack
 from support.solvers import assert_close
 
 

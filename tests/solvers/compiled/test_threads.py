@@ -10,7 +10,7 @@ import torch
 
 import dbctrl
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.solvers.compiled import threads
+from dbctrl.solvers.compiled.simd import threads
 from support.systems import bell_task
 
 forking = pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")

@@ -1,0 +1,1 @@
+"""The quantum filter inside a controller, and the controllers that run on it."""

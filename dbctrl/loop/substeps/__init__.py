@@ -1,0 +1,1 @@
+"""Choosing the substeps of a period."""

@@ -1,0 +1,237 @@
+"""Choosing the substeps of a period, so that means are right to about 1% of their size.
+
+Bounds from norms settle easy systems. Any other is tried in a `Pilot`, whose noise is fixed, so
+that the choice depends on neither the seed nor the number of trajectories.
+"""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from dbctrl.errors import DbctrlWarning, InputError, warn
+from dbctrl.loop.run import Run
+from dbctrl.loop.substeps import step_size
+from dbctrl.loop.substeps.motion import Matrix, Motion, Span, gentle_amplitudes, matrices
+from dbctrl.loop.substeps.pilot import Pilot
+from dbctrl.loop.substeps.step_size import TOLERANCE, Term, need
+from dbctrl.model.convert import as_count, to_numpy
+from dbctrl.model.states import States
+from dbctrl.model.system import System
+
+Substeps: TypeAlias = int | Literal["auto"]
+
+_COARSE = 2 * TOLERANCE  # the error that draws a warning
+_REACH = 4  # a pilot speaks for up to this many times its own substeps
+_MEMBERS = 6  # of a batch of starts or rates, that get a pilot
+_OUTRUN = 0.05  # the same for applied amplitudes, whose noise averages part of the error away
+_MOST_STEPS, _MANY_SUBSTEPS = 2**17, 256  # "auto" gives up where a run would pass both
+_SHORT = 16  # a continuation of fewer steps is judged from its start alone
+
+_FEW_PERIODS = 32  # in a shorter run a figure may still be growing from 0, as a power of the time
+_MOST_WATCHED = 8  # observables
+_MOST_FOR_COSTS = 4  # substeps, which leave a sixteenth of an error of second order
+
+_checking = ContextVar("checking", default=True)
+_remembered: dict[tuple[bytes, int], list[Term]] = {}
+
+
+@contextlib.contextmanager
+def unchecked(wanted: bool = True) -> Iterator[None]:
+    """Within it a number of substeps is obeyed with no estimate, as training and fits need.
+
+    It is raised only where a step could not hold its clicks.
+    """
+    token = _checking.set(_checking.get() and not wanted)
+    try:
+        yield
+    finally:
+        _checking.reset(token)
+
+
+def as_substeps(value: Substeps, name: str = "substeps") -> Substeps:
+    if not isinstance(value, str):
+        return as_count(value, name)
+    if value != "auto":
+        raise InputError(f"{name}={value!r} is not allowed; use 'auto' or a whole number")
+    return value
+
+
+def is_estimated(substeps: Substeps) -> bool:
+    return substeps == "auto" or _checking.get()
+
+
+def ranges_of(amplitudes: Float[Tensor, "batch period control"]) -> np.ndarray:
+    """[2, control]: the amplitudes' mean, less and plus the swing that carries their power."""
+    values = np.nan_to_num(to_numpy(amplitudes[:256].flatten(0, 1)).astype(float))
+    centres, scales = values.mean(0), np.ptp(values, axis=0)
+    squares = ((values - centres) / np.where(scales > 0, scales, 1)) ** 2
+    swings = scales * np.sqrt((squares**2).sum(0) / squares.sum(0).clip(1e-300))
+    return np.stack([centres - swings, centres + swings]).clip(values.min(0), values.max(0))
+
+
+@dataclass
+class StepChoice:
+    """For runs of `system` from `states` over `span`.
+
+    `ranges` [2, control] are the lowest and highest amplitudes, infinite where there is no limit,
+    or None with no controller. `most_clicks` in a period are known if a record is replayed.
+    The means of the `watched` operators have to be right too, however small. If they
+    `are_costs`, "auto" also allows for feedback, under which they are smaller than in any pilot.
+    """
+
+    system: System
+    states: States
+    span: Span
+    ranges: np.ndarray | None = None
+    solver: str = "kraus"
+    most_clicks: float = math.inf
+    watched: Sequence[Tensor] = ()
+    are_costs: bool = False
+    warned: bool = False
+
+    def resolve(self, substeps: Substeps) -> int:
+        """The number to use. One that is too coarse is obeyed, with a warning."""
+        if substeps == "auto":
+            most = max(_MANY_SUBSTEPS, _MOST_STEPS // self.span.periods)
+            terms = self._errors(1, TOLERANCE, most // _REACH)
+            substeps = need(terms) if need(terms) <= most else 1
+            if self.are_costs and len(self.system.controls) and substeps < _MOST_FOR_COSTS:
+                with torch.no_grad():
+                    motion = self._motion()
+                    more = [step_size.sampling_error(motion), step_size.double_jump_error(motion)]
+                substeps = min(need(terms + more), _MOST_FOR_COSTS)
+        elif _checking.get():
+            short = self.span.first and self.span.periods * substeps < _SHORT
+            terms = self._errors(substeps, _COARSE, 0 if short else _REACH * substeps)
+        elif self.system.counted:
+            with torch.no_grad():  # a fit tries rates far beyond any that its records allow
+                crowding = step_size.crowding(self._motion(), _REACH * self.most_clicks)
+            return max(substeps, need([crowding]))
+        else:
+            return substeps
+        self._warn_if_coarse(terms, substeps)
+        return substeps
+
+    def _motion(self, weak: bool = True) -> Motion:
+        """A control with no limit counts as weak, or else as off."""
+        ranges = self.ranges
+        if ranges is not None and not np.isfinite(ranges).all():
+            gentle = weak * np.sign(ranges) * gentle_amplitudes(self.system, self.span)
+            ranges = np.where(np.isfinite(ranges), ranges, gentle)
+        watched = [_matrix(part.detach()) for part in self.watched[:_MOST_WATCHED] if part.ndim > 1]
+        return Motion(self.system, self.span, ranges, watched, self.are_costs)
+
+    def review(self, run: Run) -> None:
+        """Warn if controls that have no limit outran the step."""
+        if self.ranges is None or np.isfinite(self.ranges).all() or self.warned:
+            return
+        if not _checking.get() or not run.final_state.isfinite().all():
+            return
+        with torch.no_grad():
+            motion = Motion(self.system, self.span, ranges_of(run.amplitudes))
+            terms = step_size.bounds(motion)
+            if _within(terms, run.substeps, _OUTRUN):
+                return
+            ends = to_numpy(run.final_state[:32]).astype(complex)
+            terms = _standing_errors(motion, ends)
+        cause = "the amplitudes that the controller applied, which have no limit"
+        if not _within(terms, run.substeps, _OUTRUN):
+            self._warn_if_coarse([term._replace(cause=cause) for term in terms], run.substeps)
+
+    def _warn_if_coarse(self, terms: list[Term], substeps: int) -> None:
+        if _within(terms, substeps, _COARSE):
+            return
+        worst, better = max(terms, key=lambda term: term.at(substeps)), need(terms)
+        total = step_size.error(terms, substeps)
+        error = f"about {total:.0%}" if total < 1 else "100% or more"
+        self.warned = True
+        warn(
+            f"the step {self.span.period / substeps:.3g} is too coarse for {worst.cause}: means "
+            f"may be off by {error}; use a step of {self.span.period / better:.3g}, with "
+            f"substeps={better}"
+        )
+
+    def _errors(self, substeps: int, tolerance: float, finest: int) -> list[Term]:
+        """Bounds, if they pass at `substeps`. Pilots take no more than `finest` substeps."""
+        with torch.no_grad():
+            motion = self._motion()
+            extra = [step_size.crowding(motion)]
+            if self.solver == "torchsde":
+                extra += step_size.midpoint_rule_errors(self._motion(weak=False))
+            bounds = step_size.bounds(motion)
+            # Bounds are relative to an operator's norm, and so say nothing of a rare event.
+            brief = self.span.periods * substeps < _FEW_PERIODS and not self.span.first
+            rare = (brief or self.system.operations) and any(c.undetected for c in motion.couplings)
+            rare = rare and bool(motion.watched) and bool(finest)
+            if _within(bounds, substeps, min(tolerance, TOLERANCE)) and not rare:
+                return bounds + extra
+            found = [self._measured(*member, finest) for member in self._members(motion)]
+        worst = max(found, key=need)
+        return (worst if motion.watched else min(bounds, worst, key=need)) + extra
+
+    def _members(self, motion: Motion) -> Iterator[tuple[Motion, Tensor]]:
+        """The systems and starts of the batch that are likely to need the most."""
+        shared = len(self.states) == 1 or self.states.stride(0) == 0
+        states = to_numpy(self.states[:1] if shared else self.states).astype(complex)
+        chosen = [0]
+        if not shared or self.system.ensemble:
+            chosen = step_size.extremes(motion, states, 2 if self.span.first else _MEMBERS)
+        for index in chosen:
+            start = torch.tensor(states[0 if shared else index], device=self.system.device)
+            if self.system.ensemble:
+                yield replace(motion, system=self.system.member(index)), start
+            else:
+                yield motion, start
+
+    def _measured(self, motion: Motion, start: Tensor, finest: int) -> list[Term]:
+        state = to_numpy(start)
+        fixed = [*step_size.roughness(motion), step_size.crowding(motion)]
+        terms = fixed + _standing_errors(motion, state[None])
+        digest = None if motion.system.operations else motion.digest(state)
+        substeps = 0
+        while substeps < finest and need(terms) <= _REACH**2 * finest:
+            # A comparison of two steps means nothing until both resolve every rotation.
+            resolving = need([term for term in terms if term.cause in step_size.ALIASING])
+            if substeps >= resolving and need(terms) <= _REACH * substeps:
+                break
+            wanted = min(math.ceil(need(terms) / (_REACH - 1)), 8 * max(substeps, 1))
+            substeps = min(max(wanted, resolving, 2 * substeps), finest)
+            terms = fixed + self._piloted(motion, start, substeps, digest)
+        return terms
+
+    def _piloted(
+        self, motion: Motion, start: Tensor, substeps: int, digest: bytes | None
+    ) -> list[Term]:
+        if digest is not None and (known := _remembered.get((digest, substeps))):
+            return known
+        with warnings.catch_warnings():  # the run itself reports what is wrong with it
+            warnings.simplefilter("ignore", DbctrlWarning)
+            terms = Pilot(motion, start, substeps, self.solver).errors()
+        if digest is not None:
+            if len(_remembered) >= 4096:
+                _remembered.clear()
+            _remembered[digest, substeps] = terms
+        return terms
+
+
+def _standing_errors(motion: Motion, states: np.ndarray) -> list[Term]:
+    """As if the states [trajectory, ...] lasted for a period."""
+    times = np.array([0, motion.span.period])
+    return step_size.local_errors(motion, times, np.stack([states, states]))
+
+
+def _within(terms: list[Term], substeps: int, tolerance: float) -> bool:
+    return step_size.error(terms, substeps) <= tolerance * (1 + 1e-6)
+
+
+def _matrix(operator: Tensor) -> Matrix:
+    return matrices(operator[None])[0]

@@ -1,0 +1,1 @@
+"""What all kernels are built from: SIMD types, compilation, threads and array layouts."""

@@ -1,0 +1,1 @@
+"""The split step with fixed channels, for any dimension."""

@@ -1,0 +1,1 @@
+"""Periods of small systems, written down as programs that one kernel runs."""
