@@ -12,7 +12,18 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = ("hdf5", "netcdf", "excel", "onnx", "tensorboard", "sweep", "slurm")
+EXTRAS = (
+    "hdf5",
+    "netcdf",
+    "excel",
+    "parquet",
+    "tdms",
+    "ptu",
+    "onnx",
+    "tensorboard",
+    "sweep",
+    "slurm",
+)
 TEST_TOOLS = ("hypothesis", "pytest", "qutip")
 TESTS = [
     "tests/released",

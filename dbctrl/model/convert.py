@@ -67,6 +67,8 @@ def as_tensor(value: Any, name: str, keep_sparse: bool = False) -> Tensor:
         value = torch.sparse_coo_tensor(
             torch.tensor(where), torch.tensor(entries.data), entries.shape, check_invariants=True
         )
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked values, which are no data; remove them")
     if not isinstance(value, Tensor):
         try:
             value = torch.from_numpy(np.array(value, dtype=np.complex128, order="C"))

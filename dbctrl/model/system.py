@@ -78,6 +78,9 @@ class System(nn.Module):
             hamiltonian=terms, channels=channels, controls=operators, measurements=self.operations
         )
         self.ensemble = self._ensemble_size()
+        # What a task file calls the record's columns and the controls, for matching measured files.
+        self.record_names: tuple[str, ...] = ()
+        self.control_titles: tuple[str, ...] = ()
 
     @property
     def control_names(self) -> list[str | None]:

@@ -18,8 +18,6 @@ from dbctrl.records.names import (
     places_of,
     places_within,
 )
-from dbctrl.tasks.language.schema import resolve
-from dbctrl.tasks.record_names import record_names
 from dbctrl.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -29,11 +27,10 @@ ON_TIME = 0.01  # the share of a period by which a time may be off
 
 
 def names_of(model: Task | System) -> Names:
-    if isinstance(model, System):
-        controls = getattr(model, "control_titles", ()) or model.control_names
-        return Names(getattr(model, "record_names", ()), tuple(name or "" for name in controls))
-    channels = () if model.spec is None else record_names(model, resolve(model.spec))
-    return Names(channels, tuple(model.control_names))
+    if isinstance(model, Task):
+        return Names(model.system.record_names, tuple(model.control_names))
+    controls = model.control_titles or model.control_names
+    return Names(model.record_names, tuple(name or "" for name in controls))
 
 
 def matched(records: "Records", names: Names, width: int) -> "Records":

@@ -45,7 +45,7 @@ def states_plot(run: Run, records: Experiment, observables: Mapping[str, Tensor]
     with canvas(1.6 * (len(names) + 1)) as figure:
         top, *panels = figure.subplots(len(names) + 1, sharex=True)
         totals = run.records[0].cumsum(0).numpy()
-        ends, handles = records.dt * np.arange(1, len(totals) + 1), {}
+        ends, handles = records.wait + records.dt * np.arange(1, len(totals) + 1), {}
         titles = records.channels or ("",) * totals.shape[1]
         for place, (name, colour) in enumerate(zip(titles, COLOURS, strict=False)):
             (line,) = top.plot(ends, totals[:, place], color=colour, lw=1)

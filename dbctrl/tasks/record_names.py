@@ -10,8 +10,6 @@ from dbctrl.tasks.task import Task
 def record_names(task: Task, problem: Problem) -> tuple[str, ...]:
     """One for each column, or "". A channel in a list goes by its operator."""
     system, device = task.system, problem.device
-    if (len(device.couplings), len(device.steps)) != (len(system.channels), len(system.operations)):
-        return ()  # the task was given another system
     members = Counter(coupling.key for coupling in device.couplings)
 
     def named(key: str) -> str:

@@ -20,6 +20,7 @@ from dbctrl.tasks.describe import describe_task
 from dbctrl.tasks.language.device import Device
 from dbctrl.tasks.language.keys import Plain, later_keys
 from dbctrl.tasks.language.schema import override, parameter_values, plain_spec, resolve
+from dbctrl.tasks.record_names import record_names
 from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
 from dbctrl.tasks.task import Task
 
@@ -62,6 +63,8 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
         **problem.settings,
         **{key: problem.later[key] for key in ("detector", "goal") if key in problem.later},
     )
+    task.system.record_names = record_names(task, problem)
+    task.system.control_titles = tuple(task.control_names)
     _AS_BUILT.add(task)
     return task
 

@@ -143,6 +143,13 @@ def test_names_decide_the_order(form):
     np.testing.assert_allclose(records.amplitudes, APPLIED, atol=1e-12)
 
 
+def test_a_tasks_system_knows_the_names():
+    FRAME.to_csv("lab.csv", index=False)
+    records = dbctrl.read_records("lab.csv", system=TASK.system)
+    np.testing.assert_allclose(records.values, VALUES, atol=1e-12)
+    np.testing.assert_allclose(records.amplitudes, APPLIED, atol=1e-12)
+
+
 def test_matlabs_struct_for_each_channel():
     mat(channels=STRUCTS, t=T)
     with pytest.warns(DbctrlWarning, match="axes='channel,shot,time'"):
