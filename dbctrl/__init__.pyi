@@ -31,6 +31,8 @@ from .model.operators import pauli as pauli
 from .model.operators import pauli_strings as pauli_strings
 from .model.operators import tensor as tensor
 from .model.system import System as System
+from .model.timing import Stop as Stop
+from .model.timing import Wait as Wait
 from .records.reading import Records as Records
 from .records.reading import read_records as read_records
 from .solvers.averages import average_states as average_states
@@ -40,6 +42,7 @@ from .solvers.sde import MonitoredSDE as MonitoredSDE
 from .storage.policy_file import load_policy as load_policy
 from .storage.policy_file import save_policy as save_policy
 from .tasks.costs import Cost as Cost
+from .tasks.environment import make_env as make_env
 from .tasks.language.files import load_task as load_task
 from .tasks.task import Task as Task
 from .training.train import train as train

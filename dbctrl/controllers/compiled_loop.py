@@ -7,16 +7,19 @@ line is one array: the samples in flight, followed by those that the periods pro
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dbctrl.controllers.hooks import is_altered
+from dbctrl.controllers.wiring import to_coefficients, to_inputs
+from dbctrl.detection.base import Detection
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.run import Carry
-from dbctrl.solvers.base import Advance, Solver
+from dbctrl.solvers.base import Advance, Block, Solver
+from dbctrl.solvers.compiled.kernel import PeriodKernel
 from dbctrl.solvers.compiled.networks.gru import Signals
 from dbctrl.solvers.compiled.networks.gru_calls import NetworkKernel
 from dbctrl.solvers.compiled.simd import threads
@@ -29,20 +32,62 @@ from dbctrl.solvers.compiled.simd.tensors import (
     padded,
     trimmed,
 )
-from dbctrl.solvers.compiled.step.solver import CompiledSolver, StepKernel
-from dbctrl.solvers.compiled.traced.solver import TracedKernel, TracedSolver
 
 # May change a block's gradient [period, control, batch] in place, before the network gets it.
 GradientHook = Callable[[np.ndarray], None]
 
 
-def _blocks(periods: int, length: int) -> list[tuple[int, int]]:
-    return [(start, min(start + length, periods)) for start in range(0, periods, length)]
+class Taped:
+    """A step's kernel over the blocks of one pass, forward or backward, with the run's tape."""
+
+    def __init__(
+        self, kernel: PeriodKernel, states: Tensor, first: int, tape: np.ndarray, backward: bool
+    ) -> None:
+        self.kernel, self.rows, self.first, self.tape = kernel, kernel.rows(states), first, tape
+        self.wanted, self.work = np.ones(len(tape), bool), kernel.work(backward)
+
+    @staticmethod
+    def room(kernel: PeriodKernel, periods: int, taping: bool) -> np.ndarray:
+        return empty(kernel.real, periods, taping * kernel.blocks * kernel.tape_size(1))
+
+    @property
+    def states(self) -> Tensor:
+        return self.kernel.states(self.rows)
+
+    def _flow(self, periods: slice, arrays: Sequence[np.ndarray]) -> Flow:
+        return Flow._make([self.rows, *arrays, self.wanted[periods], self.kernel.no_states, 0])
+
+    def forward(self, periods: slice, *arrays: np.ndarray) -> None:
+        """`arrays` are the coefficients, inputs, signal and expectations of `Flow`."""
+        tape = _part(self.tape, periods, self.kernel.blocks)
+        self.kernel.forward(
+            self._flow(periods, arrays), self.first + periods.start, tape, self.work
+        )
+
+    def backward(
+        self, periods: slice, coefficients: np.ndarray, totals: np.ndarray, *gradients: np.ndarray
+    ) -> None:
+        tape, flow = _part(self.tape, periods, self.kernel.blocks), self._flow(periods, gradients)
+        self.kernel.backward(
+            coefficients, flow, totals, self.first + periods.start, tape, self.work
+        )
 
 
-def _part(tape: np.ndarray, start: int, stop: int, blocks: int) -> np.ndarray:
+def _blocks(periods: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, periods)) for start in range(0, periods, length)]
+
+
+def _part(tape: np.ndarray, periods: slice, blocks: int) -> np.ndarray:
     """The tape of one call, which has a row for each block of trajectories."""
-    return tape[start:stop].reshape(blocks, (stop - start) * tape.shape[1] // blocks)
+    return tape[periods].reshape(blocks, tape[periods].size // blocks)
+
+
+class _Call(NamedTuple):
+    loop: "NetworkLoop"
+    step: PeriodKernel
+    first_period: int
+    clock: Tensor | None
+    taping: bool
 
 
 class _ClosedLoop(torch.autograd.Function):
@@ -52,98 +97,82 @@ class _ClosedLoop(torch.autograd.Function):
         state: Tensor,
         memory: Tensor,
         pending: Tensor,
+        drives: Tensor,
         inputs: Tensor,
         values: Tensor,
-        clock: Tensor | None,
-        step: StepKernel | TracedKernel,
-        taping: bool,
-        hook: GradientHook | None,
+        call: _Call,
         *network: Tensor,
     ) -> tuple[Tensor, ...]:
-        (batch, lag, records), real, substeps = pending.shape, step.real, step.problem.substeps
-        periods, blocks = inputs.shape[1] // substeps, step.blocks
+        (batch, lag, records), (loop, kernel, first, clock, taping) = pending.shape, call
+        real, periods = kernel.real, inputs.shape[1] // kernel.steps
         net = NetworkKernel(network, batch, lag, backward=False)
-        rows, recalled, noise = step.rows(state), batch_last(memory).copy(), batch_last(inputs)
+        step = Taped(kernel, state, first, Taped.room(kernel, periods, taping), backward=False)
+        recalled, noise = batch_last(memory).copy(), batch_last(inputs)
         line = empty(real, lag + periods, records, batch)
         line[:lag] = batch_last(pending)
-        if clock is not None:
-            line[:periods, -1] = clock.numpy()[:, None]
-        amplitudes = empty(real, periods, net.controls, batch)
-        expect = empty(real, periods, step.observables, batch)
-        net_tape = empty(real, periods, taping * blocks * net.tape_size)
-        step_tape = empty(real, periods, taping * blocks * step.tape_size(substeps))
-        work, wanted = step.work(backward=False), np.ones(lag, bool)
+        seen = to_inputs(line, pending, loop.detections, clock)
+        applied = to_coefficients(empty(real, periods, net.controls, batch), drives, loop.centres)
+        expect = empty(real, periods, kernel.observables, batch)
+        net_tape = empty(real, periods, taping * kernel.blocks * net.tape_size)
         with threads.deferred():
-            for start, stop in _blocks(periods, lag):
-                applied, taken = amplitudes[start:stop], line[lag + start : lag + stop]
-                signals = Signals(line[start:stop], recalled, applied)
-                net.forward(signals, _part(net_tape, start, stop, blocks))
-                given, means = noise[start * substeps : stop * substeps], expect[start:stop]
-                flow = Flow(rows, applied, given, taken, means, wanted, step.no_states)
-                tape = _part(step_tape, start, stop, blocks)
-                step.code.forward(step.problem, flow, False, tape, work)
+            for now in _blocks(periods, lag):
+                signals = Signals(seen.forward(now, net.work), recalled, applied.source[now])
+                net.forward(signals, _part(net_tape, now, kernel.blocks))
+                given = noise[now.start * kernel.steps : now.stop * kernel.steps]
+                step.forward(
+                    now, applied.forward(now, net.work), given, line[lag:][now], expect[now]
+                )
         if taping:
-            kept = (torch.from_numpy(part) for part in (amplitudes, net_tape, step_tape))
-            ctx.save_for_backward(*kept, *network)
-            ctx.step, ctx.hook = step, hook
-        return step.states(rows), *map(batch_first, (recalled, line, amplitudes, expect))
+            ctx.save_for_backward(*map(torch.from_numpy, (net_tape, step.tape)), *network)
+            ctx.call, ctx.links = call, (seen, applied)
+        return step.states, *map(batch_first, (recalled, line, applied.source, expect))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad_state: Tensor, *grad_outputs: Tensor) -> Any:
-        saved, step = ctx.saved_tensors, ctx.step
-        amplitudes, net_tape, step_tape = (tensor.numpy() for tensor in saved[:3])
-        grad_memory, grad_line, grad_amplitudes, grad_expect = map(batch_last, grad_outputs)
-        grad_rows, grad_memory, grad_line = (
-            step.rows(grad_state),
-            grad_memory.copy(),
-            grad_line.copy(),
-        )
-        periods, lag, blocks = len(amplitudes), len(grad_line) - len(amplitudes), step.blocks
-        net = NetworkKernel(saved[3:], step.batch, lag, backward=True)
-        work, grad_values = step.work(backward=True), step.value_gradients(ctx.needs_input_grad[4])
-        grad_amplitudes, wanted, totals = (
-            grad_amplitudes.copy(),
-            np.ones(lag, bool),
-            grad_values.numpy(),
-        )
-        with contextlib.nullcontext() if ctx.hook else threads.deferred():
-            for start, stop in reversed(_blocks(periods, lag)):
-                applied, grad_applied = amplitudes[start:stop], grad_amplitudes[start:stop]
-                outputs = (grad_line[lag + start : lag + stop], grad_expect[start:stop])
-                flow = Flow(
-                    grad_rows, grad_applied, grad_line[:0], *outputs, wanted, step.no_states
-                )
-                tape = _part(step_tape, start, stop, blocks)
-                step.code.backward(step.problem, applied, flow, totals, False, tape, work)
-                if ctx.hook:
-                    ctx.hook(grad_applied)
-                signals = Signals(grad_line[start:stop], grad_memory, grad_applied)
-                net.backward(applied, signals, _part(net_tape, start, stop, blocks))
-        grad_given = (
-            step.states(grad_rows),
-            batch_first(grad_memory),
-            batch_first(grad_line[:lag]),
-        )
-        return *grad_given, None, step.summed(grad_values), None, None, None, None, *net.gradients()
+        saved, (loop, kernel, first, *_), (seen, applied) = ctx.saved_tensors, ctx.call, ctx.links
+        net_tape, step_tape = (tensor.numpy() for tensor in saved[:2])
+        grad_memory, grad_line, grad_amplitudes = (batch_last(g).copy() for g in grad_outputs[:3])
+        grad_expect, periods = batch_last(grad_outputs[3]), len(grad_amplitudes)
+        lag, step = len(grad_line) - periods, Taped(kernel, grad_state, first, step_tape, True)
+        net = NetworkKernel(saved[2:], kernel.batch, lag, backward=True)
+        grad_seen, grad_applied = seen.gradient(grad_line), applied.gradient(grad_amplitudes)
+        grad_values = kernel.value_gradients(ctx.needs_input_grad[5])
+        totals = grad_values.numpy()
+        with contextlib.nullcontext() if loop.hook else threads.deferred():
+            for now in reversed(_blocks(periods, lag)):
+                outputs = (grad_line[:0], grad_line[lag:][now], grad_expect[now])
+                step.backward(now, applied.rows(now), totals, grad_applied.rows(now), *outputs)
+                grad_applied.backward(now, net.work)
+                if loop.hook:
+                    loop.hook(grad_amplitudes[now])
+                signals = Signals(grad_seen.rows(now), grad_memory, grad_amplitudes[now])
+                net.backward(applied.source[now], signals, _part(net_tape, now, kernel.blocks))
+                grad_seen.backward(now, net.work)
+        grad_drives = grad_applied.target[:, : -net.controls] if ctx.needs_input_grad[3] else None
+        grad_given = (step.states, batch_first(grad_memory), batch_first(grad_line[:lag]))
+        driven = None if grad_drives is None else batch_first(grad_drives)
+        return *grad_given, driven, None, kernel.summed(grad_values), None, *net.gradients()
 
 
 def closed_loop(
     controller: nn.Module,
     network: Sequence[Tensor],
     solver: Solver,
+    detections: Sequence[Detection] = (),
+    centres: Tensor | None = None,
     deadline: int | None = None,
 ) -> CompiledLoop | None:
     """The loop of a network, unless the user has altered its controller.
 
-    With a `deadline` the network's last input is the clock, which travels as one more column of
-    the delay line. Only the traced kernel leaves room for it.
+    Its inputs are the samples, encoded by any `detections`, and with a `deadline` the clock. Its
+    outputs are the amplitudes' distances from their `centres`, which the system's must be too.
     """
-    if is_altered(controller) or not isinstance(solver, CompiledSolver | TracedSolver):
+    middles = solver.model.system.centres
+    centres = torch.zeros_like(middles) if centres is None else centres.double()
+    if is_altered(controller) or not torch.allclose(centres, middles, 1e-6, 0):
         return None
-    if isinstance(solver, CompiledSolver) and (deadline or solver.model.counted):
-        return None
-    return NetworkLoop(network, solver, deadline)
+    return NetworkLoop(network, solver, detections, centres, deadline)
 
 
 def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
@@ -155,32 +184,28 @@ def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
 @dataclass(frozen=True)
 class NetworkLoop:
     network: Sequence[Tensor]
-    solver: CompiledSolver | TracedSolver
+    solver: Solver
+    detections: Sequence[Detection]
+    centres: Tensor
     deadline: int | None
     hook: GradientHook | None = None
 
-    def __call__(self, carry: Carry, inputs: Tensor) -> tuple[Carry, Advance, Tensor]:
-        """Run the periods that `inputs` covers: the new carry, the results, and the amplitudes."""
-        network, solver, deadline, hook = self.network, self.solver, self.deadline, self.hook
-        assert carry.pending is not None
-        real, periods = solver.model.real, inputs.shape[1] // solver.model.substeps
-        memory, pending, clock = carry.memory.to(real), carry.pending, None
-        batch, lag, records = pending.shape
-        assert len(carry.state) == len(inputs) == batch  # kernels check no bounds
+    def __call__(self, carry: Carry, block: Block) -> tuple[Carry, Advance, Tensor]:
+        solver, deadline, pending = self.solver, self.deadline, carry.pending
+        assert pending is not None
+        real, periods = solver.model.real, block.inputs.shape[1] // solver.model.steps
+        memory, clock, (batch, lag, _) = carry.memory.to(real), None, pending.shape
+        assert len(carry.state) == len(block.inputs) == batch  # kernels check no bounds
         if deadline:
             memory, done = memory[:, :-1], memory[:, -1:].detach()
-            pending, clock = (
-                nn.functional.pad(pending, (0, 1)),
-                clock_input(done[0], periods, deadline),
-            )
-        given = [*(padded(t, real) for t in (carry.state, memory, pending, inputs)), solver.values]
-        taping = needs_gradient(*given, *network)
-        results = _ClosedLoop.apply(*given, clock, solver.kernel(batch), taping, hook, *network)
+            clock = clock_input(done[0], periods, deadline)
+        given = [padded(t, real) for t in (carry.state, memory, pending, *block[:2])]
+        taping = needs_gradient(*given, solver.values, *self.network)
+        call = _Call(self, solver.kernel(batch), block.first_period, clock, taping)
+        results = _ClosedLoop.apply(*given, solver.values, call, *self.network)
         state, memory, line, amplitudes, expect = trimmed(results, batch)
         if deadline:
-            memory, line = (
-                torch.cat([memory, (done + periods).clamp(max=deadline)], 1),
-                line[..., :records],
-            )
+            memory = torch.cat([memory, (done + periods).clamp(max=deadline)], 1)
+        amplitudes = amplitudes + self.centres.to(real) if self.centres.any() else amplitudes
         advance = solver.results(state, line[:, lag:], expect)
         return Carry(state, memory, line[:, -lag:]), advance, amplitudes

@@ -100,11 +100,12 @@ class AffineController(Controller):
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         """A linear law is the recurrent network with no units."""
-        outputs = torch.cat([self.bias, self.gains.flatten()]).to(limits)
+        centres = solver.model.system.centres
+        outputs = torch.cat([self.bias - centres.to(self.bias), self.gains.flatten()]).to(limits)
         channels, zeros, ones = len(self.gains), limits.new_zeros, torch.ones_like(limits)
         cell = [zeros(0, channels), zeros(0), zeros(0, 0), zeros(0)]
         network = [*cell, zeros(len(outputs), 0), outputs, zeros(channels) + 1, ones, ones, limits]
-        return closed_loop(self, network, solver)
+        return closed_loop(self, network, solver, centres=centres)
 
 
 def state_agnostic(system: System, target: ArrayLike, causal: bool = False) -> LinearLaw:

@@ -8,16 +8,15 @@ from torch import Tensor, nn
 
 from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.typical import averaged
-from dbctrl.detection.kinds import detections
+from dbctrl.detection.kinds import Columns, detections
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
 from dbctrl.model.convert import is_hermitian
 from dbctrl.model.operators import norm_bound
-from dbctrl.solvers.choice import kernels_allowed
+from dbctrl.solvers.choice import usable_solver
 
 _LANCZOS_ABOVE = 128  # levels
-_FEW_PERIODS = 16
 
 
 def half_ranges(operators: Tensor) -> Tensor:
@@ -78,12 +77,12 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
         ):
             halves[j] = min(float(plant.limits[j]) / 2, norm_bound(channel.operator))
     halves = torch.where(halves > 0, halves, 1)
-    noisy = len(system.monitored) > len(system.counted)  # one sample then says little
+    noisy = bool(Columns.of(system).diffusive)  # one sample then says little
     others = others.to(sizes.device, torch.bool)
     steady, gain = torch.where(others, halves, steady), torch.where(others, halves / 4**noisy, gain)
     scales = [column.scale for column in detections(system, plant.period)]
-    for column, k in enumerate(system.monitored):
-        if system.rows[k].varies and k not in system.counted:
+    for column in Columns.of(system).diffusive:
+        if system.rows[k := system.monitored[column]].varies:
             scales[column] = float(rates[k] * plant.period) ** 0.5 or 1.0
     return steady.new_tensor(scales), steady, gain
 
@@ -116,9 +115,7 @@ class Policy(Controller):
         if not len(plant.system.controls):
             raise InputError("the task has no controls for a policy to drive; add at least one")
         self.plant, self.settings = plant, settings
-        # A few gates and measurements never earn back the time that a kernel takes to compile.
-        is_brief = plant.deadline is not None and plant.deadline <= _FEW_PERIODS
-        self._fused = bool(len(plant.system.channels)) or not is_brief
+        self._fused = True
         self.controls = plant.system.controls.detach()
         self.detections = detections(plant.system, plant.period)
         self.channels, self.inputs = len(self.detections), sum(d.width for d in self.detections)
@@ -130,7 +127,7 @@ class Policy(Controller):
 
     @property
     def fused(self) -> bool:
-        return self._fused and kernels_allowed()
+        return self._fused and usable_solver("kraus") == "kraus"
 
     @fused.setter
     def fused(self, allowed: bool) -> None:

@@ -53,12 +53,13 @@ class RecurrentPolicy(Policy):
         ]
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
-        raw = self.inputs == self.channels and self.centred
-        if not (self._compiled and raw) or self.limits.dtype != solver.model.real:
+        if not self._compiled or self.limits.dtype != solver.model.real:
             return None
-        scale = nn.functional.pad(self.sample_scale, (0, int(bool(self.deadline))), value=1.0)
+        widths = torch.tensor([detection.width for detection in self.detections], dtype=torch.long)
+        scale = self.sample_scale.repeat_interleave(widths)
+        scale = nn.functional.pad(scale, (0, int(bool(self.deadline))), value=1.0)
         network = [*self._network(scale)[:-1], torch.minimum(self.limits, limits)]
-        return closed_loop(self, network, solver, self.deadline)
+        return closed_loop(self, network, solver, self.detections, self.centres, self.deadline)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)

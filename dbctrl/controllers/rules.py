@@ -13,7 +13,6 @@ from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller, Memory, Samples
 from dbctrl.loop.plant import Plant
 from dbctrl.model.operators import commutator, expectation, projector
-from dbctrl.solvers.choice import kernels_allowed
 
 Column = Float[Tensor, " batch"]
 Rows = Float[Tensor, "batch _"]
@@ -172,6 +171,8 @@ class Lyapunov(Controller):
     ends: Tensor
     probes: Tensor
 
+    fused = True
+
     def __init__(self, plant: Plant, gain: float, threshold: float) -> None:
         super().__init__()
         require_shape(self, plant, 1)
@@ -191,7 +192,7 @@ class Lyapunov(Controller):
 
     def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Memory]:
         samples = samples.to(self.ends.dtype)
-        return self.filter.run(samples, samples, memory, self._steer, kernels_allowed())
+        return self.filter.run(samples, samples, memory, self._steer, self.fused)
 
     def _steer(self, state: Rows, sample: Rows, period: Column) -> Rows:
         slope, fidelity, shortfall = (state @ self.probes.T).split(1, 1)

@@ -20,6 +20,7 @@ class Channels(NamedTuple):
     strengths: Float[Tensor, "#batch n"]  # γh
     efficiencies: Float[Tensor, "#batch n"]
     diagonal: Sequence[bool]  # whether each C†C is diagonal, and stays so as parameters move
+    darks: Float[Tensor, "#batch n"] | None = None  # rh, of the counters
 
     def select(self, indices: Sequence[int]) -> "Channels":
         if list(indices) == list(range(len(self.diagonal))):
@@ -31,6 +32,7 @@ class Channels(NamedTuple):
             self.strengths[:, index],
             self.efficiencies[:, index],
             [self.diagonal[k] for k in indices],
+            None if self.darks is None else self.darks[:, index],
         )
 
     def decay(self, weights: Float[Tensor, "#batch n"]) -> Matrix:

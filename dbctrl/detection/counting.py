@@ -32,10 +32,12 @@ class Counting(Detection):
 
 
 class CountingMap:
-    """One step of one counted channel, on a normalised state. `dark` is rh, [batch or 1]."""
+    """One step of one counted channel, on a normalised state."""
 
-    def __init__(self, channel: Channels, dark: Float[Tensor, " #batch"] | None) -> None:
-        self.operator, self.damping, self.dark = channel.operators, channel.damping(), dark
+    def __init__(self, channel: Channels) -> None:
+        assert channel.darks is not None
+        self.operator, self.damping = channel.operators, channel.damping()
+        self.dark = channel.darks[:, 0]  # rh, [batch or 1]; a ket has none
         self.detected = channel.strengths * channel.efficiencies  # ηγh, [batch or 1, 1]
 
     def click(self, state: States, number: int) -> States:
@@ -45,9 +47,7 @@ class CountingMap:
             return size * act(self.operator, state)[:, 0]
         c = self.operator.select(-3, 0)
         clicked = self.detected[..., None] * (c @ state @ dagger(c))
-        return (
-            clicked if self.dark is None else clicked + self.dark[:, None, None] * state
-        ) / number
+        return (clicked + self.dark[:, None, None] * state) / number
 
     def __call__(self, state: States, given: Float[Tensor, " batch"], replaying: bool) -> Reading:
         """`given` holds a unit normal, or when replaying the count."""
@@ -58,7 +58,7 @@ class CountingMap:
         while True:
             states.append(transform(self.damping, state))
             weight = populations(states[-1]).sum(1)
-            weights.append(weight if self.dark is None else weight * (-self.dark).exp())
+            weights.append(weight * (-self.dark).exp())
             total = total + weights[-1].detach()
             more = draw >= len(states) if replaying else draw > total
             if not (more & (weights[-1] > _NEGLIGIBLE * total * (not replaying))).any():

@@ -1,12 +1,64 @@
 """The columns of a system's record."""
 
+from typing import NamedTuple, Self
+
+from jaxtyping import Float
+from torch import Tensor
+
 from dbctrl.detection.base import Detection
-from dbctrl.detection.counting import Counting
+from dbctrl.detection.counting import Counting, spread_counts
 from dbctrl.detection.discrete import Discrete
-from dbctrl.detection.homodyne import Homodyne
+from dbctrl.detection.homodyne import Homodyne, log_density
 from dbctrl.model.measurement import Measurement
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.system import System
+
+
+class Columns(NamedTuple):
+    """Which columns are of which kind, and what a run has to do differently for each."""
+
+    diffusive: list[int]
+    counted: list[int]
+    width: int  # with the discrete measurements, which come last
+
+    @classmethod
+    def of(cls, system: System) -> Self:
+        monitored, counted = system.monitored, system.counted
+        kinds = ([n for n, k in enumerate(monitored) if (k in counted) == c] for c in (False, True))
+        return cls(next(kinds), next(kinds), system.record_width)
+
+    @property
+    def channels(self) -> int:
+        return len(self.diffusive) + len(self.counted)
+
+    @property
+    def are_diffusive(self) -> bool:
+        """Whether every channel is: a sample can then be cut into parts, and has a slope."""
+        return not self.counted
+
+    @property
+    def are_drawn(self) -> bool:
+        """Whether some sample is a whole number, whose gradient is that of its probability."""
+        return self.width > len(self.diffusive)
+
+    def placed(
+        self, inputs: Float[Tensor, "batch step column"], substeps: int
+    ) -> tuple[Float[Tensor, "batch step column"], Tensor | float]:
+        """Evenly shared samples with whole clicks in each step, as `spread_counts` gives them."""
+        if self.are_diffusive or substeps == 1:
+            return inputs, 0.0
+        counts = inputs[..., self.counted].unflatten(1, (-1, substeps)).sum(2).round()
+        inputs = inputs.clone()
+        inputs[..., self.counted], placements = spread_counts(counts, substeps)
+        return inputs, placements
+
+    def log_density(
+        self,
+        innovations: Float[Tensor, "batch period column"],
+        strengths: Float[Tensor, "#batch #period channel"],
+    ) -> Float[Tensor, "batch period"]:
+        """Of the samples whose probability no solver gives. `strengths` are ∫γ dt."""
+        return log_density(innovations[..., self.diffusive], strengths[..., self.diffusive])
 
 
 def detections(system: System, period: float) -> list[Detection]:

@@ -123,7 +123,7 @@ def require_shared_numbers(system: System, function: str, may_count: bool = Fals
             f"{function} was given a {type(system).__name__} as its system; "
             "pass a dbctrl.System(hamiltonian, channels)"
         )
-    if not may_count or system.operations or system.channels_steered:
+    if not may_count or system.cycle or system.channels_steered:
         system.require_diffusive(function)
     system.require_constant_channels(function)
     if system.ensemble is not None:

@@ -15,7 +15,7 @@ from dbctrl.errors import InputError
 from dbctrl.inference.experiment import Experiment
 from dbctrl.loop.replay import replay
 from dbctrl.loop.run import Run
-from dbctrl.loop.substeps.choice import unchecked
+from dbctrl.loop.substeps.choice import Obeyed
 from dbctrl.model.convert import as_count
 from dbctrl.model.system import System
 from dbctrl.model.terms import shallow_copy
@@ -89,14 +89,13 @@ class Filter:
             data.stored.new_zeros(rows, count, unseen.record_width),
             data.dt if is_whole else data.wait / count,
             amplitudes=data.earlier,
-            substeps=self.substeps,
+            substeps=Obeyed(self.substeps),
             save_every=count,
             solver=self.solver,
             progress=False,
         )
         return (run, None) if self.system.operations else (run.final_state, data.wait)
 
-    @unchecked()
     def run(
         self,
         data: Experiment,
@@ -120,7 +119,7 @@ class Filter:
                 data.dt,
                 observables,
                 amplitudes=None if data.amplitudes is None else data.amplitudes[:, start:stop],
-                substeps=self.substeps,
+                substeps=Obeyed(self.substeps),
                 save_every=save_every,
                 save_states=save_states,
                 start_time=clock,

@@ -1,7 +1,7 @@
 """What the sampled loop asks of a controller."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import torch
 from jaxtyping import Float
@@ -9,12 +9,14 @@ from torch import Tensor, nn
 
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.run import Carry
-from dbctrl.solvers.base import Advance, Solver
+from dbctrl.model.terms import shallow_copy
+from dbctrl.solvers.base import Advance, Block, Solver
 
+_Module = TypeVar("_Module")
 Samples = Float[Tensor, "batch period channel"]
 Memory = Float[Tensor, "batch memory"]
-# Runs the periods that the noise covers: the new carry, the solver's results and the amplitudes.
-CompiledLoop = Callable[[Carry, Tensor], tuple[Carry, Advance, Tensor]]
+# From a block with only the drives' coefficients: the new carry, the results and the amplitudes.
+CompiledLoop = Callable[[Carry, Block], tuple[Carry, Advance, Tensor]]
 
 
 class Controller(nn.Module):
@@ -71,3 +73,16 @@ def first_real_tensor(module: nn.Module) -> Tensor | None:
     """A weight or buffer that shows the module's precision and device."""
     tensors = (*module.parameters(), *module.buffers())
     return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+
+
+def without_kernels(module: _Module) -> _Module:
+    """A controller with the same weights whose built-in parts run in plain PyTorch."""
+    if not isinstance(module, nn.Module) or not any(
+        getattr(type(part), "fused", False) and part.fused for part in module.modules()
+    ):
+        return module
+    other = shallow_copy(module)
+    other._modules = {name: without_kernels(part) for name, part in module._modules.items()}
+    if hasattr(type(module), "fused"):
+        setattr(other, "fused", False)  # noqa: B010
+    return other

@@ -6,7 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
-from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike, first_real_tensor
+from dbctrl.loop.controller import (
+    CompiledLoop,
+    Controller,
+    ControllerLike,
+    first_real_tensor,
+    without_kernels,
+)
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.run import Carry
 from dbctrl.loop.whitening import on_increments
@@ -28,28 +34,55 @@ def low_pass(values: Tensor, last: Tensor | None, retention: float) -> tuple[Ten
     return result, result[:, -1]
 
 
-class Feedback:
-    """A controller wired to a plant.
+class Wiring:
+    """All of a plant's loop but its controller.
 
     With a delay of m periods, period k's amplitudes come from sample k − 1 − m. So the next
-    `block` = m + 1 periods depend only on samples already taken, and need one call.
+    `block` = m + 1 periods depend only on samples already taken.
+
+    Attributes:
+        bounds: the largest size of each amplitude.
     """
 
-    def __init__(self, controller: ControllerLike, plant: Plant, real: torch.dtype) -> None:
-        system = plant.system
-        self.controller = controller = checked_controller(controller, plant)
+    def __init__(self, plant: Plant, real: torch.dtype) -> None:
+        system, centres, limits = plant.system, plant.centres, plant.limits
         self.block, self.records, self.real = plant.delay_periods + 1, system.record_width, real
-        self.limits = plant.limits.to(system.device, real)
-        self.bounds: tuple[Tensor, Tensor] | tuple[float, float] = (-self.limits, self.limits)
-        self.reach = self.limits + plant.centres.to(self.limits).abs()
-        self.centred = not plant.centres.any()
-        if not self.centred:
-            ends = (plant.centres - plant.limits, plant.centres + plant.limits)
-            self.bounds = (ends[0].to(self.limits), ends[1].to(self.limits))
-        elif len(self.limits.unique()) == 1:  # clamping to numbers is much the faster
-            self.bounds = (-float(self.limits[0]), float(self.limits[0]))
+        self.limits = limits.to(system.device, real)
+        self.bounds = (limits + centres.abs()).to(self.limits)
+        low, high = ((centres + sign * limits).to(self.limits) for sign in (-1, 1))
+        self._ends: tuple[Tensor, Tensor] | tuple[float, float] = (low, high)
+        if len(low.unique()) == len(high.unique()) == 1:  # clamping to numbers is much the faster
+            self._ends = (float(low[0]), float(high[0]))
         self.detector = plant.retention(plant.detector_bandwidth)
         self.actuator = plant.retention(plant.actuator_bandwidth)
+
+    def empty_line(self, batch: int) -> Tensor:
+        return self.limits.new_zeros(self.block, self.records, batch).permute(2, 0, 1)
+
+    def actuate(self, carry: Carry, commands: Tensor) -> tuple[Tensor, Carry]:
+        """The amplitudes that these commands [batch, period, control] apply."""
+        clipped = commands.to(self.real).clamp(*self._ends)
+        amplitudes, applied = low_pass(clipped, carry.applied, self.actuator)
+        return amplitudes, carry._replace(applied=applied)
+
+    def receive(self, carry: Carry, samples: Tensor) -> Carry:
+        """Push the samples of the periods just run into the delay line."""
+        assert carry.pending is not None
+        samples, detected = low_pass(samples, carry.detected, self.detector)
+        if samples.shape[1] < self.block:
+            samples = torch.cat([carry.pending[:, samples.shape[1] :], samples], 1)
+        return carry._replace(pending=samples, detected=detected)
+
+
+class Feedback(Wiring):
+    """A controller wired to a plant. With solver="plain" it uses no kernel either."""
+
+    def __init__(
+        self, controller: ControllerLike, plant: Plant, real: torch.dtype, solver: str
+    ) -> None:
+        super().__init__(plant, real)
+        controller = checked_controller(controller, plant)
+        self.controller: Any = without_kernels(controller) if solver == "plain" else controller
         self.tape_per_period = getattr(controller, "tape_per_period", _TAPE)
         like = first_real_tensor(controller) if isinstance(controller, nn.Module) else None
         self.precision = real if like is None else like.dtype
@@ -66,8 +99,7 @@ class Feedback:
         batch = len(carry.state)
         fresh = self.controller.initial_state(batch)
         if carry.pending is None:
-            pending = self.limits.new_zeros(self.block, self.records, batch).permute(2, 0, 1)
-            return Carry(carry.state, fresh, pending)
+            return Carry(carry.state, fresh, self.empty_line(batch), stop_times=carry.stop_times)
         resized = isinstance(fresh, Tensor) and getattr(carry.memory, "shape", None) != fresh.shape
         if resized or carry.pending.shape[1:] != (self.block, self.records):
             raise InputError(
@@ -77,8 +109,8 @@ class Feedback:
         return carry._replace(pending=carry.pending.to(self.real))
 
     def compiled_loop(self, solver: Solver) -> CompiledLoop | None:
-        """The controller's offer. None has a low pass, or a drive that varies."""
-        if self.detector or self.actuator or not self.centred or len(solver.model.system.drives):
+        """The controller's offer. None has a low pass."""
+        if self.detector or self.actuator:
             return None
         offers = isinstance(self.controller, Controller)
         return self.controller.compiled_loop(solver, self.limits) if offers else None
@@ -94,17 +126,7 @@ class Feedback:
                 f"the controller returned amplitudes of shape {list(amplitudes.shape)}; return "
                 f"[batch, period, control] = {list(wanted)}"
             )
-        amplitudes = amplitudes.to(self.real).clamp(*self.bounds)
-        amplitudes, applied = low_pass(amplitudes, carry.applied, self.actuator)
-        return amplitudes, carry._replace(memory=memory, applied=applied)
-
-    def receive(self, carry: Carry, samples: Tensor) -> Carry:
-        """Push the samples of the periods just run into the delay line."""
-        assert carry.pending is not None
-        samples, detected = low_pass(samples, carry.detected, self.detector)
-        if samples.shape[1] < self.block:
-            samples = torch.cat([carry.pending[:, samples.shape[1] :], samples], 1)
-        return carry._replace(pending=samples, detected=detected)
+        return self.actuate(carry._replace(memory=memory), amplitudes)
 
 
 def checked_controller(controller: Any, plant: Plant) -> Any:

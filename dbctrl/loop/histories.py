@@ -1,4 +1,4 @@
-"""The exact sum over all outcomes of a system that has only discrete measurements."""
+"""All the records of a system that has only discrete measurements, for exact sums over them."""
 
 import itertools
 import math
@@ -7,16 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from dbctrl.loop.controller import ControllerLike
-from dbctrl.loop.feedback import Feedback
-from dbctrl.loop.loop import Loop
-from dbctrl.loop.observables import Observables
-from dbctrl.loop.plant import Plant
-from dbctrl.loop.run import Carry, Run
 from dbctrl.model.measurement import Measurement
-from dbctrl.model.operators import projector
 from dbctrl.model.system import System
-from dbctrl.solvers.base import Model
 
 
 def branches(system: System, periods: int) -> list[int]:
@@ -30,34 +22,7 @@ def count_histories(system: System, periods: int) -> float:
     return math.inf if system.monitored else math.prod(branches(system, periods))
 
 
-def run_histories(
-    plant: Plant,
-    controller: ControllerLike | None,
-    periods: int,
-    observables: Observables,
-    substeps: int,
-    dtype: torch.dtype,
-    solver: str,
-    copies: int = 1,
-) -> tuple[Run, Float[Tensor, " history"]]:
-    """One trajectory for each record, with the controller in the loop, and its probability.
-
-    With `copies`, all records come again that often, one whole set after another.
-    """
-    system, start = plant.system, plant.start[None]
-    start = projector(start) if start.ndim == 2 and not system.keeps_purity else start
-    ket, controlled = start.ndim == 2, controller is not None
-    model = Model(system, observables.operators, plant.period, substeps, dtype, ket, controlled)
-    every = list(itertools.product(*map(range, branches(system, periods)))) * copies
-    records = model.rates.new_tensor(every).view(len(every), periods, system.record_width)
-    run = Loop(
-        model=model,
-        solver=solver,
-        observables=observables,
-        periods=periods,
-        records=records,
-        feedback=None if controller is None else Feedback(controller, plant, model.real),
-        progress=False,
-    ).run(Carry(start.expand(len(every), *start.shape[1:])))
-    assert run.log_likelihood is not None
-    return run, run.log_likelihood.exp()
+def every_record(system: System, periods: int, real: torch.dtype) -> Float[Tensor, "history _ _"]:
+    every = list(itertools.product(*map(range, branches(system, periods))))
+    records = torch.tensor(every, dtype=real, device=system.device)
+    return records.view(len(every), periods, system.record_width)

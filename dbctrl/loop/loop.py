@@ -1,8 +1,8 @@
-"""The one loop: simulation, replay, training and scoring all advance their states here."""
+"""The one loop: simulation, replay, training and scoring all run their steppers here."""
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import torch
@@ -10,20 +10,20 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 from tqdm.auto import tqdm
 
-from dbctrl.detection.homodyne import log_density
-from dbctrl.errors import warn
+from dbctrl.errors import InputError, warn
 from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.gradients import with_likelihood_ratios
 from dbctrl.loop.observables import Observables
-from dbctrl.loop.path import choose_path
 from dbctrl.loop.run import Bookmark, Carry, Run
+from dbctrl.loop.stepper import Stepper
+from dbctrl.model.states import form_of
 from dbctrl.solvers import memory
-from dbctrl.solvers.base import Advance, Model
-from dbctrl.solvers.choice import plain_only
-from dbctrl.solvers.compiled.step.solver import CompiledSolver
+from dbctrl.solvers.base import side_by_side
+from dbctrl.solvers.compiled.simd.tensors import room_for_states
+from dbctrl.solvers.cycle import stop_places
 from dbctrl.solvers.noise import Noise
-from dbctrl.solvers.prediction import PeriodMeans, needs_period_means
 from dbctrl.solvers.schedule import Schedule
+from dbctrl.solvers.spec import RunSpec
 
 
 class _Outputs(NamedTuple):
@@ -34,24 +34,22 @@ class _Outputs(NamedTuple):
     expect: list[Tensor]
     states: list[Tensor]
     draws: list[Tensor]
+    at_stops: list[Tensor]
+
+    @classmethod
+    def empty(cls) -> "_Outputs":
+        return cls([], [], [], [], [], [])
 
 
-def _joined(pieces: list[Tensor]) -> Tensor:
-    """Concatenate along axis 1, leaving trajectories adjacent in memory as kernels write them."""
-    if len(pieces) == 1:
-        return pieces[0]
-    return torch.cat([piece.movedim(0, -1) for piece in pieces]).movedim(-1, 0)
-
-
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Loop:
     """Periods `first` to `first + periods`, driven by `noise` or else by given `records`.
 
-    Amplitudes come from `feedback`, or are given, or are zero.
+    Amplitudes come from `feedback`, or are given, or are zero. Whatever of the `spec` follows from
+    the other fields is filled in from them.
     """
 
-    model: Model
-    solver: str
+    spec: RunSpec
     observables: Observables
     periods: int
     first: int = 0
@@ -66,128 +64,93 @@ class Loop:
     progress: bool | None = None
 
     def run(self, carry: Carry) -> Run:
-        model, batch = self.model, len(carry.state)
-        self._path = choose_path(
-            self.solver, model, batch, self.feedback, self.observables.need_state
-        )
-        in_kernel = self.save_states and isinstance(self._path.solver, CompiledSolver)
-        in_kernel = in_kernel and not self.observables.need_state
-        self._need_state = (self.save_states or self.observables.need_state) and not in_kernel
-        if self._need_state:
-            self._path = self._path._replace(loop=None)
-        self._path.solver.keeps_records = self.save_records or self.feedback is not None
-        predicts = self.noise is None and needs_period_means(model)
-        self._means = PeriodMeans(self._path.solver, batch) if predicts else None
-        regular = range(0, self.periods, self.save_every)
-        self._saved = sorted(
-            {0, *(regular if self.save_at is None else self.save_at), self.periods}
-        )
-        self._saves_all = len(self._saved) > self.periods
-        length, recompute = self._plan(carry)
-        earlier = carry.drawn
-        carry = carry._replace(state=model.enter(carry.state))
-        carry = self.feedback.begin(carry) if self.feedback else Carry(carry.state)
-        outputs = _Outputs([], [], [], [], [])
-        self._save(carry.state, outputs)
-        self._room = None
-        if in_kernel:
-            self._room = self._kernel.room_for_states(batch, len(self._saved))
+        return _Pass(self, self._completed(carry.state), carry).run()
 
-        hidden = None if self.progress is None else not self.progress  # None: on a terminal only
-        delay = 0 if self.progress else 2
-        with tqdm(
-            total=self.periods, unit="period", disable=hidden, delay=delay, leave=False
-        ) as bar:
-            for start in range(0, self.periods, length):
-                stop = min(start + length, self.periods)
+    def _completed(self, states: Tensor) -> RunSpec:
+        spec, feedback, bounds = self.spec, self.feedback, None
+        if feedback is not None:
+            bounds = feedback.bounds
+        elif self.amplitudes is not None:  # in powers of 2, so that one traced step serves many
+            bounds = self.amplitudes.detach().abs().amax((0, 1)).log2().ceil().exp2()
+        given = [states, self.records, self.amplitudes, *self.observables.parts]
+        given += [*spec.system.parameters(), *spec.system.buffers()]
+        learns = (
+            any(t is not None and t.requires_grad for t in given) or feedback and feedback.learns
+        )
+        if spec.stops == "watch" and spec.system.stops and self.observables.need_state:
+            raise InputError(
+                "training a stop needs a cost that is linear in ρ, or at most "
+                f"{Observables.MOST_REBUILT} levels; use a target or an observable"
+            )
+        return replace(
+            spec,
+            form=form_of(states),
+            observables=self.observables.operators,
+            bounds=bounds,
+            trajectories=len(states),
+            replaying=self.noise is None,
+            differentiable=torch.is_grad_enabled() and bool(learns),
+            keeps_records=self.save_records or feedback is not None,
+        )
+
+
+class _Pass:
+    """One run of a loop: its segments, and what is saved of them."""
+
+    def __init__(self, loop: Loop, spec: RunSpec, start: Carry) -> None:
+        self.loop, self.spec, self.start, watched = loop, spec, start, loop.observables
+        self.stepper = stepper = Stepper(spec, loop.feedback, looks=watched.need_state)
+        self.model, self.batch = stepper.model, spec.trajectories
+        self.in_kernel = loop.save_states and stepper.solver.saves_states and not watched.need_state
+        self.looks = (loop.save_states or watched.need_state) and not self.in_kernel
+        regular = range(0, loop.periods, loop.save_every)
+        self.saved = sorted({0, *(regular if loop.save_at is None else loop.save_at), loop.periods})
+        self.room: Tensor | None = None
+
+    def run(self) -> Run:
+        loop, outputs, (length, recompute) = self.loop, _Outputs.empty(), self._plan()
+        carry = self.stepper.init(self.start)
+        self._save(carry.state, outputs)
+        if self.in_kernel:
+            self.room = room_for_states(carry.state, len(self.saved))
+        hidden = None if loop.progress is None else not loop.progress  # None: on a terminal only
+        options = {"disable": hidden, "delay": 0 if loop.progress else 2, "leave": False}
+        with tqdm(total=loop.periods, unit="period", **options) as bar:
+            for start in range(0, loop.periods, length):
+                stop = min(start + length, loop.periods)
                 if recompute:
                     carry, part = checkpoint(self._segment, carry, start, stop, use_reentrant=False)
                 else:
                     carry, part = self._segment(carry, start, stop)
-                if not self.save_records:
-                    part.signal.clear()
                 for pieces, new in zip(outputs, part, strict=True):
                     pieces.extend(new)
                 bar.update(stop - start)
-
         if not carry.state.isfinite().all():
             warn(
                 "some trajectories turned NaN; check that the controller's output is finite, "
                 "and raise substeps"
             )
-        idle = model.idle.expand(batch, self.periods, -1)
-        counts = torch.tensor(self._saved, dtype=torch.float64, device=model.device)
-        ended = carry._replace(state=model.leave(carry.state))
-        done = self.first + self.periods
-        amplitudes = _joined(outputs.amplitudes) if outputs.amplitudes else idle
-        signal, draws = (_joined(p) if p else None for p in (outputs.signal, outputs.draws))
-        predicted = likelihood = None
-        if self.records is not None and signal is not None:
-            signal, predicted = self.records, signal
-            likelihood, draws = self._likelihood(signal - predicted, amplitudes, draws), None
-        elif draws is not None or earlier is not None:
-            draws = amplitudes.new_zeros(batch, self.periods) if draws is None else draws
-            draws = torch.nn.functional.pad(draws, (1, 0))
-            if earlier is not None:
-                draws[:, 0] = earlier
-            ended = ended._replace(drawn=draws.sum(1))
-        times = model.start_time + (self.first + counts) * model.period
-        run = Run(
-            times=times,
-            expect=self.observables.combine(_joined(outputs.expect), times),
-            records=cast(Tensor, signal),
-            amplitudes=amplitudes,
-            log_likelihood=likelihood,
-            predicted=predicted,
-            _draws=draws,
-            final_state=model.leave(self._path.solver.reported(carry.state)),
-            states=self._states(outputs.states) if self.save_states else None,
-            path=self._path.name,
-            _bookmark=Bookmark(
-                ended, done, model.period, model.substeps, self.noise, model.start_time
-            ),
-            substeps=model.substeps,
-        )
-        return with_likelihood_ratios(run, self._saved)
+        return with_likelihood_ratios(self._result(carry, outputs), self.saved)
 
-    def _likelihood(self, innovations: Tensor, amplitudes: Tensor, draws: Tensor | None) -> Tensor:
-        """Of each record: the homodyne columns' density, and the probability of the others."""
-        model = self.model
-        rates = model.rates[:, None]
-        if model.varies:
-            rates = Schedule(model).mean_rates(self.first, amplitudes)
-        columns = [k for k in range(model.records) if k not in model.counted]
-        each = log_density(innovations[..., columns], rates[..., columns] * model.period)
-        return (each if draws is None else each + draws).sum(1)
-
-    def _plan(self, carry: Carry) -> tuple[int, bool]:
-        model, batch, size = self.model, len(carry.state), self.model.real.itemsize
-        given = [carry.state, self.records, self.amplitudes, *self.observables.parts]
-        given += [*model.system.parameters(), *model.system.buffers()]
-        differentiable = torch.is_grad_enabled() and (
-            any(tensor is not None and tensor.requires_grad for tensor in given)
-            or (self.feedback is not None and self.feedback.learns)
-        )
-        tape = model.state_size * self._path.solver.tape_per_step * model.substeps
-        tape *= 1 if self._means is None else 3
-        tape = (
-            (tape + (self.feedback.tape_per_period * size if self.feedback else 0))
-            * batch
-            * differentiable
-        )
-        block = self.feedback.block if self.feedback else 1
-        widest = max(model.width * model.substeps, len(model.generators), 1)
-        length, recompute = memory.segment_length(self.periods, block, batch * widest, tape)
-        saves = len(self._saved)
-        columns = self.periods * (model.width * self.save_records + len(model.generators))
-        columns += saves * len(self.observables.parts)
-        kept: float = tape * min(length if recompute else self.periods, self.periods)
-        kept += recompute * batch * model.state_size * self.periods / length
+    def _plan(self) -> tuple[int, bool]:
+        """The periods in a segment, and whether the backward pass recomputes segments."""
+        loop, model, batch, size = self.loop, self.model, self.batch, self.model.real.itemsize
+        tape = model.state_size * self.stepper.solver.tape_per_step * model.steps
+        tape += loop.feedback.tape_per_period * size if loop.feedback else 0
+        tape *= batch * self.spec.differentiable
+        block = loop.feedback.block if loop.feedback else 1
+        widest = max(model.columns.width * model.steps, len(model.generators), 1)
+        length, recompute = memory.segment_length(loop.periods, block, batch * widest, tape)
+        saves = len(self.saved)
+        columns = loop.periods * (model.columns.width * loop.save_records + len(model.generators))
+        columns += saves * len(loop.observables.parts)
+        kept: float = tape * min(length if recompute else loop.periods, loop.periods)
+        kept += recompute * batch * model.state_size * loop.periods / length
         memory.require_memory(
             {
                 "lower trajectories or duration": 2 * batch * size * columns + kept,
                 "raise save_every, or lower trajectories": (
-                    2 * batch * model.state_size * saves * self.save_states
+                    2 * batch * model.state_size * saves * loop.save_states
                 ),
                 "lower trajectories or the dimension": 8 * batch * model.state_size,
             }
@@ -195,116 +158,108 @@ class Loop:
         return length, recompute
 
     def _segment(self, carry: Carry, start: int, stop: int) -> tuple[Carry, _Outputs]:
-        model, feedback, batch = self.model, self.feedback, len(carry.state)
-        need_state = self._need_state
-        inputs, drives = self._inputs(start, stop), self._drives(start, stop).expand(batch, -1, -1)
-        slots = drives.shape[1] // (stop - start)
-        outputs, expects, now = _Outputs([], [], [], [], []), [], start
-        if self._path.loop:
-            begun, (carry, advance, applied) = carry, self._path.loop(carry, inputs)
-            draws = [] if advance.log_probability is None else [advance.log_probability]
-            outputs, expects, now = (
-                _Outputs([advance.signal], [applied], [], [], draws),
-                [advance.expect],
-                stop,
+        loop, stepper, outputs = self.loop, self.stepper, _Outputs.empty()
+        amplitudes = None if loop.amplitudes is None else loop.amplitudes[:, start:stop]
+        if loop.noise is None:
+            records = cast(Tensor, loop.records)[:, start:stop]
+            periods = stepper.given(records, loop.first + start, amplitudes)
+        else:
+            periods = stepper.drawn(loop.noise, loop.first + start, stop - start, amplitudes)
+        first, last = (bisect.bisect_right(self.saved, edge) for edge in (start, stop))
+        ends, now = [count - start for count in self.saved[first:last]], 0
+        wanted = None if len(ends) == periods.length else [end - 1 for end in ends]
+        watched = len(self.model.observables)
+        for end in sorted({*(ends if self.looks else ()), periods.length}):
+            part, own = periods.part(now, end), [] if self.looks else wanted
+            carry, advance, applied = stepper.step(carry, part, own, self.room, first)
+            found = (advance.signal if loop.save_records else None, applied, advance.states)
+            pairs = zip(
+                (*outputs[:2], *outputs[3:5]), (*found, advance.log_probability), strict=True
             )
-            if self._room is not None:  # the same steps again, now that the amplitudes are known
-                self._advance(begun.state, applied, inputs, start, stop, outputs)
-        while now < stop:
-            end = min(stop, now + feedback.block) if feedback else stop
-            next_save = self._saved[bisect.bisect_right(self._saved, now)]
-            end = min(end, next_save) if need_state else end
-            amplitudes = None if self.amplitudes is None else self.amplitudes[:, now:end]
-            if feedback:
-                with plain_only(self.solver == "plain"):
-                    amplitudes, carry = feedback.command(carry, end - now)
-            if amplitudes is not None:
-                outputs.amplitudes.append(amplitudes)
-            coefficients = _coefficients(drives, amplitudes, now - start, end - start, slots)
-            steps = inputs[:, (now - start) * model.substeps : (end - start) * model.substeps]
-            advance = self._advance(carry.state, coefficients, steps, now, end, outputs)
-            carry = carry._replace(state=advance.state)
-            if feedback:
-                samples = advance.signal if self.records is None else self.records[:, now:end]
-                carry = feedback.receive(carry, samples)
-            if advance.log_probability is not None:
-                outputs.draws.append(advance.log_probability)
-            outputs.signal.append(advance.signal)
-            expects.append(advance.expect)
-            if need_state and end == next_save:
+            for pieces, piece in pairs:
+                pieces.extend([] if piece is None else [piece])
+            means = advance.expect
+            if means.shape[2] > watched:
+                outputs.at_stops.append(means[..., watched:])
+                means = means[..., :watched]
+            if not self.looks:
+                outputs.expect.append(means if wanted is None else means[:, wanted])
+            elif end in ends:
                 self._save(carry.state, outputs)
             now = end
-        if not need_state:
-            values = _joined(expects)
-            outputs.expect.append(values if self._saves_all else values[:, self._rows(start, stop)])
         return carry, outputs
 
-    def _advance(
-        self,
-        state: Tensor,
-        coefficients: Tensor,
-        inputs: Tensor,
-        start: int,
-        stop: int,
-        outputs: _Outputs,
-    ) -> Advance:
-        wanted = None if self._saves_all else self._rows(start, stop)
-        given = (state, coefficients, inputs, self.noise is None, wanted)
-        means = self._means and self._means.advance(state, coefficients, inputs, self.first + start)
-        if self._room is None:
-            return means or self._path.solver.advance(*given, self.first + start)
-        first_save = bisect.bisect_right(self._saved, start)
-        advance, states = self._kernel.advance_saving(*given, self._room, first_save)
-        outputs.states.append(states)
-        return advance._replace(signal=means.signal) if means else advance
+    def _save(self, state: Tensor, outputs: _Outputs) -> None:
+        state = self.model.leave(self.stepper.solver.reported(state))
+        outputs.expect.append(self.loop.observables.of_state(state)[:, None])
+        if self.loop.save_states:
+            outputs.states.append(state[:, None])
 
-    @property
-    def _kernel(self) -> CompiledSolver:
-        assert isinstance(self._path.solver, CompiledSolver)
-        return self._path.solver
+    def _result(self, carry: Carry, outputs: _Outputs) -> Run:
+        loop, spec, model, earlier = self.loop, self.spec, self.model, self.start.drawn
+        signal, applied, draws, at_stops = (
+            side_by_side(pieces) if pieces else None for pieces in (*outputs[:2], *outputs[4:])
+        )
+        amplitudes = model.idle.expand(self.batch, loop.periods, -1) if applied is None else applied
+        amplitudes, lasting = self._until_stopped(amplitudes, carry)
+        ended, predicted, likelihood = carry._replace(state=model.leave(carry.state)), None, None
+        if loop.records is not None and signal is not None:
+            signal, predicted = loop.records, signal
+            rates = model.rates[:, None]
+            rates = Schedule(model).mean_rates(loop.first, amplitudes) if model.varies else rates
+            each = model.columns.log_density(signal - predicted, rates * lasting)
+            likelihood, draws = (each if draws is None else each + draws).sum(1), None
+        elif draws is not None or earlier is not None:
+            draws = amplitudes.new_zeros(self.batch, loop.periods) if draws is None else draws
+            draws = torch.nn.functional.pad(draws, (1, 0))
+            if earlier is not None:
+                draws[:, 0] = earlier
+            ended = ended._replace(drawn=draws.sum(1))
+        counts = torch.tensor(self.saved, dtype=torch.float64, device=model.device)
+        times = spec.start_time + (loop.first + counts) * spec.period
+        if at_stops is not None:
+            stops = len(spec.system.stops)
+            means = at_stops.reshape(self.batch, loop.periods * stops, -1)
+            ends = spec.start_time + (loop.first + 1 + torch.arange(loop.periods)) * spec.period
+            at_stops = loop.observables.combine(means, ends.repeat_interleave(stops))
+        done = loop.first + loop.periods
+        return Run(
+            times=times,
+            expect=loop.observables.combine(side_by_side(outputs.expect), times),
+            records=cast(Tensor, signal),
+            amplitudes=amplitudes,
+            log_likelihood=likelihood,
+            predicted=predicted,
+            final_state=model.leave(self.stepper.solver.reported(carry.state)),
+            states=self._states(outputs.states) if loop.save_states else None,
+            path=self.stepper.path,
+            substeps=spec.substeps,
+            stop_times=carry.stop_times,
+            _draws=draws,
+            _at_stops=at_stops,
+            _bookmark=Bookmark(
+                ended, done, spec.period, spec.substeps, loop.noise, spec.start_time
+            ),
+        )
+
+    def _until_stopped(self, amplitudes: Tensor, carry: Carry) -> tuple[Tensor, Tensor | float]:
+        """With zeros after a stop, and how long each period lasted, [batch, period, 1]."""
+        if carry.stop_times is None:
+            return amplitudes, self.spec.period
+        lasting = amplitudes.new_full(amplitudes.shape[:2], self.spec.period)
+        stopping = torch.zeros_like(lasting, dtype=torch.bool)
+        for time, asked in reversed(
+            list(stop_places(self.model.stages, self.spec.system, amplitudes))
+        ):
+            lasting, stopping = torch.where(asked, time, lasting), stopping | asked
+        runs = stopping.cumsum(1) == stopping
+        if self.start.stop_times is not None:
+            runs &= self.start.stop_times.isinf()[:, None]
+        return torch.where(runs[..., None], amplitudes, 0), (lasting * runs)[..., None]
 
     def _states(self, pieces: list[Tensor]) -> Tensor:
         """All saved states. Those that a kernel wrote are side by side already."""
-        if self._room is None or any(piece.requires_grad for piece in pieces):
+        if self.room is None or any(piece.requires_grad for piece in pieces):
             return torch.cat(pieces, 1)
-        self._room[:, :1] = pieces[0]
-        return self._room
-
-    def _rows(self, start: int, stop: int) -> list[int]:
-        """The periods of a span, counted from its start, that end at a saved time."""
-        span = (bisect.bisect_right(self._saved, edge) for edge in (start, stop))
-        return [count - start - 1 for count in self._saved[slice(*span)]]
-
-    def _save(self, state: Tensor, outputs: _Outputs) -> None:
-        state = self.model.leave(self._path.solver.reported(state))
-        outputs.expect.append(self.observables.of_state(state)[:, None])
-        if self.save_states:
-            outputs.states.append(state[:, None])
-
-    def _inputs(self, start: int, stop: int) -> Tensor:
-        model, substeps = self.model, self.model.substeps
-        if self.noise is None:
-            assert self.records is not None
-            return self.records[:, start:stop].repeat_interleave(substeps, 1) / substeps
-        first, count = (self.first + start) * substeps, (stop - start) * substeps
-        normals = self.noise.draw(first, count, model.width, compiled=self.solver != "plain")
-        return normals.to(model.device, model.real)
-
-    def _drives(self, start: int, stop: int) -> Tensor:
-        """The drives' coefficients for each period, or at the middle of each step if they vary."""
-        model = self.model
-        slots = model.substeps if model.system.time_dependent else 1
-        counts = range((self.first + start) * slots, (self.first + stop) * slots)
-        times = [model.start_time + (count + 0.5) * model.period / slots for count in counts]
-        return model.system.drive_coefficients(times).to(model.real)
-
-
-def _coefficients(
-    drives: Tensor, amplitudes: Tensor | None, start: int, stop: int, slots: int
-) -> Tensor:
-    if amplitudes is not None and not drives.shape[2]:
-        return amplitudes
-    drives = drives[:, start * slots : stop * slots]
-    if amplitudes is None:
-        return drives
-    return torch.cat([drives, amplitudes.repeat_interleave(slots, 1)], 2)
+        self.room[:, :1] = pieces[0]
+        return self.room

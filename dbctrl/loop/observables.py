@@ -33,6 +33,8 @@ class Observables:
     unless the system is small: solvers then evaluate a basis, from which `combine` rebuilds ρ.
     """
 
+    MOST_REBUILT = 24  # levels, where a stop needs the cost within a period
+
     def __init__(self, given: Any, system: System) -> None:
         d = system.dimension
         given = [given] if is_function(given) else as_list(given)
@@ -56,7 +58,8 @@ class Observables:
         parts = [(hermitian_part(p) if p.ndim == 2 else p).to(system.device) for p in parts]
         self.need_state = any(part.ndim == 1 or part.requires_grad for part in parts)
         self.columns, self.basis, self.given = len(parts), None, list(parts)
-        if self.functions and d <= _SMALL and not self.need_state:
+        most = self.MOST_REBUILT if system.stops else _SMALL
+        if self.functions and d <= most and not self.need_state:
             self.basis = _hermitian_basis(d).to(system.device)
             parts += list(self.basis)
         self.need_state |= bool(self.functions) and self.basis is None

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,19 @@ def count_periods(time: float, period: float, name: str, period_name: str = "dt"
             f"({period_name}={period:.10g}); use {choices}"
         )
     return round(exact)
+
+
+class Span(NamedTuple):
+    """The time that a run covers."""
+
+    period: float
+    periods: int
+    first: int = 0  # the periods that an earlier run has done
+    start_time: float = 0.0
+
+    @property
+    def duration(self) -> float:
+        return self.period * self.periods
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,6 +67,7 @@ class Plant:
                 self._set(name, as_number(getattr(self, name), name))
         count_periods(self.delay, self.period, "delay", "period")
         as_limits(self.limit, len(self.system.controls))
+        self.system.stages(self.period)
         if self.detector_bandwidth and self.system.record_width > len(self.system.monitored):
             raise InputError(
                 f"detector_bandwidth={self.detector_bandwidth:g} would smooth the indices of a "
@@ -78,9 +92,7 @@ class Plant:
 
     @property
     def centres(self) -> Tensor:
-        """The middle of each control's range, which is 0 unless its `Control` has one."""
-        ranges = [c.range if c and c.range else (0, 0) for c in self.system.named_controls]
-        return torch.tensor([sum(ends) / 2 for ends in ranges], dtype=torch.float64)
+        return self.system.centres
 
     @property
     def ranges(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from dbctrl.errors import InputError
 from dbctrl.loop.run import Run
 from dbctrl.model.convert import largest_entry
 from dbctrl.model.system import System
@@ -17,6 +18,8 @@ def working_dtype(
     dtype: torch.dtype, system: System, period: float, others: Iterable[Tensor]
 ) -> torch.dtype:
     """`dtype`, or double precision if single might overflow or underflow."""
+    if dtype not in (torch.complex64, torch.complex128):
+        raise InputError(f"dtype={dtype} is not allowed; use torch.complex64 or complex128")
     if dtype != torch.complex64:
         return dtype
     sizes = map(largest_entry, (*system.parameters(), *system.buffers(), *others))
@@ -30,6 +33,6 @@ def in_precision(run: Run, dtype: torch.dtype) -> Run:
         return run
     fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
     for name, value in fields.items():
-        if isinstance(value, Tensor) and name != "times":
+        if isinstance(value, Tensor) and not name.endswith("times"):
             fields[name] = value.to(dtype if value.is_complex() else dtype.to_real())
     return Run(**fields)

@@ -3,32 +3,32 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from dbctrl.detection.kinds import detections
-from dbctrl.errors import InputError
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables, StateFunction
+from dbctrl.loop.plant import Span
 from dbctrl.loop.precision import in_precision, working_dtype
 from dbctrl.loop.run import Run
 from dbctrl.loop.start import (
+    as_amplitudes,
+    as_series,
     at_saved_periods,
     bookmark_of,
     saved_periods,
     starting_states,
     with_arrays_read,
 )
-from dbctrl.loop.substeps.choice import StepChoice, Substeps, is_estimated, ranges_of
-from dbctrl.loop.substeps.motion import Span
-from dbctrl.model.convert import as_count, as_number, as_tensor
+from dbctrl.loop.substeps.choice import Obeyed, StepChoice, Substeps, ranges_of
+from dbctrl.model.convert import as_count, as_number
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
 from dbctrl.model.operators import projector
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
-from dbctrl.solvers.base import Model
 from dbctrl.solvers.binned import largest_counts, most_counts
 from dbctrl.solvers.choice import usable_solver
+from dbctrl.solvers.spec import RunSpec
 
 
 @eager
@@ -40,7 +40,7 @@ def replay(
     observables: Operators | Sequence[ArrayLike | StateFunction] = (),
     *,
     amplitudes: RealLike | None = None,
-    substeps: Substeps = "auto",
+    substeps: Substeps | Obeyed = "auto",
     save_every: int = 1,
     save_at: RealLike | None = None,
     save_states: bool = False,
@@ -74,7 +74,7 @@ def replay(
     agreed_dims(system=system, state=state, observables=observables)
     dt = as_number(dt, "dt")
     columns = "channels with efficiency above 0" + " and measurements" * bool(system.operations)
-    records = _series(records, "records", system.record_width, columns)
+    records = as_series(records, "records", system.record_width, columns)
     for place, column in enumerate(detections(system, dt)):
         column.check(records[..., place].detach(), f"column {place} of the records")
     batch, periods, _ = records.shape
@@ -85,29 +85,30 @@ def replay(
     states = starting_states(system, mark, batch)
     watched = Observables(observables, system)
     if amplitudes is not None:
-        amplitudes = _series(amplitudes, "amplitudes", len(system.controls), "controls")
-        if amplitudes.shape[:2] not in ((batch, periods), (1, periods)):
-            raise InputError(
-                f"amplitudes have shape {list(amplitudes.shape)} but the records hold {batch} "
-                f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
-            )
+        amplitudes = as_amplitudes(amplitudes, system, batch, periods)
     solver = usable_solver(solver)
-    ranges = ranges_of(amplitudes) if amplitudes is not None and is_estimated(substeps) else None
+    is_obeyed, sums_clicks = isinstance(substeps, Obeyed), getattr(substeps, "sums_clicks", True)
+    ranges = None if amplitudes is None or is_obeyed else ranges_of(amplitudes)
     clicks = max(largest_counts(system, records), default=0)
     substeps = StepChoice(system, states, span, ranges, solver, clicks).resolve(substeps)
-    working = working_dtype(dtype, system, dt, watched.parts)
-    if (counts := most_counts(system, records, substeps)) is not None and states.ndim == 2:
+    counts = most_counts(system, records, substeps) if sums_clicks else None
+    if counts is not None and states.ndim == 2:
         states = projector(states)
-    ket, controlled = states.ndim == 2, amplitudes is not None
-    model = Model(system, watched.operators, dt, substeps, working, ket, controlled)
-    model.start_time, model.most_counts = span.start_time, counts
-    records = records.to(model.device, model.real)
+    spec = RunSpec(
+        system=system,
+        period=dt,
+        substeps=substeps,
+        start_time=span.start_time,
+        dtype=working_dtype(dtype, system, dt, watched.parts),
+        solver=solver,
+        predicts=True,
+        most_counts=counts,
+    )
+    records = records.to(system.device, spec.dtype.to_real())
     if amplitudes is not None:
         amplitudes = amplitudes.to(records).expand(batch, -1, -1)
-        model.reach = amplitudes.detach().abs().amax((0, 1)).log2().ceil().exp2()
     run = Loop(
-        model=model,
-        solver=solver,
+        spec=spec,
         observables=watched,
         periods=periods,
         first=mark.periods,
@@ -119,17 +120,3 @@ def replay(
         progress=progress,
     ).run(mark.carry._replace(state=states))
     return in_precision(at_saved_periods(run, wanted, span), dtype)
-
-
-def _series(values: RealLike, name: str, width: int, columns: str) -> Tensor:
-    series = as_tensor(values, name)
-    if series.imag.any():
-        raise InputError(f"{name} are complex; pass real values, with a column for each quadrature")
-    shape = list(series.shape)
-    series = series.real[None] if series.ndim == 2 else series.real
-    if series.ndim != 3 or series.shape[2] != width or 0 in series.shape[:2]:
-        raise InputError(
-            f"{name} have shape {shape} but the system has {width} {columns}; "
-            f"pass [trajectory, period, {width}]"
-        )
-    return series

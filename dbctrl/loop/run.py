@@ -17,6 +17,7 @@ class Carry(NamedTuple):
     detected: Tensor | None = None  # the last outputs of the two low passes
     applied: Tensor | None = None
     drawn: Tensor | None = None  # the log-probability of the clicks and outcomes of earlier runs
+    stop_times: Tensor | None = None  # infinite for the trajectories that still run
 
 
 class Bookmark(NamedTuple):
@@ -49,6 +50,7 @@ class Run:
         predicted: from `replay`, the mean of each sample given the earlier ones, like `records`.
         path: what computed it: "compiled loop", "compiled step", "plain" or "torchsde".
         substeps: the integration steps in a period, as given or as "auto" chose them.
+        stop_times: with a `Stop`, when each trajectory ended, [trajectory]; infinite if it did not.
 
     Example:
         >>> X, Z = dbctrl.pauli("X"), dbctrl.pauli("Z")
@@ -68,7 +70,10 @@ class Run:
     path: str | None = None
     predicted: Tensor | None = None
     substeps: int = 1
+    stop_times: Tensor | None = None
     # The log-probability of earlier runs' draws, then of each period's, [trajectory, 1 + period].
     _draws: Tensor | None = field(default=None, repr=False)
+    # Where stops are only watched: the means at each, [trajectory, period × stop, observable].
+    _at_stops: Tensor | None = field(default=None, repr=False)
     _pathwise: "Run | None" = field(default=None, repr=False)  # without the likelihood ratios
     _bookmark: Bookmark | None = field(default=None, repr=False)

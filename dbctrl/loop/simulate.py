@@ -4,31 +4,32 @@ from collections.abc import Sequence
 
 import torch
 
+from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
-from dbctrl.loop.feedback import Feedback
+from dbctrl.loop.feedback import Feedback, Wiring
 from dbctrl.loop.gradients import warn_of_zero_rates
 from dbctrl.loop.loop import Loop
-from dbctrl.loop.observables import Observables, StateFunction
-from dbctrl.loop.plant import Plant, count_periods
+from dbctrl.loop.observables import Observables, StateFunction, require_one_by_one
+from dbctrl.loop.plant import Plant, Span, count_periods
 from dbctrl.loop.precision import in_precision, working_dtype
 from dbctrl.loop.run import Run
 from dbctrl.loop.start import (
+    as_amplitudes,
     at_saved_periods,
     bookmark_of,
     saved_periods,
     starting_states,
     with_arrays_read,
 )
-from dbctrl.loop.substeps.choice import StepChoice, Substeps
-from dbctrl.loop.substeps.motion import Span
+from dbctrl.loop.substeps.choice import StepChoice, Substeps, ranges_of
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
 from dbctrl.model.system import System, require_system
 from dbctrl.model.types import ArrayLike, Operators, RealLike
-from dbctrl.solvers.base import Model
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.noise import Noise
+from dbctrl.solvers.spec import RunSpec
 
 
 @eager
@@ -56,6 +57,7 @@ def simulate(
     dtype: torch.dtype = torch.complex128,
     solver: str = "kraus",
     progress: bool | None = None,
+    amplitudes: RealLike | None = None,
 ) -> Run:
     """Trajectories of a monitored system in the sampled loop.
 
@@ -91,6 +93,8 @@ def simulate(
         solver: "kraus" (the Kraus step, compiled where it can be), "plain" (the same step in plain
             PyTorch) or "torchsde".
         progress: show a bar; by default, for long runs on a terminal.
+        amplitudes: commands [trajectory, period, control] in place of a controller; one
+            trajectory's serve for all. They meet the same clip and low pass.
 
     Example:
         >>> Z = dbctrl.pauli("Z")
@@ -104,10 +108,15 @@ def simulate(
     dt = as_number(dt, "dt")
     periods = count_periods(as_number(duration, "duration"), dt, "duration")
     count_periods(as_number(delay, "delay", allow_zero=True), dt, "delay")
-    mark, substeps = bookmark_of(state, system, dt, substeps, start_time)
+    mark, steps = bookmark_of(state, system, dt, substeps, start_time)
     span = Span(dt, periods, mark.periods, mark.start_time)
     wanted = saved_periods(save_at, as_count(save_every, "save_every"), span)
     count = None if trajectories is None else as_count(trajectories, "trajectories")
+    if amplitudes is not None:
+        if controller is not None:
+            raise InputError("both amplitudes and a controller are given; pass one of them")
+        amplitudes = as_amplitudes(amplitudes, system, count, periods)
+        count = len(amplitudes) if len(amplitudes) > 1 else count
     system = with_arrays_read(system, span, mark, count)
     states = starting_states(system, mark, count)
     noise = Noise(
@@ -120,6 +129,8 @@ def simulate(
 
     warn_of_zero_rates(system)
     watched = Observables(observables, system)
+    for index, function in watched.functions.items():
+        require_one_by_one(function, f"observables[{index}]", system)
     plant = Plant(
         system=system,
         start=(state.final_state if isinstance(state, Run) else states)[0].detach(),
@@ -129,26 +140,35 @@ def simulate(
         detector_bandwidth=detector_bandwidth,
         actuator_bandwidth=actuator_bandwidth,
     )
-    ket, controlled = states.ndim == 2, controller is not None
-    solver = usable_solver(solver)
-    ranges = plant.ranges if controlled else None
+    solver, working = usable_solver(solver), working_dtype(dtype, system, dt, watched.parts)
+    carry, ranges, feedback = mark.carry._replace(state=states), None, None
+    if controller is not None:
+        feedback, ranges = Feedback(controller, plant, working.to_real(), solver), plant.ranges
+    elif amplitudes is not None:
+        commands = amplitudes.to(system.device).expand(len(states), -1, -1)
+        amplitudes, carry = Wiring(plant, working.to_real()).actuate(carry, commands)
+        ranges = ranges_of(amplitudes)
     choice = StepChoice(system, states, span, ranges, solver, watched=watched.given)
-    working = working_dtype(dtype, system, dt, watched.parts)
-    model = Model(system, watched.operators, dt, choice.resolve(substeps), working, ket, controlled)
-    model.start_time = span.start_time
     run = Loop(
-        model=model,
-        solver=solver,
+        spec=RunSpec(
+            system=system,
+            period=dt,
+            substeps=choice.resolve(steps),
+            start_time=span.start_time,
+            dtype=working,
+            solver=solver,
+        ),
         observables=watched,
         periods=periods,
         first=mark.periods,
         noise=noise,
-        feedback=None if controller is None else Feedback(controller, plant, model.real),
+        feedback=feedback,
+        amplitudes=amplitudes,
         save_every=as_count(save_every, "save_every"),
         save_at=wanted,
         save_states=save_states,
         save_records=save_records,
         progress=progress,
-    ).run(mark.carry._replace(state=states))
+    ).run(carry)
     choice.review(run)
     return in_precision(at_saved_periods(run, wanted, span), dtype)

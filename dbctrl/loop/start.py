@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.gradients import with_earlier_draws
+from dbctrl.loop.plant import Span
 from dbctrl.loop.run import Bookmark, Carry, Run
-from dbctrl.loop.substeps.choice import Substeps, as_substeps
-from dbctrl.loop.substeps.motion import Span
+from dbctrl.loop.substeps.choice import Obeyed, Substeps, as_substeps
 from dbctrl.model.convert import as_count, as_states, as_tensor, as_time, to_numpy
 from dbctrl.model.operators import projector
 from dbctrl.model.states import States
@@ -22,17 +23,22 @@ _SHORTEST_PULSE = 10  # a shorter array of the wrong length is more likely a sli
 
 
 def bookmark_of(
-    state: ArrayLike | Run, system: System, dt: float, substeps: Substeps, start_time: float | None
-) -> tuple[Bookmark, Substeps]:
+    state: ArrayLike | Run,
+    system: System,
+    dt: float,
+    substeps: Substeps | Obeyed,
+    start_time: float | None,
+) -> tuple[Bookmark, Substeps | Obeyed]:
     """Where to begin: at the end of an earlier run, whose substeps stay, or in the given state."""
-    substeps = as_substeps(substeps)
+    obeyed = substeps if isinstance(substeps, Obeyed) else None
+    substeps = substeps.substeps if isinstance(substeps, Obeyed) else as_substeps(substeps)
     time = None if start_time is None else as_time(start_time, "start_time")
     if not isinstance(state, Run) or state._bookmark is None:
         given = state.final_state if isinstance(state, Run) else state
         carry = with_earlier_draws(given) if isinstance(given, torch.Tensor) else None
         states = as_states(given if carry is None else carry.state, "state", system.dimension)
         carry = Carry(states, drawn=None if carry is None else carry.drawn)
-        return Bookmark(carry, 0, dt, 1, None, time or 0.0), substeps
+        return Bookmark(carry, 0, dt, 1, None, time or 0.0), obeyed or substeps
     mark = state._bookmark
     if mark.period != dt or substeps not in ("auto", mark.substeps):
         raise InputError(
@@ -50,7 +56,7 @@ def bookmark_of(
             f"start_time={time:g}, but the run to continue ends at {end:g} and its clock goes on; "
             "leave start_time out, or start afresh from run.final_state with another seed"
         )
-    return mark, mark.substeps
+    return mark, obeyed or mark.substeps
 
 
 def starting_states(system: System, mark: Bookmark, trajectories: int | None) -> States:
@@ -108,6 +114,32 @@ def with_arrays_read(system: System, span: Span, mark: Bookmark, count: int | No
             f"{begin:g} to {begin + span.duration:g}; give System its tlist= to say so"
         )
     return system.with_pulses(np.linspace(begin, begin + span.duration, length))
+
+
+def as_series(values: RealLike, name: str, width: int, columns: str) -> Tensor:
+    """Real numbers [trajectory, period, column], of which the first axis may be left out."""
+    series = as_tensor(values, name)
+    if series.imag.any():
+        raise InputError(f"{name} are complex; pass real values, with a column for each quadrature")
+    shape = list(series.shape)
+    series = series.real[None] if series.ndim == 2 else series.real
+    if series.ndim != 3 or series.shape[2] != width or 0 in series.shape[:2]:
+        raise InputError(
+            f"{name} have shape {shape} but the system has {width} {columns}; "
+            f"pass [trajectory, period, {width}]"
+        )
+    return series
+
+
+def as_amplitudes(given: RealLike, system: System, batch: int | None, periods: int) -> Tensor:
+    amplitudes = as_series(given, "amplitudes", len(system.controls), "controls")
+    batch = batch or len(amplitudes)
+    if amplitudes.shape[1] != periods or len(amplitudes) not in (1, batch):
+        raise InputError(
+            f"amplitudes have shape {list(amplitudes.shape)} but the run has {batch} "
+            f"trajectories of {periods} periods; pass one row of amplitudes for each sample"
+        )
+    return amplitudes
 
 
 def saved_periods(save_at: RealLike | None, save_every: int, span: Span) -> list[int] | None:

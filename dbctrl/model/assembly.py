@@ -6,7 +6,10 @@ from dbctrl.errors import InputError
 from dbctrl.model.channel import Channel
 from dbctrl.model.control import Control
 from dbctrl.model.convert import as_operator
-from dbctrl.model.measurement import Measurement, Operation
+from dbctrl.model.measurement import Gate, Measurement, Operation
+from dbctrl.model.timing import Entry, Stop, Wait
+
+_PLACES = {Measurement: "measurement", Gate: "gate", Wait: "wait", Stop: "stop"}
 
 
 def checked_channels(given: Sequence[Channel] | Channel, dimension: int) -> list[Channel]:
@@ -21,29 +24,30 @@ def checked_channels(given: Sequence[Channel] | Channel, dimension: int) -> list
     return channels
 
 
-def checked_operations(given: Sequence[Operation] | Operation, dimension: int) -> list[Operation]:
-    operations = [given] if isinstance(given, Operation) else list(given)
-    for index, operation in enumerate(operations):
-        if not isinstance(operation, Operation):
+def checked_cycle(given: Sequence[Entry] | Entry, dimension: int) -> list[Entry]:
+    entries = [given] if isinstance(given, Entry) else list(given)
+    for index, entry in enumerate(entries):
+        if not isinstance(entry, Entry):
             raise InputError(
-                f"measurements[{index}] is a {type(operation).__name__}; "
+                f"measurements[{index}] is a {type(entry).__name__}; "
                 "wrap it as dbctrl.Measurement([M0, M1]) or dbctrl.Gate(unitary)"
             )
-        if operation.dimension != dimension:
+        if isinstance(entry, Operation) and entry.dimension != dimension:
             raise InputError(
-                f"measurements[{index}] has dimension {operation.dimension}, but the system has "
+                f"measurements[{index}] has dimension {entry.dimension}, but the system has "
                 f"dimension {dimension}; pass {dimension}×{dimension} matrices"
             )
-    return operations
+    return entries
 
 
 def control_places(
     controls: Sequence[Control | None],
     in_hamiltonian: Sequence[bool],
     channels: Sequence[Channel],
-    operations: Sequence[Operation],
+    cycle: Sequence[Entry],
 ) -> list[set[str]]:
-    """Where each control acts: hamiltonian, rate, phase, displacement, gate or measurement.
+    """Where each control acts: hamiltonian, rate, phase, displacement, gate, measurement, wait
+    or stop.
 
     A bare operator is None among the `controls`.
     """
@@ -52,8 +56,8 @@ def control_places(
         raise InputError(f"two controls are called {twice[0]!r}; give each a name of its own")
     places = [{"hamiltonian"} if acts else set() for acts in in_hamiltonian]
     uses = [use for channel in channels for use in channel.controls]
-    for step in operations:
-        place = "measurement" if isinstance(step, Measurement) else "gate"
+    for step in cycle:
+        place = next(place for kind, place in _PLACES.items() if isinstance(step, kind))
         uses += [(place, control) for control in step.controls]
     for place, control in uses:
         listed = controls[names.index(control.name)] if control.name in names else None
@@ -66,6 +70,6 @@ def control_places(
     if idle := [name for name, acts in zip(names, places, strict=True) if not acts]:
         raise InputError(
             f"the control {idle[0]!r} acts nowhere; give it an operator, or use it in a "
-            "Channel, a Gate or a Measurement"
+            "Channel, a Gate, a Measurement, a Wait or a Stop"
         )
     return places

@@ -233,11 +233,11 @@ class Measurement(Operation):
         self._operators = nn.ModuleList(
             held_operator(m, f"Kraus operator {i}", d) for i, m in enumerate(given)
         )
-        kraus = self._probed()
+        kraus = self.probed()
         self.outcomes, self.dimension = kraus.shape[1:3]
         self._confusion = None if confusion is None else _confusion(confusion, self.outcomes)
 
-    def _probed(self) -> Tensor:
+    def probed(self) -> Tensor:
         """The operators at a few values of the controls, checked."""
         values = []
         for place, control in enumerate(self.controls):
@@ -270,6 +270,11 @@ class Measurement(Operation):
         for change in self._changes:
             kraus = change(kraus.diag_embed() if kraus.ndim == 3 else kraus)
         return kraus
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether `kraus` is no longer just what its `function` returns."""
+        return bool(self._changes)
 
     @property
     def confusion(self) -> Tensor | None:

@@ -1,5 +1,6 @@
 """Linear algebra over sets of operators: spans, shared eigenbases, invariant subspaces."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,3 +67,11 @@ def reachable_subspace(operators: Tensor, state: Tensor) -> Tensor:
         if basis.shape[1] in (rank, len(state)):
             return basis
         rank, columns = basis.shape[1], torch.cat([basis, *(operators @ basis)], 1)
+
+
+def level_blocks(linked: np.ndarray) -> list[np.ndarray]:
+    """The sets of levels that a pattern [d, d] joins."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    count, labels = connected_components(linked, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]

@@ -35,11 +35,92 @@ def act(operators: Operators, kets: Kets) -> Complex[Tensor, "batch n d"]:
     return result.view(len(kets), count, d)
 
 
-def expect(operators: Operators, states: States) -> Float[Tensor, "batch n"]:
-    """Re⟨O⟩."""
-    if states.ndim == 2:
+class StateForm:
+    """How a batch of states is held. Another kind of state is one more subclass."""
+
+    def shape(self, dimension: int) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def expect(self, operators: Operators, states: Tensor) -> Float[Tensor, "batch n"]:
+        """Re⟨O⟩."""
+        raise NotImplementedError
+
+    def transform(self, operator: Inexact[Tensor, "#batch d *columns"], states: Tensor) -> Tensor:
+        """Mψ or MρM†. An operator [batch, d] is the diagonal of M."""
+        raise NotImplementedError
+
+    def populations(self, states: Tensor) -> Float[Tensor, "batch d"]:
+        raise NotImplementedError
+
+    def normalise(self, states: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def __reduce__(self) -> str:  # a copy of a module keeps the one instance
+        return type(self).__name__.lstrip("_").upper()
+
+
+class _Kets(StateForm):
+    def shape(self, dimension: int) -> tuple[int, ...]:
+        return (dimension,)
+
+    def expect(self, operators: Operators, states: Tensor) -> Tensor:
         return (states.conj()[:, None] * act(operators, states)).sum(-1).real
-    return expectation(operators, states[:, None])
+
+    def transform(self, operator: Tensor, states: Tensor) -> Tensor:
+        if operator.ndim == 2:
+            return operator * states
+        if len(operator) == 1:
+            return states @ operator[0].T
+        return (operator @ states[..., None])[..., 0]
+
+    def populations(self, states: Tensor) -> Tensor:
+        return torch.view_as_real(states.resolve_conj()).square().sum(2)
+
+    def normalise(self, states: Tensor) -> Tensor:
+        return states / self.populations(states).sum(1, keepdim=True).sqrt()
+
+
+class _Matrices(StateForm):
+    def shape(self, dimension: int) -> tuple[int, ...]:
+        return (dimension, dimension)
+
+    def expect(self, operators: Operators, states: Tensor) -> Tensor:
+        return expectation(operators, states[:, None])
+
+    def transform(self, operator: Tensor, states: Tensor) -> Tensor:
+        if operator.ndim == 2:
+            return operator[:, :, None] * operator[:, None, :].conj() * states
+        return operator @ states @ dagger(operator)
+
+    def populations(self, states: Tensor) -> Tensor:
+        return states.diagonal(0, 1, 2).real
+
+    def normalise(self, states: Tensor) -> Tensor:
+        states = states + dagger(states)
+        return states / trace(states).real[:, None, None]
+
+
+KETS, MATRICES = _Kets(), _Matrices()
+
+
+def form_of(states: States) -> StateForm:
+    return KETS if states.ndim == 2 else MATRICES
+
+
+def expect(operators: Operators, states: States) -> Float[Tensor, "batch n"]:
+    return form_of(states).expect(operators, states)
+
+
+def transform(operator: Inexact[Tensor, "#batch d *columns"], states: States) -> States:
+    return form_of(states).transform(operator, states)
+
+
+def populations(states: States) -> Float[Tensor, "batch d"]:
+    return form_of(states).populations(states)
+
+
+def normalise(states: States) -> States:
+    return form_of(states).normalise(states)
 
 
 def weighted(weights: Tensor, operators: Tensor) -> Tensor:
@@ -64,27 +145,3 @@ def exponential_action(weights: Weights, operators: Operators, kets: Kets, bound
             term = weighted_action(weights, operators, term) / (order * pieces)
             kets, size = kets + term, size * bound / (order * pieces)
     return kets
-
-
-def transform(operator: Inexact[Tensor, "#batch d *columns"], states: States) -> States:
-    """Mψ or MρM†. An operator [batch, d] is the diagonal of M."""
-    if operator.ndim == 2:
-        if states.ndim == 2:
-            return operator * states
-        return operator[:, :, None] * operator[:, None, :].conj() * states
-    if states.ndim == 2:
-        return (operator @ states[..., None])[..., 0]
-    return operator @ states @ dagger(operator)
-
-
-def populations(states: States) -> Float[Tensor, "batch d"]:
-    if states.ndim == 2:
-        return torch.view_as_real(states.resolve_conj()).square().sum(2)
-    return states.diagonal(0, 1, 2).real
-
-
-def normalise(states: States) -> States:
-    if states.ndim == 2:
-        return states / populations(states).sum(1, keepdim=True).sqrt()
-    states = states + dagger(states)
-    return states / trace(states).real[:, None, None]

@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from dbctrl.errors import InputError
-from dbctrl.model.assembly import checked_channels, checked_operations, control_places
+from dbctrl.model.assembly import checked_channels, checked_cycle, control_places
 from dbctrl.model.channel import Channel as Channel
 from dbctrl.model.coefficients import Coefficient, Constant, Pulse
 from dbctrl.model.control import Control
@@ -20,6 +20,7 @@ from dbctrl.model.held import DENSE_LIMIT as DENSE_LIMIT
 from dbctrl.model.held import held_operator, stack_operators
 from dbctrl.model.measurement import Gate, Measurement, Operation
 from dbctrl.model.terms import Terms, shallow_copy
+from dbctrl.model.timing import Entry, Evolution, Stage, Stop, Wait, stages_of
 from dbctrl.model.types import Args, ArrayLike, OperatorLike, Operators
 
 
@@ -38,7 +39,8 @@ class System(nn.Module):
             trajectory, or with `tlist` a pulse. It may be complex if the sum is Hermitian.
         channels: the `Channel`s.
         controls: the Hermitian operators G_j, or `Control`s, which can also act on the measurement.
-        measurements: the `Measurement`s and `Gate`s that end each period, in their order.
+        measurements: each period's `Measurement`s, `Gate`s, `Wait`s and `Stop`s, in their order.
+            With no wait, they follow the period's continuous evolution.
         args: the values that strings and functions name, as in QuTiP. A channel's own go first.
         tlist: the times of the Hamiltonian's arrays, which are then joined by cubic splines.
 
@@ -55,7 +57,7 @@ class System(nn.Module):
         hamiltonian: OperatorLike,
         channels: Sequence[Channel] | Channel = (),
         controls: Operators | Control | Sequence[Control | ArrayLike] | None = (),
-        measurements: Sequence[Operation] | Operation = (),
+        measurements: Sequence[Entry] | Entry = (),
         *,
         args: Args = None,
         tlist: ArrayLike | None = None,
@@ -66,12 +68,12 @@ class System(nn.Module):
         self.dimension = d = terms.dimension
         channels = [channel.with_args(args) for channel in checked_channels(channels, d)]
         self.channels = nn.ModuleList(channels)
-        self._operations = nn.ModuleList(checked_operations(measurements, d))
+        self._operations = nn.ModuleList(checked_cycle(measurements, d))
         listed = [controls] if isinstance(controls, Control) else as_list(controls)
         self.named_controls = [u if isinstance(u, Control) else None for u in listed]
         operators = [u.operator if isinstance(u, Control) else u for u in listed]
         self.control_places = control_places(
-            self.named_controls, [u is not None for u in operators], channels, self.operations
+            self.named_controls, [u is not None for u in operators], channels, self.cycle
         )
         self._hold_controls([terms.constant.detach() * 0 if u is None else u for u in operators])
         self.dims = agreed_dims(
@@ -87,8 +89,32 @@ class System(nn.Module):
         """None for a bare operator."""
         return [control.name if control else None for control in self.named_controls]
 
+    @property
+    def centres(self) -> Float[Tensor, " control"]:
+        """The middle of each control's range, which is 0 unless its `Control` has one."""
+        ranges = [c.range if c and c.range else (0, 0) for c in self.named_controls]
+        return torch.tensor([sum(ends) / 2 for ends in ranges], dtype=torch.float64)
+
     def control_index(self, control: Control) -> int:
         return self.control_names.index(control.name)
+
+    @property
+    def cycle(self) -> list[Entry]:
+        """The entries of a period, in order."""
+        return [entry for entry in self._operations if isinstance(entry, Entry)]
+
+    @property
+    def stops(self) -> list[Stop]:
+        return [entry for entry in self._operations if isinstance(entry, Stop)]
+
+    def stages(self, period: float) -> list[Stage]:
+        stages = stages_of(self.cycle, self.named_controls, period)
+        if self.time_dependent and any(isinstance(s, Evolution) and not s.is_fixed for s in stages):
+            raise InputError(
+                "a wait that a control or a spread sets cannot go with functions of time, which "
+                "each trajectory would meet at other times; use a fixed wait, or a rotating frame"
+            )
+        return stages
 
     @property
     def operations(self) -> list[Operation]:
@@ -123,15 +149,15 @@ class System(nn.Module):
     @property
     def diffusive(self) -> bool:
         """Whether all is homodyne detection and Hamiltonian control, as in the paper."""
-        return not (self.operations or self.counted or self.channels_steered)
+        return not (self.cycle or self.counted or self.channels_steered)
 
     def require_diffusive(self, user: str) -> None:
         """Refuse, in the name of `user`, all that `diffusive` rules out."""
         if not self.diffusive:
             raise InputError(
                 f"{user} takes only homodyne channels and controls in the Hamiltonian, but this "
-                "system counts photons, has gates or discrete measurements, or steers a channel; "
-                "use simulate or replay, with the solver 'kraus'"
+                "system counts photons, has gates, waits or discrete measurements, or steers a "
+                "channel; use simulate or replay, with the solver 'kraus'"
             )
 
     def _hold_controls(self, controls: Sequence[ArrayLike]) -> None:
@@ -148,7 +174,7 @@ class System(nn.Module):
         """How many trajectories have numbers of their own, if any do."""
         values = [value for c in self._channels for value in (c.rate, c.efficiency, c.dark_rate)]
         counts = [coefficient.ensemble for coefficient in self._hamiltonian.terms.coefficients]
-        counts += [size for step in self.operations for size in step.ensemble_sizes]
+        counts += [size for step in self.cycle for size in step.ensemble_sizes]
         sizes = sorted({*filter(None, counts), *(len(value) for value in values if value.ndim)})
         if len(sizes) > 1:
             raise InputError(
@@ -216,8 +242,8 @@ class System(nn.Module):
 
     def continued(self, periods: int) -> Self:
         """With each schedule that repeats for so many periods going on beyond them."""
-        steps = [step.continued(periods) for step in self.operations]
-        if steps == self.operations:
+        steps = [s.continued(periods) if isinstance(s, Operation) else s for s in self.cycle]
+        if steps == self.cycle:
             return self
         other = shallow_copy(self)
         other._operations = nn.ModuleList(steps)
@@ -229,7 +255,7 @@ class System(nn.Module):
         terms = self._hamiltonian.terms.with_coefficients(lambda c: c.member(index))
         other._hamiltonian, other.ensemble = Hamiltonian(terms), None
         other.channels = nn.ModuleList(channel.member(index) for channel in self._channels)
-        own = (s.member(index) if isinstance(s, Gate) else s for s in self.operations)
+        own = (s.member(index) if isinstance(s, Gate | Wait) else s for s in self.cycle)
         other._operations = nn.ModuleList(step for step in own if not step.ensemble_sizes)
         return other
 
@@ -335,7 +361,9 @@ class System(nn.Module):
         other.dims = self.dims if other.dimension == self.dimension else None
         other.channels = nn.ModuleList(c.transformed(change, efficiency) for c in self._channels)
         unread = efficiency == 0
-        other._operations = nn.ModuleList(s.transformed(change, unread) for s in self.operations)
+        other._operations = nn.ModuleList(
+            s.transformed(change, unread) if isinstance(s, Operation) else s for s in self.cycle
+        )
         other._hold_controls([change(held()) for held in self._controls])
         other.ensemble = other._ensemble_size()
         return other

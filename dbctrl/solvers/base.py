@@ -1,107 +1,227 @@
 """A system made ready for stepping, and the interface of the solvers that step it."""
 
-import copy
+import functools
+import itertools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from dbctrl.detection.channels import Channels, have_diagonal_decay
-from dbctrl.errors import InputError
+from dbctrl.detection.kinds import Columns
+from dbctrl.detection.splitting import Splitting
+from dbctrl.detection.unmonitored import ExactDecay, TwoJumps, UnmonitoredMap, steady_decay
 from dbctrl.model.convert import is_hermitian, largest_entry
+from dbctrl.model.measurement import Measurement, Operation
 from dbctrl.model.operators import dagger
 from dbctrl.model.span import is_diagonal, shared_eigenbasis, without_rounding
-from dbctrl.model.states import States, act, join, weighted
+from dbctrl.model.states import KETS, States, act, join, weighted
 from dbctrl.model.system import System
+from dbctrl.model.timing import Evolution, Stage, Stop
+from dbctrl.solvers.spec import RunSpec
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
-    """The operators of a system in the precision and basis in which it is stepped.
+    """The operators of a run in the precision and basis in which it is stepped.
 
-    Monitored channels come first. The first `exact` channels are Hermitian and commute, so their
-    map has an exact form: all channels if that holds for all, else the monitored ones, else none.
-    The basis is then their shared eigenbasis, with `eigenvalues` [exact, d].
-    `generators` are the drives followed by the controls; `rates` and `efficiencies` are
-    [trajectory or 1, channel].
+    Attributes:
+        order: the system's channels, with the monitored ones first.
+        exact: the first so many channels are Hermitian and commute, so their map has an exact
+            form: all channels if that holds for all, else the monitored ones, else none.
+        basis: their shared eigenbasis, unless that is the user's.
+        generators: the drives, followed by the controls if anything sets them.
+        rates: [trajectory or 1, channel], like `efficiencies` and `dark_rates`.
+        idle: the controls' values when nothing sets them, [1, control].
+        stages: of a period. A model that stands for one `Evolution` of it has only that.
+        period: the longest that they last, in `substeps` steps or a few more.
+        begins: when that is, within the run's period.
     """
 
-    def __init__(
-        self,
-        system: System,
-        observables: Tensor,
-        period: float,
-        substeps: int,
-        dtype: torch.dtype,
-        ket: bool,
-        controlled: bool,
-    ) -> None:
-        if dtype not in (torch.complex64, torch.complex128):
-            raise InputError(f"dtype={dtype} is not allowed; use torch.complex64 or complex128")
-        self.system, self.dtype, self.ket = system, dtype, ket
-        self.period, self.substeps, self.step = period, substeps, period / substeps
-        self.dimension, self.device, self.real = system.dimension, system.device, dtype.to_real()
-        monitored, operators = system.monitored, system.operators
+    spec: RunSpec
+    order: list[int]
+    columns: Columns
+    exact: int
+    basis: Tensor | None
+    operators: Tensor
+    hamiltonian: Tensor
+    generators: Tensor
+    observables: Tensor
+    rates: Tensor
+    efficiencies: Tensor
+    dark_rates: Tensor
+    idle: Tensor
+    stages: Sequence[Stage]
+    period: float
+    substeps: int
+    begins: float = 0.0
+
+    @classmethod
+    def of(cls, spec: RunSpec) -> Self:
+        system, real, ket = spec.system, spec.dtype.to_real(), spec.form is KETS
+        monitored, operators, columns = system.monitored, system.operators, Columns.of(system)
         order = monitored + [k for k in range(len(operators)) if k not in monitored]
-        index = torch.tensor(order, dtype=torch.long, device=self.device)
-        self.order, self.start_time = order, 0.0
-        self.records, self.width = len(monitored), system.record_width  # channels, and all columns
-        self.counted = [monitored.index(k) for k in system.counted]
-        self.most_counts: list[int] | None = None  # set if a replay sums over the clicks' times
-        self.dark_rates = torch.atleast_2d(system.dark_rates)[:, index].to(self.real)
-        self.varies = system.channels_vary or system.channels_steered
-        self.rates = torch.atleast_2d(system.rates)[:, index].to(self.real)
-        self.efficiencies = torch.atleast_2d(system.efficiencies)[:, index].to(self.real)
-
-        self.basis: Tensor | None = None
+        index = torch.tensor(order, dtype=torch.long, device=system.device)
+        rates, efficiencies, dark_rates = (
+            torch.atleast_2d(values)[:, index].to(real)
+            for values in (system.rates, system.efficiencies, system.dark_rates)
+        )
         operators = join(operators.index_select(0, index)) if ket else operators.to_dense()[index]
-        steered = any(channel.displaced or channel.phase_control for channel in system.rows)
-        fixed = not (steered or system.operators_vary or self.counted)
-        counts = dict.fromkeys((len(operators), self.records) if fixed else ())
-        self.exact = next((n for n in counts if n and self._choose_basis(operators, n)), 0)
-        self.operators = self.prepare(operators)
-        self.hamiltonian = self.prepare(system.hamiltonian[None])
-        drives = system.drives
-        self.generators = self.prepare(join(drives, system.controls) if controlled else drives)
-        self.controlled, self.drives = controlled, len(drives)
-        idle = [control.idle if control else 0.0 for control in system.named_controls]
-        self.idle = self.rates.new_tensor([idle])
-        self.reach = torch.full_like(self.idle[0], torch.inf)  # the largest |u_j|, if known
-        if any(idle) and not controlled:  # a range that leaves out 0
-            held = weighted(self.idle, self.prepare(system.controls).to_dense())
-            self.hamiltonian = self.hamiltonian.to_dense() + held
-        self.observables = self.prepare(observables)
-        self.eigenvalues: Tensor | None = None
-        if self.exact and not operators.requires_grad:
-            ones = torch.ones(1, self.dimension, dtype=dtype, device=self.device)
-            self.eigenvalues = act(self.operators, ones)[0, : self.exact].real
+        exact, basis = _exact_form(system, operators, columns)
+        prepare = functools.partial(_prepared, spec, basis)
+        idle = rates.new_tensor([[u.idle if u else 0.0 for u in system.named_controls]])
+        hamiltonian, generators = prepare(system.hamiltonian[None]), system.drives
+        if spec.bounds is not None:
+            generators = join(generators, system.controls)
+        elif idle.any():  # a range that leaves out 0
+            held = weighted(idle, prepare(system.controls).to_dense())
+            hamiltonian = hamiltonian.to_dense() + held
+        watched = system.controls[:0] if spec.observables is None else spec.observables
+        stages = system.stages(spec.period)
+        return cls(
+            spec=spec,
+            order=order,
+            columns=columns,
+            exact=exact,
+            basis=basis,
+            operators=prepare(operators),
+            hamiltonian=hamiltonian,
+            generators=prepare(generators),
+            observables=prepare(watched),
+            rates=rates,
+            efficiencies=efficiencies,
+            dark_rates=dark_rates,
+            idle=idle,
+            stages=[s for s in stages if spec.stops != "ignore" or not isinstance(s, Stop)],
+            period=spec.period,
+            substeps=spec.substeps,
+        )
 
-    def _choose_basis(self, operators: Tensor, count: int) -> bool:
-        """Whether the first `count` operators are Hermitian and commute."""
-        operators = join(operators.index_select(0, torch.arange(count, device=self.device)))
-        if is_diagonal(operators):
-            return is_hermitian(operators, 1e-10)
-        stays = operators.is_sparse or self.system.operations  # which act in the user's basis
-        self.basis = None if stays else shared_eigenbasis(operators)
-        return self.basis is not None
+    @property
+    def system(self) -> System:
+        return self.spec.system
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.spec.dtype
+
+    @property
+    def real(self) -> torch.dtype:
+        return self.rates.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.rates.device
+
+    @property
+    def dimension(self) -> int:
+        return self.system.dimension
+
+    @property
+    def ket(self) -> bool:
+        return self.spec.form is KETS
+
+    @property
+    def state_size(self) -> int:
+        """The bytes of one trajectory's state."""
+        return math.prod(self.spec.form.shape(self.dimension)) * self.dtype.itemsize
+
+    @property
+    def records(self) -> int:
+        """The monitored channels."""
+        return self.columns.channels
+
+    @property
+    def controlled(self) -> bool:
+        return self.spec.bounds is not None
+
+    @property
+    def drives(self) -> int:
+        return len(self.generators) - self.controlled * self.idle.shape[1]
+
+    @property
+    def step(self) -> float:
+        return self.period / self.substeps
+
+    @functools.cached_property
+    def evolutions(self) -> list["Model"]:
+        """One for each `Evolution` among the stages, which watches nothing."""
+        found, begins = [], self.begins
+        for stage in (stage for stage in self.stages if isinstance(stage, Evolution)):
+            steps = math.ceil(self.substeps * stage.longest / self.period - 1e-6) or 1
+            own: dict[str, Any] = {"period": stage.longest, "substeps": steps, "begins": begins}
+            nothing = self.observables.new_zeros(0, *self.observables.shape[1:]).to_dense()
+            columns = self.columns._replace(width=self.records)
+            found.append(replace(self, stages=[stage], observables=nothing, columns=columns, **own))
+            begins += stage.longest
+        return found
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """In a period."""
+        return sum(e.substeps for e in self.evolutions) if len(self.stages) > 1 else self.substeps
+
+    def step_times(self, first_period: int, periods: int) -> list[float]:
+        """The middle of each step."""
+        parts = self.evolutions if len(self.stages) > 1 else [self]
+        within = [e.begins + (k + 0.5) * e.step for e in parts for k in range(e.substeps)]
+        starts = (k * self.spec.period for k in range(first_period, first_period + periods))
+        return [self.spec.start_time + start + time for start in starts for time in within]
+
+    @functools.cached_property
+    def wait(self) -> Evolution | None:
+        """The one stage, if its time is not fixed. A shorter time scales H and every rate down."""
+        stage = self.stages[0]
+        is_wait = len(self.stages) == 1 and isinstance(stage, Evolution) and not stage.is_fixed
+        return stage if is_wait and isinstance(stage, Evolution) else None
+
+    @functools.cached_property
+    def varies(self) -> bool:
+        """Whether the channels' maps change from step to step."""
+        return self.system.channels_vary or self.system.channels_steered or bool(self.wait)
+
+    @functools.cached_property
+    def eigenvalues(self) -> Float[Tensor, "exact d"] | None:
+        if not self.exact or self.operators.requires_grad:
+            return None
+        ones = torch.ones(1, self.dimension, dtype=self.dtype, device=self.device)
+        return act(self.operators, ones)[0, : self.exact].real
 
     def prepare(self, operators: Tensor) -> Tensor:
-        if self.basis is not None:
-            operators = without_rounding(dagger(self.basis) @ operators.to_dense() @ self.basis)
-        operators = operators.to(self.device, self.dtype)
-        return operators.coalesce() if operators.is_sparse and self.ket else operators.to_dense()
+        return _prepared(self.spec, self.basis, operators)
 
     @property
     def channels(self) -> Channels:
         diagonal = have_diagonal_decay(self.operators)
-        return Channels(self.operators, self.rates * self.step, self.efficiencies, diagonal)
+        strengths, darks = self.rates * self.step, self.dark_rates * self.step
+        return Channels(self.operators, strengths, self.efficiencies, diagonal, darks)
 
-    @property
+    @functools.cached_property
     def lossy(self) -> list[int]:
         """The channels with an unmonitored share that no exact map takes care of."""
         lose = (self.efficiencies < 1).any(0) | self.efficiencies.requires_grad
         return [k for k in lose.nonzero()[:, 0].tolist() if k >= self.exact]
+
+    def fixed_decay(self) -> ExactDecay | TwoJumps | None:
+        """The unmonitored map, if there is one and it is the same in every step."""
+        rows = [self.system.rows[self.order[k]] for k in self.lossy]
+        if not rows or self.wait or any(r.varies or r.rate_control or r.displaced for r in rows):
+            return None
+        shared = self.system.rates.ndim == self.system.efficiencies.ndim == 1
+        return steady_decay(self.channels.select(self.lossy), shared)
+
+    def splitting(
+        self, channels: Channels | None = None, decay: UnmonitoredMap | None = None
+    ) -> Splitting:
+        """The maps of every step, or else those of one step's `channels` and `fixed_decay`."""
+        if channels is None:
+            channels, decay = self.channels, self.fixed_decay()
+        eigenvalues = self.eigenvalues
+        return Splitting(channels, self.columns, self.exact, eigenvalues, self.lossy, decay)
 
     @property
     def still(self) -> bool:
@@ -109,83 +229,109 @@ class Model:
         terms = (self.hamiltonian, self.generators)
         return not any(term.requires_grad or largest_entry(term) for term in terms)
 
+    def column_of(self, operation: Operation) -> int:
+        """Of a measurement, in the record. One that a period has twice is two objects."""
+        earlier = itertools.takewhile(lambda stage: stage is not operation, self.stages)
+        return self.records + sum(isinstance(stage, Measurement) for stage in earlier)
+
     def amplitudes(self, coefficients: Tensor) -> Tensor:
         """The controls' share [..., control] of the generators' coefficients."""
         if self.controlled:
             return coefficients[..., self.drives :]
         return self.idle[0].expand(*coefficients.shape[:-1], -1)
 
-    def step_times(self, first_period: int, periods: int) -> list[float]:
-        """The middle of each step."""
-        steps = range(first_period * self.substeps, (first_period + periods) * self.substeps)
-        return [self.start_time + (step + 0.5) * self.step for step in steps]
-
-    def unmonitored(self) -> "Model":
-        """The same model with every η at 0, whose one trajectory is the average of all."""
-        model = copy.copy(self)
-        model.records, model.efficiencies = 0, torch.zeros_like(self.efficiencies)
-        model.counted, model.width = [], self.width - self.records
-        return model
-
     def enter(self, states: Tensor) -> Tensor:
         """States from the user's basis into the model's."""
         states = states.to(self.device)
-        return _rotate(states, None if self.basis is None else dagger(self.basis)).to(self.dtype)
+        if self.basis is not None:
+            states = self.spec.form.transform(dagger(self.basis).to(states.dtype)[None], states)
+        return states.to(self.dtype)
 
     def leave(self, states: Tensor) -> Tensor:
-        return _rotate(states, self.basis)
-
-    @property
-    def state_size(self) -> int:
-        """The bytes of one trajectory's state."""
-        return int(self.dimension ** (1 if self.ket else 2) * self.dtype.itemsize)
+        if self.basis is None:
+            return states
+        return self.spec.form.transform(self.basis.to(states.dtype)[None], states)
 
 
-def _rotate(states: Tensor, unitary: Tensor | None) -> Tensor:
-    if unitary is None:
-        return states
-    unitary = unitary.to(states.dtype)
-    return states @ unitary.T if states.ndim == 2 else unitary @ states @ dagger(unitary)
+def _exact_form(system: System, operators: Tensor, columns: Columns) -> tuple[int, Tensor | None]:
+    """`Model.exact` and `Model.basis`."""
+    steered = any(channel.displaced or channel.phase_control for channel in system.rows)
+    if steered or system.operators_vary or not columns.are_diffusive:
+        return 0, None
+    for count in filter(None, dict.fromkeys((len(operators), columns.channels))):
+        first = join(operators.index_select(0, torch.arange(count, device=system.device)))
+        if is_diagonal(first) and is_hermitian(first, 1e-10):
+            return count, None
+        stays = first.is_sparse or system.operations  # which act in the user's basis
+        if not stays and (basis := shared_eigenbasis(first)) is not None:
+            return count, basis
+    return 0, None
+
+
+def _prepared(spec: RunSpec, basis: Tensor | None, operators: Tensor) -> Tensor:
+    if basis is not None:
+        operators = without_rounding(dagger(basis) @ operators.to_dense() @ basis)
+    operators = operators.to(spec.system.device, spec.dtype)
+    stays_sparse = operators.is_sparse and spec.form is KETS
+    return operators.coalesce() if stays_sparse else operators.to_dense()
+
+
+class Block(NamedTuple):
+    """Some whole periods, as a solver is handed them."""
+
+    coefficients: Float[Tensor, "batch slot generator"]  # a slot is a period or a step
+    inputs: Float[Tensor, "batch step column"]  # unit normals, or each sample shared evenly
+    first_period: int = 0  # its number in the run
+    wanted: Sequence[int] | None = None  # the periods whose means are read, if not all
+    stop_times: Float[Tensor, " batch"] | None = None  # so far; infinite for those that run
+    room: Tensor | None = None  # [batch, save, ...], for the wanted states in the user's basis
+    first_save: int = 0  # where the first of them goes
 
 
 class Advance(NamedTuple):
-    """What a solver returns for a block of periods."""
+    """What a solver returns for a block."""
 
     state: Tensor  # [batch, d] or [batch, d, d]
-    signal: Tensor  # [batch, period, record]: the samples, or when replaying their predicted means
-    expect: Tensor  # [batch, period, observable], at the end of each period
+    signal: Tensor  # [batch, period, column]: the samples, or when replaying their predicted means
+    expect: Tensor  # [batch, period, observable] at its end; then the same at each watched stop
     log_probability: Tensor | None = None  # [batch, period], of the clicks and outcomes
+    states: Tensor | None = None  # the part of the block's `room` that was filled
+    stop_times: Tensor | None = None
+
+
+def running(stop_times: Tensor, values: Tensor) -> Bool[Tensor, "batch ..."]:
+    """A mask for `values` [batch, ...], true for the trajectories that have not stopped."""
+    return stop_times.isinf().view(-1, *[1] * (values.ndim - 1))
 
 
 class Solver:
-    """Advances a batch of states through whole periods."""
+    """Advances a batch of states through whole periods.
 
-    name: str  # of its path
-    compiled = False
-    keeps_records = True  # if not, a solver may leave its signal unset
-    tape_per_step = 1  # about how many states' worth of memory a step keeps for the backward pass
+    Attributes:
+        name: of its path.
+        loops: whether `kernel` runs whole periods forward and backward, as a compiled loop needs.
+        saves_states: whether it fills a block's `room`.
+        tape_per_step: about how many states' worth of memory a step keeps for the backward pass.
+    """
+
+    name: str
+    loops = saves_states = False
+    tape_per_step = 1
 
     def __init__(self, model: Model) -> None:
         self.model = model
 
-    def advance(
-        self,
-        state: States,
-        coefficients: Float[Tensor, "batch slot generator"],
-        inputs: Float[Tensor, "batch step record"],
-        replaying: bool = False,
-        wanted: Sequence[int] | None = None,
-        first_period: int = 0,
-    ) -> Advance:
-        """
-        Args:
-            coefficients: of the model's generators, [batch, period or step, generator].
-            inputs: [batch, step, record]: unit normals, or when replaying each period's sample,
-                shared evenly among its steps.
-            wanted: the periods whose observables are read, if not all; others may be left unset.
-            first_period: its number in the run, for all that depends on time.
-        """
+    def advance(self, state: States, block: Block) -> Advance:
         raise NotImplementedError
+
+    def kernel(self, batch: int) -> Any:
+        """If it `loops`: a `PeriodKernel`."""
+        raise NotImplementedError
+
+    @property
+    def values(self) -> Float[Tensor, "#batch number"]:
+        """The numbers whose gradient its kernel gives."""
+        return self.model.rates.new_zeros(1, 0)
 
     def results(self, state: States, signal: Tensor, expect: Tensor) -> Advance:
         """What a compiled loop returns, from the arrays that this solver's kernel has filled."""
@@ -194,3 +340,21 @@ class Solver:
     def reported(self, state: Tensor) -> Tensor:
         """The state as users get it."""
         return state
+
+
+def joined(parts: Sequence[Advance]) -> Advance:
+    """The results of blocks that follow each other."""
+
+    def along(name: str) -> Any:
+        pieces = [getattr(part, name) for part in parts]
+        return None if pieces[0] is None else side_by_side(pieces)
+
+    names = ("signal", "expect", "log_probability", "states")
+    return parts[-1]._replace(**{name: along(name) for name in names}) if parts[1:] else parts[0]
+
+
+def side_by_side(pieces: Sequence[Tensor]) -> Tensor:
+    """Concatenate along axis 1, leaving trajectories adjacent in memory as kernels write them."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return torch.cat([piece.movedim(0, -1) for piece in pieces]).movedim(-1, 0)

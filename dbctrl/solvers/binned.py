@@ -8,28 +8,26 @@ number m of clicks so far, and a step's maps 𝓚_j for j clicks act as a convol
 At its end the count n leaves ρ_n, with the probability Tr ρ_n. That state is mixed even at η = 1.
 """
 
-import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Int
 from torch import Tensor
 
 from dbctrl.detection.base import UNLIKELY
 from dbctrl.detection.counting import CountingMap
+from dbctrl.detection.splitting import Splitting
 from dbctrl.detection.unmonitored import passing_decay
 from dbctrl.errors import warn
 from dbctrl.model.operators import trace
 from dbctrl.model.states import States, expect, normalise, transform
 from dbctrl.model.system import System
-from dbctrl.solvers.base import Advance, Model
+from dbctrl.solvers.base import Advance, Block, Model
 from dbctrl.solvers.rouchon import RouchonSolver
-from dbctrl.solvers.splitting import Splitting
 
 Map = Callable[[Tensor], Tensor]
 Matrices = Complex[Tensor, "batch d d"]
@@ -38,18 +36,6 @@ _MOST_LEVELS, _MOST_ENTRIES = 64, 2**16  # of one state, and of all the ρ_m of 
 _TABULATED = 2**20  # entries of a period's superoperators, up to which they are formed once
 _NEGLIGIBLE = 1e-12  # of a sum over all counts
 
-_summing = ContextVar("summing", default=True)
-
-
-@contextlib.contextmanager
-def evenly_placed() -> Iterator[None]:
-    """Within it a replay spreads each count over its period, as a controller's filter does."""
-    token = _summing.set(False)
-    try:
-        yield
-    finally:
-        _summing.reset(token)
-
 
 def largest_counts(system: System, records: Tensor) -> list[int]:
     """For each counted channel."""
@@ -57,13 +43,13 @@ def largest_counts(system: System, records: Tensor) -> list[int]:
     return [int(records.detach()[..., column].max()) for column in columns]
 
 
-def most_counts(system: System, records: Tensor, substeps: int) -> list[int] | None:
+def most_counts(system: System, records: Tensor, substeps: int) -> tuple[int, ...] | None:
     """`largest_counts`, if the replay is to sum over click times."""
-    if substeps == 1 or not system.counted or not _summing.get():
+    if substeps == 1 or not system.counted:
         return None
     most, d = largest_counts(system, records), system.dimension
     if d <= _MOST_LEVELS and math.prod(n + 1 for n in most) * d**2 <= _MOST_ENTRIES:
-        return most
+        return tuple(most)
     if any(most):
         warn(
             f"with {d} levels and counts of up to {max(most)}, each period's clicks are taken to "
@@ -82,35 +68,27 @@ class _Period(NamedTuple):
 
 
 class BinnedSolver(RouchonSolver):
-    """For replays of density matrices, with counts of at most `model.most_counts`."""
+    """For replays of density matrices, with counts of at most `model.spec.most_counts`."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        assert model.most_counts is not None
-        self.sizes, d = [n + 1 for n in model.most_counts], model.dimension
+        assert model.spec.most_counts is not None
+        self.sizes, d = [n + 1 for n in model.spec.most_counts], model.dimension
         self.table: _Period | None = None
         self.tape_per_step = RouchonSolver.tape_per_step * (math.prod(self.sizes) + 3)
         changes = model.varies or len(model.generators) or model.system.ensemble
-        only_counts = model.records == len(model.counted)
+        only_counts = not model.columns.diffusive
         if only_counts and not changes and math.prod(self.sizes) * d**4 <= _TABULATED:
             basis = torch.eye(d * d, dtype=model.dtype, device=model.device).view(-1, d, d)
             steps = self.steps(model.rates.new_zeros(1, 1, 0), model.substeps, 0)
             self.table = self._evolve(basis, [(*step, None) for step in steps], self.sizes)
             self.tape_per_step = math.ceil((8 + min(math.prod(self.sizes), d**2)) / model.substeps)
 
-    def advance(
-        self,
-        state: States,
-        coefficients: Float[Tensor, "batch slot generator"],
-        inputs: Float[Tensor, "batch step record"],
-        replaying: bool = True,
-        wanted: Sequence[int] | None = None,
-        first_period: int = 0,
-    ) -> Advance:
+    def advance(self, state: States, block: Block) -> Advance:
         model, results = self.model, []
-        steps = self.steps(coefficients, inputs.shape[1], first_period)
-        for given in inputs.split(model.substeps, 1):
-            counts = given.detach()[..., model.counted].sum(1).round().long()
+        steps = self.steps(block.coefficients, block.inputs.shape[1], block.first_period)
+        for given in block.inputs.split(model.substeps, 1):
+            counts = given.detach()[..., model.columns.counted].sum(1).round().long()
             if self.table is None:
                 sizes = (counts.amax(0) + 1).tolist()
                 own = [(*next(steps), sample) for sample in given.unbind(1)]
@@ -149,7 +127,7 @@ class BinnedSolver(RouchonSolver):
                 stack, any_count = _each(update, stack), update(any_count)
                 size = trace(any_count).real.detach()[:, None, None]  # against overflow
                 stack, any_count = stack / size, any_count / size
-            counters = zip(self.model.counted, maps.counting, strict=True)
+            counters = zip(maps.counted, maps.counting, strict=True)
             for axis, (column, counter) in enumerate(counters):
                 stack = _convolved(counter, stack, axis)
                 any_count, mean = _unread(counter, any_count)
@@ -186,7 +164,6 @@ def _looked_up(
 
 def _damp(counter: CountingMap, state: Matrices) -> Matrices:
     """Half a step with no click, true or dark."""
-    assert counter.dark is not None
     return transform(counter.damping, state) * (-counter.dark / 2).exp()[:, None, None]
 
 

@@ -3,8 +3,6 @@
 Weak order 1. Strong order 1 if the monitored channels commute, else ½.
 """
 
-from collections.abc import Sequence
-
 import torch
 import torchsde
 from torch import Tensor
@@ -12,7 +10,7 @@ from torch import Tensor
 from dbctrl.errors import DivergedError
 from dbctrl.model.operators import dagger
 from dbctrl.model.states import expect, join, normalise
-from dbctrl.solvers.base import Advance, Model, Solver
+from dbctrl.solvers.base import Advance, Block, Model, Solver
 from dbctrl.solvers.sde import Equation
 
 _BROKEN = 0.1  # a negative population, or an error in the norm, beyond which a run is refused
@@ -66,20 +64,13 @@ class MidpointSolver(Solver):
         )
         self.terms = join(model.hamiltonian, model.generators)
 
-    def advance(
-        self,
-        state: Tensor,
-        coefficients: Tensor,
-        inputs: Tensor,
-        replaying: bool = False,
-        wanted: Sequence[int] | None = None,
-        first_period: int = 0,
-    ) -> Advance:
-        model, equation = self.model, self.equation
-        block = _Block(self, coefficients, inputs, replaying)
+    def advance(self, state: Tensor, block: Block) -> Advance:
+        model, equation, inputs = self.model, self.equation, block.inputs
+        replaying = model.spec.replaying
+        sde = _Block(self, block.coefficients, inputs, replaying)
         ends = torch.arange(0, inputs.shape[1] + 1, model.substeps).to(inputs)
         start = equation.pack(state, inputs.new_zeros(len(state), model.records))
-        path = torchsde.sdeint(block, start, ends, bm=block, method="midpoint", dt=1.0)
+        path = torchsde.sdeint(sde, start, ends, bm=sde, method="midpoint", dt=1.0)
         path = path.transpose(0, 1)
         states = equation.state(path)
         grid = (len(state), len(ends) - 1)

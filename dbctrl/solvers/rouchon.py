@@ -9,14 +9,13 @@ Weak order 1. Strong order 1 if the monitored channels commute, else ½. It runs
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from typing import cast
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from dbctrl.detection.base import Reading
-from dbctrl.detection.counting import spread_counts
+from dbctrl.detection.splitting import Splitting
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.states import (
     States,
@@ -27,9 +26,8 @@ from dbctrl.model.states import (
     transform,
     weighted,
 )
-from dbctrl.solvers.base import Advance, Model, Solver
+from dbctrl.solvers.base import Advance, Block, Model, Solver
 from dbctrl.solvers.schedule import Schedule
-from dbctrl.solvers.splitting import Splitting, fixed_decay
 
 _LARGEST_EXPONENTIAL = 32  # above this dimension, U acts on kets through its series
 
@@ -40,33 +38,21 @@ class RouchonSolver(Solver):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.terms = join(model.hamiltonian, model.generators)
-        self.still, self.decay = model.still, fixed_decay(model) if model.varies else None
+        self.still, self.decay = model.still, model.fixed_decay() if model.varies else None
         self.schedule = Schedule(model) if model.varies else None
-        self.splitting = None if model.varies else Splitting(model, model.channels)
+        self.splitting = None if model.varies else model.splitting()
 
-    def advance(
-        self,
-        state: States,
-        coefficients: Float[Tensor, "batch slot generator"],
-        inputs: Float[Tensor, "batch step record"],
-        replaying: bool = False,
-        wanted: Sequence[int] | None = None,
-        first_period: int = 0,
-    ) -> Advance:
-        model, substeps, counted = self.model, self.model.substeps, self.model.counted
-        logarithms, placements = [], None
-        if replaying and counted:
-            counts = inputs[..., counted].unflatten(1, (-1, substeps)).sum(2).round()
-            inputs = inputs.clone()
-            inputs[..., counted], placements = spread_counts(counts, substeps)
-        steps = self.steps(coefficients, inputs.shape[1], first_period)
-        signals, expects = [], []
+    def advance(self, state: States, block: Block) -> Advance:
+        model, substeps, replaying = self.model, self.model.substeps, self.model.spec.replaying
+        inputs, placements = block.inputs, cast(Tensor | float, 0.0)
+        if replaying:
+            inputs, placements = model.columns.placed(inputs, substeps)
+        steps = self.steps(block.coefficients, inputs.shape[1], block.first_period)
+        signals, expects, logarithms = [], [], []
         for step, (given, (propagate, maps)) in enumerate(
             zip(inputs.unbind(1), steps, strict=True)
         ):
-            state, signal, logarithm = self._measure(maps, propagate(state), given, replaying)
-            if maps.unmonitored:
-                state = maps.unmonitored(state)
+            state, signal, logarithm = maps(propagate(state), given, replaying)
             state = normalise(propagate(state))
 
             if step % substeps == 0:  # later substeps' prediction has seen the sample in a replay
@@ -77,12 +63,10 @@ class RouchonSolver(Solver):
                 logarithms.append(logarithm)
             if (step + 1) % substeps == 0:
                 expects.append(expect(model.observables, state))
-        drawn = torch.stack(logarithms, 1).unflatten(1, (-1, substeps)).sum(2) if counted else None
-        if drawn is not None and placements is not None:
-            drawn = drawn + placements
-        return Advance(
-            state, torch.stack(signals, 1), torch.stack(expects, 1), log_probability=drawn
-        )
+        drawn = None
+        if logarithms:
+            drawn = torch.stack(logarithms, 1).unflatten(1, (-1, substeps)).sum(2) + placements
+        return Advance(state, torch.stack(signals, 1), torch.stack(expects, 1), drawn)
 
     def steps(
         self, coefficients: Tensor, steps: int, first_period: int
@@ -98,29 +82,12 @@ class RouchonSolver(Solver):
                 operators, rates = next(timeline)
                 if changed or model.system.channels_vary:
                     channels, extra = schedule.at(operators, rates, model.amplitudes(slot))
-                    maps = Splitting(model, channels, self.decay)
+                    maps = model.splitting(channels, self.decay)
                     changed = changed or extra is not None
             if changed:
                 propagate = self._propagator(slot, extra)
             assert maps is not None
             yield propagate, maps
-
-    def _measure(self, maps: Splitting, state: States, given: Tensor, replaying: bool) -> Reading:
-        """Every monitored channel's map."""
-        if not maps.counting:
-            return (
-                maps.homodyne(state, given, replaying) if maps.homodyne else Reading(state, given)
-            )
-        columns, logarithms = {}, []
-        if maps.homodyne:
-            state, signal, _ = maps.homodyne(state, given[:, maps.diffusive], replaying)
-            columns = dict(zip(maps.diffusive, signal.split(1, 1), strict=True))
-        for k, count in zip(self.model.counted, maps.counting, strict=True):
-            state = normalise(state) if columns else state
-            state, columns[k], logarithm = count(state, given[:, k], replaying)
-            logarithms += [] if logarithm is None else [logarithm]
-        signal = torch.cat([columns[k] for k in sorted(columns)], 1)
-        return Reading(state, signal, sum(logarithms[1:], logarithms[0]))
 
     @functools.cached_property
     def _norms(self) -> Tensor:
@@ -133,6 +100,10 @@ class RouchonSolver(Solver):
             return lambda state: state
         coefficients = coefficients if coefficients.shape[1] else coefficients[:1]
         angles = torch.nn.functional.pad(coefficients, (1, 0), value=1.0) * (model.step / 2)
+        if model.wait:
+            angles = (
+                angles * model.wait.time(model.amplitudes(coefficients))[:, None] / model.period
+            )
         large = model.dimension > _LARGEST_EXPONENTIAL and len(angles) > 1
         if model.ket and (large or self.terms.is_sparse) and extra is None:
             bound = float((angles.detach().abs() @ self._norms).nan_to_num(0, 0, 0).max())

@@ -20,7 +20,8 @@ class Schedule:
     """A channel's operator is exp(−iφ) C + u, for its phase φ and its displacement u.
 
     Since 𝓓[C + u] = 𝓓[C] − i[H_u, ·] with H_u = (i/2)(u*C − uC†), a displacement comes with the
-    Hamiltonian −γH_u, which leaves the mean evolution as it was.
+    Hamiltonian −γH_u, which leaves the mean evolution as it was. A wait that is shorter than it
+    could be has its rates scaled down.
     """
 
     def __init__(self, model: Model) -> None:
@@ -46,7 +47,7 @@ class Schedule:
         self.rates, self.phases = (m.real.to(model.device, model.real) for m in (rates, phases))
         self.shifts, self.offsets = (
             shifts.to(model.operators.device, model.dtype),
-            torch.stack(offsets).to(model.dtype),
+            torch.stack(offsets).to(model.dtype) if offsets else shifts.new_zeros(0),
         )
         self.displaced = model.rates.new_tensor([system.rows[k].displaced for k in model.order])
         self.sets_rates, self.sets_phases = bool(self.rates.any()), bool(self.phases.any())
@@ -82,9 +83,9 @@ class Schedule:
         model, rates = self.model, self.model.rates[:, None]
         if model.system.channels_vary:
             rates = model.system.rates_at(model.step_times(first_period, amplitudes.shape[1]))
-            rates = (
-                rates[..., model.order].to(model.real).unflatten(1, (-1, model.substeps)).mean(2)
-            )
+            rates = rates[..., model.order].to(model.real).unflatten(1, (-1, model.steps))
+            lengths = [e.step for e in model.evolutions for _ in range(e.substeps)]
+            rates = rates.mT @ rates.new_tensor(lengths) / model.period
         return self._with_controls(rates, amplitudes)
 
     def in_time(self, first_period: int, periods: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -111,7 +112,10 @@ class Schedule:
         diagonal = self.diagonal
         if operators is not model.operators:  # a coefficient's gradient reaches entries that are 0
             diagonal = self._diagonal(operators)
-        rates = self._with_controls(rates, amplitudes)
+        rates, dark_rates = self._with_controls(rates, amplitudes), model.dark_rates
+        if model.wait:
+            share = model.wait.time(amplitudes)[:, None] / model.period
+            rates, dark_rates = rates * share, dark_rates * share
         if self.sets_phases:
             phasors = torch.exp(-1j * (amplitudes @ self.phases))
             operators = phasors[..., None, None] * operators.to_dense()
@@ -122,4 +126,5 @@ class Schedule:
                 half = (-0.5j * rates[..., None, None] * shifts.conj() * operators).sum(1)
                 hamiltonian = half + dagger(half)
             operators = operators + shifts * self.identity
-        return Channels(operators, rates * model.step, model.efficiencies, diagonal), hamiltonian
+        strengths, darks = rates * model.step, dark_rates * model.step
+        return Channels(operators, strengths, model.efficiencies, diagonal, darks), hamiltonian

@@ -15,6 +15,7 @@ from dbctrl.loop.plant import as_limits
 from dbctrl.model.control import Control
 from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import Channel, System
+from dbctrl.model.timing import Stop, Wait
 from dbctrl.tasks.costs import Cost
 from dbctrl.tasks.language.arrays import to_entries
 from dbctrl.tasks.language.keys import KEYS, Plain, with_format
@@ -59,6 +60,8 @@ def describe_task(task: Task) -> dict[str, Any]:
         "training": task.training,
     }
     spec |= {key: getattr(task, key) for key in (*_SETTINGS, "power_cost", "slew_cost")}
+    if task.time_cost:
+        spec["time_cost"] = task.time_cost
     if task.goal != "hold":
         spec["goal"] = task.goal
     if isinstance(task.cost, Cost):
@@ -104,7 +107,10 @@ def _controls(task: Task) -> tuple[dict[str, Any], dict[str, str]]:
 
 def _operations(system: System, writer: Writer, symbols: Mapping[str, str]) -> dict[str, Any]:
     sections: dict[str, Any] = {}
-    for index, step in enumerate(system.operations, 1):
+    for index, step in enumerate(system.cycle, 1):
+        if isinstance(step, Wait | Stop):
+            sections.setdefault("order", []).append(_timing(step, symbols))
+            continue
         if isinstance(step, Gate):
             section, entry = "gates", _gate(step, writer, symbols)
         else:
@@ -112,6 +118,14 @@ def _operations(system: System, writer: Writer, symbols: Mapping[str, str]) -> d
         sections.setdefault(section, {})[f"step {index}"] = entry | {"periods": step.periods}
         sections.setdefault("order", []).append(f"step {index}")
     return sections
+
+
+def _timing(step: Wait | Stop, symbols: Mapping[str, str]) -> dict[str, Plain]:
+    names = [symbols[control.name] for control in step.controls]
+    if isinstance(step, Stop):
+        return {"stop": names[0]}
+    constant = float(step.constant.detach().mean())
+    return {"wait": f"{step.scale!r}*{names[0]} + {constant!r}" if names else constant}
 
 
 def _gate(gate: Gate, writer: Writer, symbols: Mapping[str, str]) -> dict[str, Any]:

@@ -27,6 +27,6 @@ def record_names(task: Task, problem: Problem) -> tuple[str, ...]:
         for coupling in device.couplings
         for part in ((" I", " Q") if coupling.heterodyne else ("",))
     ]
-    steps = zip(device.steps, system.operations, strict=True)
+    steps = zip(device.steps, system.cycle, strict=True)
     outcomes = [named(step.key) for step, built in steps if isinstance(built, Measurement)]
     return (*(rows[row] for row in system.monitored), *outcomes)

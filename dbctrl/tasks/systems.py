@@ -15,15 +15,16 @@ from dbctrl.model.control import Control
 from dbctrl.model.convert import as_tensor
 from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import DENSE_LIMIT, Channel, System
+from dbctrl.model.timing import Entry, Stop, Wait
 from dbctrl.model.types import OperatorLike
 from dbctrl.solvers.noise import Noise, derive_seed
 from dbctrl.tasks.language.channels import Coupling
 from dbctrl.tasks.language.device import Device
-from dbctrl.tasks.language.discrete import GateStep, MeasurementStep
+from dbctrl.tasks.language.discrete import GateStep, MeasurementStep, Step
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.problem import Spread
 from dbctrl.tasks.language.scalars import Numeric, Scalar, knots, unknowns, value_of
-from dbctrl.tasks.language.values import Matrix, Value, is_diagonal, names_of
+from dbctrl.tasks.language.values import Matrix, Value, is_diagonal, names_of, shape_of
 
 Values = Mapping[str, Tensor]
 
@@ -77,6 +78,17 @@ class Kraus(nn.Module):
     def diagonal(self, *controls: Tensor) -> Inexact[Tensor, "batch outcome d"]:
         return self._stacked(self._program.compact, controls)
 
+    def on_objects(self, *controls: object) -> list[np.ndarray]:
+        """The matrices for controls that are objects with NumPy's arithmetic, as tracing needs."""
+        values: dict[str, Numeric] = {
+            n: np.array([u]) for n, u in zip(self.controls, controls, strict=True)
+        }
+        values |= zip(
+            self.names, self.get_buffer("values").tolist() if self.names else (), strict=True
+        )
+        d = shape_of(self.operators[0])
+        return [Program().matrix(operator, values).reshape(d) for operator in self.operators]
+
     def forward(self, *controls: Tensor) -> Complex[Tensor, "batch outcome d d"]:
         return self._stacked(self._program.matrix, controls)
 
@@ -94,12 +106,7 @@ def assemble(device: Device, values: Values) -> System:
             operator if operator is not None and is_term else Control(c.name, operator, c.range)
         )
     channels = [_channel(coupling, values, named) for coupling in device.couplings]
-    steps = [
-        _gate(step, values, named)
-        if isinstance(step, GateStep)
-        else _measurement(step, values, named)
-        for step in device.steps
-    ]
+    steps = [_entry(step, values, named) for step in device.steps]
     return System(_terms(device.hamiltonian, values), channels, controls, measurements=steps)
 
 
@@ -156,6 +163,17 @@ def _channel(c: Coupling, values: Values, named: Mapping[str, Control]) -> Chann
 
 def _matrix(operator: Value, values: Values) -> Tensor:
     return torch.as_tensor(Program("torch").matrix(operator, values))
+
+
+def _entry(step: Step, values: Values, named: Mapping[str, Control]) -> Entry:
+    if isinstance(step, GateStep):
+        return _gate(step, values, named)
+    if isinstance(step, MeasurementStep):
+        return _measurement(step, values, named)
+    if step.offset is None:
+        return Stop(named[str(step.control)])
+    offset = cast(Numeric, _number(step.offset, values, None if step.control else 0))
+    return Wait(named[step.control], step.scale, offset) if step.control else Wait(offset)
 
 
 def _gate(step: GateStep, values: Values, named: Mapping[str, Control]) -> Gate:

@@ -13,21 +13,30 @@ from dbctrl.detection.kinds import detections
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
-from dbctrl.loop.gradients import likelihood_ratios, reweighted
-from dbctrl.loop.histories import run_histories
+from dbctrl.loop.feedback import Feedback
+from dbctrl.loop.gradients import likelihood_ratios, reweighted, warn_of_zero_rates
+from dbctrl.loop.histories import count_histories, every_record
+from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables, StateFunction, is_function, require_one_by_one
-from dbctrl.loop.plant import Plant, count_periods
-from dbctrl.loop.run import Run
-from dbctrl.loop.simulate import simulate
+from dbctrl.loop.plant import Plant, Span, count_periods
+from dbctrl.loop.precision import in_precision, working_dtype
+from dbctrl.loop.run import Bookmark, Carry, Run
+from dbctrl.loop.start import starting_states
+from dbctrl.loop.stepper import Stepper
 from dbctrl.loop.subspace import Subspace
-from dbctrl.loop.substeps.choice import StepChoice, Substeps, as_substeps, unchecked
-from dbctrl.loop.substeps.motion import Span
+from dbctrl.loop.substeps.choice import Obeyed, StepChoice, Substeps, as_substeps
 from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import as_count, as_ket, as_list, as_number, as_operator, to_density
 from dbctrl.model.dims import agreed_dims
+from dbctrl.model.eager import eager
 from dbctrl.model.operators import norm_bound, projector
+from dbctrl.model.states import KETS, MATRICES
 from dbctrl.model.system import DENSE_LIMIT, System
 from dbctrl.model.types import ArrayLike
+from dbctrl.solvers.choice import usable_solver
+from dbctrl.solvers.cycle import stop_places
+from dbctrl.solvers.noise import Noise
+from dbctrl.solvers.spec import RunSpec, Stops
 
 _TYPICAL_DRAWS = 64  # of a task's spread, among which the step serves the hardest
 
@@ -57,6 +66,7 @@ class Task(Plant):
             It is taken never to fall below 0, or below its attribute `floor`.
         goal: "hold" scores the whole run. "final" scores its end alone, and lets a controller
             count the periods.
+        time_cost: with a `Stop`, the price of each unit of time until a trajectory ends.
         name: shown in tables and logs.
         control_names: likewise.
         truncations: the projector on each top level that should stay empty, by name.
@@ -81,6 +91,7 @@ class Task(Plant):
     goal: str = "hold"
     power_cost: float = 0.0
     slew_cost: float = 0.0
+    time_cost: float = 0.0
     name: str = "task"
     control_names: Sequence[str] = ()
     truncations: Sequence[tuple[str, Tensor]] = ()
@@ -93,7 +104,7 @@ class Task(Plant):
         d, controls = self.system.dimension, len(self.system.controls)
         self._set("duration", as_number(self.duration, "duration"))
         count_periods(self.duration, self.period, "duration", "period")
-        for name in ("power_cost", "slew_cost"):
+        for name in ("power_cost", "slew_cost", "time_cost"):
             self._set(name, as_number(getattr(self, name), name, allow_zero=True))
         if self.target is None and self.observable is None and self.cost is None:
             raise InputError(
@@ -108,6 +119,15 @@ class Task(Plant):
             require_one_by_one(self.cost, "cost", self.system)
         if self.goal not in ("hold", "final"):
             raise InputError(f"goal={self.goal!r} is unknown; use 'hold' or 'final'")
+        if self.system.stops and self.goal != "final":
+            raise InputError(
+                "the task has a stop, but its goal is to hold, which never ends; use the goal final"
+            )
+        if self.time_cost and not self.system.stops:
+            raise InputError(
+                f"time_cost={self.time_cost:g} has no effect, since every trajectory lasts the "
+                "whole duration; add a stop, or leave it out"
+            )
         if self.target is not None:
             self._set("target", as_ket(self.target, "target", d))
         if self.observable is not None:
@@ -155,6 +175,7 @@ class Task(Plant):
             and self.cost is None
             and not self.power_cost
             and not self.slew_cost
+            and not self.time_cost
         )
         return "infidelity" if plain else "cost"
 
@@ -211,16 +232,20 @@ class Task(Plant):
     def _typical_system(self) -> System:
         return self.vary(0, 0, _TYPICAL_DRAWS) if self.vary else self.subspace.system
 
-    def _step_choice(self, duration: float | None, solver: str = "kraus") -> StepChoice:
+    def _span(self, duration: float | None) -> Span:
         length = as_number(self.duration if duration is None else duration, "duration")
-        span = Span(self.period, count_periods(length, self.period, "duration", "period"))
+        return Span(self.period, count_periods(length, self.period, "duration", "period"))
+
+    def _step_choice(self, duration: float | None, solver: str = "kraus") -> StepChoice:
+        span = self._span(duration)
         system, start = self._typical_system, self.subspace.start
         start = start if system.keeps_purity else to_density(start)
-        watched = Observables(self._watched(()), self.subspace.system).given
+        watched = self.watched(self.subspace.system).given
         return StepChoice(
             system, start[None], span, self.ranges, solver, watched=watched, are_costs=True
         )
 
+    @eager
     def rollout(
         self,
         controller: ControllerLike | None = None,
@@ -233,43 +258,29 @@ class Task(Plant):
         dtype: torch.dtype = torch.complex64,
         solver: str = "kraus",
         observables: ArrayLike = (),
+        stops: Stops = "obey",
     ) -> Run:
         """`simulate` in this task's loop.
 
         Observable 0 of the result is the infidelity or the task's observable; yours follow it.
-        A number of `substeps` is obeyed with no warning, as training needs.
+        A number of `substeps` is obeyed with no warning, as training needs. With
+        `stops="watch"` no trajectory stops, and `stop_costs` tells what stopping would have cost.
         """
-        space = self.subspace
-        system = self.vary(seed, first_trajectory, trajectories) if self.vary else space.system
-        system = system.continued(self.periods) if self.vary and self.goal == "hold" else system
         agreed_dims(system=self.system, observables=observables)
-        is_chosen = as_substeps(substeps) == "auto"
+        solver, is_chosen = usable_solver(solver), as_substeps(substeps) == "auto"
         if is_chosen and solver == "kraus":
             substeps = self.substeps(duration)
         elif is_chosen:  # torchsde needs more, and "plain" may run no kernel in choosing
             substeps = self._step_choice(duration, solver).resolve("auto")
-        with unchecked():
-            run = simulate(
-                system,
-                space.start,
-                self.duration if duration is None else duration,
-                self.period,
-                trajectories,
-                seed,
-                self._watched(observables),
-                controller=space.restrict_controller(
-                    on_increments(controller, self.detector), self
-                ),
-                delay=self.delay,
-                limit=self.limit,
-                detector_bandwidth=self.detector_bandwidth,
-                actuator_bandwidth=self.actuator_bandwidth,
-                substeps=substeps,
-                first_trajectory=first_trajectory,
-                dtype=dtype,
-                solver=solver,
-                progress=False,
-            )
+        noise = Noise(
+            as_count(seed, "seed", least=0),
+            as_count(trajectories, "trajectories"),
+            as_count(first_trajectory, "first_trajectory", least=0),
+        )
+        spec = self.run_spec(noise, cast(int, substeps), dtype, solver, stops)
+        warn_of_zero_rates(spec.system)
+        loop = self._loop(spec, on_increments(controller, self.detector), duration, observables)
+        run = in_precision(replace(loop, noise=noise).run(self.first_carry(spec)), dtype)
         scoring = not torch.is_grad_enabled() and not self.limits.isfinite().all()
         if is_chosen or (scoring and run.substeps >= self.substeps(duration)):
             self._step_choice(duration).review(run)
@@ -284,41 +295,100 @@ class Task(Plant):
         dtype: torch.dtype = torch.complex64,
         solver: str = "kraus",
         copies: int = 1,
+        stops: Stops = "obey",
     ) -> tuple[Run, Float[Tensor, " history"]]:
         """A rollout for each record that discrete measurements can give, and its probability."""
-        space = self.subspace
-        periods = (
-            self.periods if duration is None else count_periods(duration, self.period, "duration")
+        periods = self._span(duration).periods
+        count = int(count_histories(self.system, periods)) * copies
+        spec = self.run_spec(Noise(0, count), substeps, dtype, usable_solver(solver), stops)
+        records = every_record(spec.system, periods, spec.dtype.to_real()).repeat(copies, 1, 1)
+        loop = replace(self._loop(spec, controller, duration, ()), records=records)
+        run = in_precision(loop.run(self.first_carry(spec)), dtype)
+        return self._as_rollout(run), cast(Tensor, run.log_likelihood).exp()
+
+    def run_spec(
+        self,
+        noise: Noise,
+        substeps: int = 1,
+        dtype: torch.dtype = torch.complex64,
+        solver: str = "kraus",
+        stops: Stops = "obey",
+    ) -> RunSpec:
+        """How the trajectories of this noise are run, within the subspace and with their draws."""
+        system, start = self.subspace.system, self.subspace.start
+        if self.vary is not None:
+            system = self.vary(noise.seed, noise.first_trajectory, noise.trajectories)
+            system = system.continued(self.periods) if self.goal == "hold" else system
+        if system.ensemble not in (None, noise.trajectories):
+            raise InputError(
+                f"vary gave values for {system.ensemble} trajectories, and was asked for "
+                f"{noise.trajectories}; return one value for each"
+            )
+        watched = self.watched(system)
+        choice = StepChoice(system, start[None], self._span(None), self.ranges)
+        return RunSpec(
+            system=system,
+            period=self.period,
+            substeps=choice.resolve(Obeyed(substeps)),
+            dtype=working_dtype(dtype, system, self.period, watched.parts),
+            form=KETS if start.ndim == 1 and system.keeps_purity else MATRICES,
+            observables=watched.operators,
+            bounds=self.limits + self.centres.abs(),
+            trajectories=noise.trajectories,
+            solver=solver,
+            stops=stops,
         )
-        loop = {
-            name: getattr(self, name) for name in ("period", "delay", "limit", "actuator_bandwidth")
-        }
-        run, probabilities = run_histories(
-            Plant(system=space.system, start=space.start, **loop),
-            space.restrict_controller(controller, self),
-            periods,
-            Observables(self._watched(()), space.system),
-            substeps,
-            dtype,
-            solver,
-            copies,
+
+    def first_carry(self, spec: RunSpec) -> Carry:
+        mark = Bookmark(Carry(self.subspace.start[None]), 0, self.period, spec.substeps, None)
+        return Carry(starting_states(spec.system, mark, spec.trajectories))
+
+    def path(self, trajectories: int = 64) -> str:
+        """The fastest path that a training step can take, as `run.path` names it."""
+        with torch.no_grad():
+            spec = self.run_spec(Noise(0, trajectories), stops="watch")
+            solver = Stepper(replace(spec, differentiable=True)).solver
+        filtered = self.detector_bandwidth or self.actuator_bandwidth
+        looks = self.watched(spec.system).need_state
+        return "compiled loop" if solver.loops and not (filtered or looks) else solver.name
+
+    def _loop(
+        self,
+        spec: RunSpec,
+        controller: ControllerLike | None,
+        duration: float | None,
+        observables: ArrayLike,
+    ) -> Loop:
+        feedback, inside = None, self.subspace.restrict_controller(controller, self)
+        if inside is not None:
+            feedback = Feedback(inside, self, spec.dtype.to_real(), spec.solver)
+        return Loop(
+            spec=spec,
+            observables=self.watched(spec.system, observables),
+            periods=self._span(duration).periods,
+            feedback=feedback,
+            progress=False,
         )
-        return self._as_rollout(run), probabilities
 
     @property
     def _by_overlap(self) -> bool:
         """Whether the fidelity is watched, because the cost's operator would be too large."""
         return self.observable is None and self.cost is None and self.system.dimension > DENSE_LIMIT
 
-    def _watched(self, observables: ArrayLike) -> list[Tensor | StateFunction]:
+    def watched(self, system: System, observables: ArrayLike = ()) -> Observables:
+        """Within the subspace: what `state_costs` takes, and then the `observables`."""
         first = self.target if self._by_overlap else self.cost
         first = self.cost_operator if self.is_linear and not self._by_overlap else first
-        return [self.subspace.restrict_observable(o) for o in (first, *as_list(observables))]
+        inside = map(self.subspace.restrict_observable, (first, *as_list(observables)))
+        return Observables(list(inside), system)
+
+    def state_costs(self, means: Tensor) -> Tensor:
+        return 1 - means if self._by_overlap else means
 
     def _as_rollout(self, run: Run) -> Run:
         expect = run.expect
         if self._by_overlap:
-            expect = torch.cat([1 - expect[..., :1], expect[..., 1:]], -1)
+            expect = torch.cat([self.state_costs(expect[..., :1]), expect[..., 1:]], -1)
         return replace(
             run,
             expect=expect,
@@ -331,13 +401,48 @@ class Task(Plant):
         """The cost at the end of each period of a rollout. Its mean has an unbiased gradient."""
         if run._pathwise is not None and run._draws is not None:
             return reweighted(self.costs(run._pathwise), likelihood_ratios(run._draws)[:, 1:])
-        costs, amplitudes = run.expect[:, 1:, 0].real, run.amplitudes
-        if not (self.power_cost or self.slew_cost):
-            return costs
+        costs = run.expect[:, 1:, 0].real
+        if self.time_cost:
+            times = (
+                run.times[1:]
+                if run.stop_times is None
+                else run.times[1:].minimum(run.stop_times[:, None])
+            )
+            costs = costs + self.time_cost * times.to(costs)
+        return costs + self._spent(run) if self.power_cost or self.slew_cost else costs
+
+    def stop_costs(self, run: Run) -> tuple[Float[Tensor, "trajectory place"], Tensor]:
+        """For a rollout that watched its stops: the cost of ending at each, in order of time.
+
+        Also returns each one's command, which runs from −1 to 1 and stops above 0. Like the
+        `_pathwise` run, these lack the likelihood ratios of clicks and outcomes.
+        """
+        run, stops = run._pathwise or run, self.system.stops
+        assert run._at_stops is not None
+        places = stop_places(self.system.stages(self.period), self.system, run.amplitudes)
+        times = torch.stack([time for time, _ in places], 2) + run.times[:-1, None].to(
+            run.amplitudes
+        )
+        costs = run._at_stops[..., 0].real + self.time_cost * times.flatten(1)
+        if self.power_cost or self.slew_cost:  # what was spent until then, over the whole duration
+            shares = (
+                torch.arange(1, run.amplitudes.shape[1] + 1).to(costs) / run.amplitudes.shape[1]
+            )
+            costs = costs + (self._spent(run) * shares).repeat_interleave(len(stops), 1)
+        columns = [self.system.control_index(stop.controls[0]) for stop in stops]
+        centres, limits = (values[columns].to(costs) for values in (self.centres, self.limits))
+        return costs, ((run.amplitudes[..., columns] - centres) / limits).flatten(1)
+
+    def effort(self, amplitudes: Tensor, before: Tensor) -> Float[Tensor, "trajectory period"]:
+        """The costs on power and slew, of amplitudes that follow the one period `before`."""
         effort = (amplitudes * self.power_cost**0.5).square().sum(2)
         if self.slew_cost:
-            changes = amplitudes.diff(dim=1, prepend=torch.zeros_like(amplitudes[:, :1]))
+            changes = amplitudes.diff(dim=1, prepend=before)
             effort = effort + (changes * (self.slew_cost**0.5 / self.period)).square().sum(2)
+        return effort
+
+    def _spent(self, run: Run) -> Float[Tensor, "trajectory period"]:
+        effort = self.effort(run.amplitudes, torch.zeros_like(run.amplitudes[:, :1]))
         if self.goal == "final":
             effort = effort.cumsum(1) / torch.arange(1, effort.shape[1] + 1).to(effort)
-        return costs + effort
+        return effort

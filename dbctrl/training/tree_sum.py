@@ -13,6 +13,7 @@ from dbctrl.model.operators import dagger
 from dbctrl.model.span import is_diagonal
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.cycle import GateUnitary, KrausOperators, operators_of
+from dbctrl.solvers.spec import RunSpec
 from dbctrl.tasks.task import Task
 
 Roots = Complex[Tensor, "node d rank"]
@@ -25,14 +26,14 @@ def is_unmixed(task: Task) -> bool:
     system = task.system
     still = not (len(system.channels) or len(system.drives) or system.hamiltonian.to_dense().any())
     faithful = all(getattr(step, "confusion", None) is None for step in system.operations)
-    plain = not (task.power_cost or task.slew_cost or task.actuator_bandwidth)
+    plain = not (task.power_cost or task.slew_cost or task.actuator_bandwidth or system.stops)
     return still and faithful and plain and not system.controls.to_dense().any()
 
 
 class TreeSum:
     def __init__(self, task: Task) -> None:
         self.task, system = task, task.system
-        model = Model(system, system.controls[:0], task.period, 1, torch.complex64, False, True)
+        model = Model.of(RunSpec(system=system, period=task.period, dtype=torch.complex64))
         self.steps = [(step, operators_of(step, model)) for step in system.operations]
         start, idle = to_density(task.start).detach(), task.centres.float()[None]
         # Diagonal measurements keep a diagonal state so, and R is then just its diagonal.

@@ -4,13 +4,7 @@ The coefficients are rounded fits to timings. They are constants, so that a budg
 number of steps on every machine.
 """
 
-import torch
-
 from dbctrl.loop.histories import count_histories
-from dbctrl.loop.observables import Observables
-from dbctrl.solvers.base import Model
-from dbctrl.solvers.choice import choose_solver
-from dbctrl.solvers.compiled.traced.solver import TracedSolver
 from dbctrl.tasks.objective import SMALL_TREE, Objective
 from dbctrl.tasks.task import Task
 
@@ -20,15 +14,8 @@ class Work:
         self.task, self.system = task, task.subspace.system
         self.is_pure = task.start.ndim == 1 and self.system.keeps_purity
         is_steady = self.system.diffusive and not self.system.channels_vary
-        self.is_traced = not is_steady and self._is_traced()
+        self.is_traced = not is_steady and task.path() == "compiled loop"
         self.is_compiled = is_steady or self.is_traced
-
-    def _is_traced(self) -> bool:
-        system, period = self.system, self.task.period
-        nothing = Observables((), system).operators
-        model = Model(system, nothing, period, 1, torch.complex64, self.is_pure, controlled=True)
-        with torch.no_grad():
-            return isinstance(choose_solver("kraus", model, 1), TracedSolver)
 
     def run(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """Without a gradient."""

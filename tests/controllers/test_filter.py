@@ -172,7 +172,7 @@ def test_the_kernels_give_the_plain_amplitudes_and_gradients(name):
 def test_the_kernels_serve_every_kind_of_measurement_and_control(name):
     task, policy = EVERY_TASK[name](), any_policy(name)
     found, wanted = (amplitudes_and_gradients(task, policy, solver=s) for s in ("kraus", "plain"))
-    assert (found[0] == "compiled loop") == (name in ("clicks", "phase", "displaced"))
+    assert (found[0] == "compiled loop") == (name != "gates")
     torch.testing.assert_close(found[1:], wanted[1:], rtol=0, atol=1e-6)
 
 

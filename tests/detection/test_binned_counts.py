@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 import dbctrl
 from dbctrl import Channel, DbctrlWarning, System, replay
-from dbctrl.solvers.binned import evenly_placed
+from dbctrl.loop.substeps.choice import Obeyed
 from support.solvers import LOWER, PLUS, UP, X, Y, Z, assert_close
 
 ONE, EXCITED = np.eye(2), torch.outer(UP, UP)
@@ -73,8 +73,7 @@ def test_a_count_is_predicted_from_the_whole_of_its_period():
     chances = (resolved(1.5 * X, counters, 0.5) @ EXCITED.numpy().ravel())[:, [0, 3]].sum(1).real
     given = (System(1.5 * X, counted(counters)), UP, np.zeros((1, 1, 1)), 0.5)
     assert float(replay(*given).predicted) == pytest.approx(chances @ np.arange(7), rel=0.01)
-    with evenly_placed():  # of first order in the step
-        fine = replay(*given, substeps=256)
+    fine = replay(*given, substeps=Obeyed(256, sums_clicks=False))  # of first order in the step
     assert float(fine.predicted) == pytest.approx(chances @ np.arange(7), rel=1e-3)
 
 

@@ -13,7 +13,7 @@ from dbctrl import Channel, Control, Gate, InputError, Measurement, System, Task
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy
-from dbctrl.solvers.binned import evenly_placed
+from dbctrl.loop.substeps.choice import Obeyed
 from dbctrl.tasks import objective
 from dbctrl.tasks.objective import Objective
 from support.solvers import I2, LOWER, PLUS, UP, X, Y, Z, assert_close, assert_mean
@@ -239,8 +239,8 @@ def test_an_increment_is_predicted_from_the_whole_of_its_period(beside, solver):
     system = dbctrl.System(5 * X, channels, [u] * (beside == "phase"), coin)
     records = torch.zeros(1, 1, system.record_width)
     given = {"amplitudes": [[0.0]]} if beside == "phase" else {}
-    with evenly_placed():
-        run = dbctrl.replay(system, [1, 0], records, 0.2, substeps=200, solver=solver, **given)
+    steps = Obeyed(200, sums_clicks=False)
+    run = dbctrl.replay(system, [1, 0], records, 0.2, substeps=steps, solver=solver, **given)
 
     def bloch(t, v):
         gamma = ramped(t) if beside == "ramp" else 0.5

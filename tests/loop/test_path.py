@@ -31,7 +31,7 @@ def law(system):
         (qubit(), recurrent, {}, "compiled loop"),
         (qubit(), law, {"delay": 0.01}, "compiled loop"),
         (qubit(), law, {"detector_bandwidth": 5}, "compiled step"),
-        (qubit([Z, (X, math.cos)]), recurrent, {}, "compiled step"),
+        (qubit([Z, (X, math.cos)]), recurrent, {}, "compiled loop"),
         (qubit(Z.clone().requires_grad_()), recurrent, {}, "compiled loop"),
         (qubit(), Leaky, {}, "compiled step"),
         (qubit(), lambda system: None, {}, "compiled step"),

@@ -6,8 +6,9 @@ import qutip
 import torch
 
 from dbctrl import Channel, System
-from dbctrl.solvers.base import Model
+from dbctrl.solvers.base import Block, Model
 from dbctrl.solvers.choice import choose_solver
+from dbctrl.solvers.spec import RunSpec
 from support.solvers import LOWER, X, Y, Z, every_solver, slope
 
 pytestmark = every_solver
@@ -17,9 +18,9 @@ RHO = (torch.eye(2) + 0.6 * X + 0.3 * Y + 0.5 * Z) / 2
 def final_states(solver, system, normals, step):
     """From RHO, on the unit normals [trajectory, step, record]."""
     count, steps, _ = normals.shape
-    model = Model(system, system.controls, step * steps, steps, torch.complex128, False, False)
+    model = Model.of(RunSpec(system=system, period=step * steps, substeps=steps, solver=solver))
     start, undriven = model.enter(RHO.expand(count, 2, 2)), normals.new_zeros(count, 1, 0)
-    return model.leave(choose_solver(solver, model, count).advance(start, undriven, normals).state)
+    return model.leave(choose_solver(model).advance(start, Block(undriven, normals)).state)
 
 
 def test_the_weak_order_is_one(solver):

@@ -1,8 +1,8 @@
 """What the controllers that run a `FilterLaw` on a `QuantumFilter` share."""
 
 import functools
-from typing import TypeGuard
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -12,9 +12,6 @@ from dbctrl.controllers.filter.quantum import QuantumFilter, Steer
 from dbctrl.controllers.hooks import is_altered
 from dbctrl.loop.controller import CompiledLoop, Controller
 from dbctrl.solvers.base import Solver
-from dbctrl.solvers.choice import kernels_allowed
-from dbctrl.solvers.compiled.step.solver import CompiledSolver
-from dbctrl.solvers.compiled.traced.solver import TracedSolver
 
 
 class FilterController(Controller):
@@ -42,9 +39,9 @@ class FilterController(Controller):
     def forward(
         self, samples: Tensor, memory: Tensor, *, applied: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        samples, fused = samples.to(self.limits.dtype), self.fused and kernels_allowed()
+        samples = samples.to(self.limits.dtype)
         inputs = self.encode(samples)
-        return self.filter.run(samples, inputs, memory, self.steering(), fused, applied)
+        return self.filter.run(samples, inputs, memory, self.steering(), self.fused, applied)
 
     def advise(
         self,
@@ -66,16 +63,10 @@ class FilterController(Controller):
             return None
         if self.limits.dtype != real or (limits < self.limits).any():
             return None
-        if tracker.detector or tracker.actuator or tracker.plant.centres.any():
+        if tracker.detector or tracker.actuator or solver.values.requires_grad:
             return None
-        if len(tracker.system.drives) or not _loops(tracker.solver(real, True)):
+        if not torch.equal(tracker.system.centres, solver.model.system.centres):
             return None
-        if not _loops(solver) or solver.values.requires_grad:
+        if len(tracker.system.drives) or not tracker.stepper(real, True).solver.loops:
             return None
         return functools.partial(run_loop, tracker, self.law(), solver)
-
-
-def _loops(solver: Solver) -> TypeGuard[CompiledSolver | TracedSolver]:
-    """Whether its kernel runs whole periods, forward and backward."""
-    whole = isinstance(solver, CompiledSolver) and not solver.model.counted
-    return whole or isinstance(solver, TracedSolver)

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from dbctrl.controllers.filter.prediction import to_matrices
 from dbctrl.controllers.filter.quantum import QuantumFilter
-from dbctrl.detection.kinds import detections
+from dbctrl.detection.kinds import Columns, detections
 from dbctrl.loop.controller import Controller, Memory, Samples
 from dbctrl.loop.plant import Plant
 from dbctrl.model.operators import dagger
-from dbctrl.solvers.choice import kernels_allowed
 
 MOST_OUTCOMES = 16
 _WORK = 2e5  # candidates × outcomes × periods × d² for each trajectory
@@ -50,6 +49,8 @@ class Lookahead(Controller):
     samples: Tensor
     is_homodyne: Tensor
 
+    fused = True
+
     def __init__(
         self,
         tracker: QuantumFilter,
@@ -63,7 +64,7 @@ class Lookahead(Controller):
         self.controls, self.channels = plant.system.controls.detach(), plant.system.record_width
         self.memory_size, samples = sum(tracker.sizes), outcomes(plant)
         # Trajectories with the same clicks and outcomes share their trials, so those are cheaper.
-        shared = 1 if len(plant.system.monitored) > len(plant.system.counted) else 8
+        shared = 1 if Columns.of(plant.system).diffusive else 8
         affordable = shared * _WORK / (len(samples) * periods * d * d)
         half, controls = int(min(max(affordable, _FEWEST), _MOST)) // 2, len(plant.limits)
         points = 2 * torch.quasirandom.SobolEngine(controls).draw(half + 1, dtype=torch.float64) - 1
@@ -93,7 +94,7 @@ class Lookahead(Controller):
             chosen.append(torch.cat(best)[copies])
             return chosen[-1]
 
-        return self.filter.run(samples, samples, memory, steer, kernels_allowed())
+        return self.filter.run(samples, samples, memory, steer, self.fused)
 
     def _best(
         self, rho: Complex[Tensor, "batch d d"], last: Float[Tensor, "batch control"], period: int
@@ -106,8 +107,8 @@ class Lookahead(Controller):
         spreads = self._spreads(amplitudes, period)
         samples = torch.where(self.is_homodyne, signs * spreads, signs)
         states = rho.repeat_interleave(shape[1] * shape[2], 0)
-        solver = tracker.solver(last.dtype, kernels_allowed(), last.device, trial=True)
-        after = tracker.advance(solver, states, amplitudes[:, None], samples[:, None], period)
+        stepper = tracker.stepper(last.dtype, self.fused, last.device, trial=True)
+        after = tracker.advance(stepper, states, amplitudes[:, None], samples[:, None], period)
         # To first order, a Gaussian of mean m weighs the samples ±σ as 1 ± m/σ.
         odds = (
             torch.where(spreads > 0, 1 + signs * after.signal[:, 0] / spreads, 1)

@@ -4,22 +4,25 @@ This is the sampled loop without autograd's cost for each block. The filter repl
 flight, under the amplitudes that it applied m + 1 periods ago; it never reads the system's state.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbctrl.controllers.compiled_loop import Taped
 from dbctrl.controllers.filter.law import FilterLaw
 from dbctrl.controllers.filter.quantum import Belief, QuantumFilter
+from dbctrl.controllers.wiring import to_coefficients, to_inputs, to_steps
+from dbctrl.detection.base import Detection
+from dbctrl.detection.kinds import detections
 from dbctrl.loop.run import Carry
-from dbctrl.solvers.base import Advance
+from dbctrl.solvers.base import Advance, Block, Solver
+from dbctrl.solvers.compiled.kernel import PeriodKernel
 from dbctrl.solvers.compiled.networks.filter_calls import LawKernel
 from dbctrl.solvers.compiled.networks.filter_law import Signals, Span
-from dbctrl.solvers.compiled.networks.wiring import subdivide, subdivide_backward
 from dbctrl.solvers.compiled.simd import threads
-from dbctrl.solvers.compiled.simd.layout import Flow
 from dbctrl.solvers.compiled.simd.tensors import (
     batch_first,
     batch_last,
@@ -28,56 +31,15 @@ from dbctrl.solvers.compiled.simd.tensors import (
     padded,
     trimmed,
 )
-from dbctrl.solvers.compiled.step.solver import CompiledSolver, StepKernel
-from dbctrl.solvers.compiled.traced.solver import TracedKernel, TracedSolver
-
-
-class _Stepper:
-    """A step kernel over the blocks of one pass, forward or backward, with the whole run's tape."""
-
-    def __init__(
-        self,
-        kernel: StepKernel | TracedKernel,
-        states: Tensor,
-        tape: np.ndarray,
-        replaying: bool,
-        backward: bool,
-    ) -> None:
-        self.kernel, self.rows, self.tape, self.replaying = (
-            kernel,
-            kernel.rows(states),
-            tape,
-            replaying,
-        )
-        self.substeps, self.wanted = kernel.problem.substeps, np.ones(len(tape), bool)
-        self.work, self.no_values = kernel.work(backward), kernel.value_gradients(False).numpy()
-
-    def _call(self, periods: slice, arrays: tuple[np.ndarray, ...]) -> tuple[Flow, np.ndarray]:
-        tape, kernel = self.tape[periods], self.kernel
-        coefficients, inputs, signal, expect = arrays
-        flow = Flow(
-            self.rows, coefficients, inputs, signal, expect, self.wanted[periods], kernel.no_states
-        )
-        return flow, tape.reshape(kernel.blocks, tape.size // kernel.blocks)
-
-    def forward(self, periods: slice, *arrays: np.ndarray) -> None:
-        flow, tape = self._call(periods, arrays)
-        self.kernel.code.forward(self.kernel.problem, flow, self.replaying, tape, self.work)
-
-    def backward(self, periods: slice, applied: np.ndarray, *gradients: np.ndarray) -> None:
-        (flow, tape), code, problem = (
-            self._call(periods, gradients),
-            self.kernel.code,
-            self.kernel.problem,
-        )
-        code.backward(problem, applied, flow, self.no_values, self.replaying, tape, self.work)
 
 
 class _Kernels(NamedTuple):
-    system: StepKernel | TracedKernel
-    tracker: StepKernel | TracedKernel
+    system: PeriodKernel
+    tracker: PeriodKernel
     law: LawKernel
     start: Tensor  # the coordinates of the filter's state before its first sample
+    detections: Sequence[Detection]  # that encode the law's inputs, if any do
+    first_period: int
     taping: bool
 
 
@@ -85,9 +47,8 @@ class _Block(NamedTuple):
     """The rows of up to m + 1 periods. The filter may expect another m than the loop has."""
 
     periods: slice
-    queued: slice  # the same in the filter's queue, which begins m + 1 periods earlier
-    taken: slice  # and in the delay line
-    heard: slice  # of those two arrays: the periods whose samples arrive, but none before time 0
+    taken: slice  # the same in the delay line
+    heard: slice  # of that and the filter's queue: those whose samples arrive, from time 0 on
     within: slice  # `heard`, counted from the block's start
     length: int  # of `heard`
 
@@ -98,8 +59,7 @@ def _blocks(law: LawKernel, lag: int) -> Iterator[_Block]:
         stop = min(start + min(lag, queue), periods)
         first = min(max(start, law.window.first_row), stop)
         heard = (slice(first, stop), slice(first - start, stop - start), stop - first)
-        now, queued, taken = (slice(start + k, stop + k) for k in (0, queue, lag))
-        yield _Block(now, queued, taken, *heard)
+        yield _Block(slice(start, stop), slice(start + lag, stop + lag), *heard)
 
 
 class _FilterLoop(torch.autograd.Function):
@@ -110,42 +70,36 @@ class _FilterLoop(torch.autograd.Function):
         estimate: Tensor,
         queue: Tensor,
         pending: Tensor,
+        drives: Tensor,
         noise: Tensor,
         kernels: _Kernels,
         *weights: Tensor,
     ) -> tuple[Tensor, ...]:
         law, (batch, lag, records), normals = kernels.law, pending.shape, batch_last(noise)
-        real, periods = law.real, law.span.stop
-        sizes = (k.blocks * k.tape_size(k.problem.substeps) for k in kernels[:2])
-        tapes = [empty(real, periods, kernels.taping * size) for size in sizes]
-        system = _Stepper(kernels.system, state, tapes[0], replaying=False, backward=False)
-        tracker = _Stepper(kernels.tracker, estimate, tapes[1], replaying=True, backward=False)
-        line, states = (
-            empty(real, lag + periods, records, batch),
-            empty(real, lag, law.entries, batch),
-        )
+        real, periods, work = law.real, law.span.stop, law.work
+        tapes = [Taped.room(kernel, periods, kernels.taping) for kernel in kernels[:2]]
+        system, tracker = _passes(kernels, (state, estimate), tapes, backward=False)
+        line, means = (empty(real, rows, records, batch) for rows in (lag + periods, lag))
+        states = empty(real, lag, law.entries, batch)
         line[:lag], states[:] = batch_last(pending), kernels.start.numpy()[:, None]
-        signals, means = (
-            law.signals(states, line, batch_last(queue)),
-            empty(real, lag, records, batch),
-        )
-        applied, parts = signals.applied, empty(real, lag * tracker.substeps, records, batch)
+        seen = to_inputs(line, pending, kernels.detections)
+        signals = law.signals(states, seen.target, batch_last(queue))
+        applied, steps = signals.applied, kernels.system.steps
+        driven = to_coefficients(applied[law.window.delay + 1 :], drives)
+        shared = to_steps(line, pending, kernels.tracker.steps)
         expect = empty(real, periods, kernels.system.observables, batch)
         with threads.deferred():
-            for now, queued, taken, heard, within, count in _blocks(law, lag):
+            for now, taken, heard, within, count in _blocks(law, lag):
                 if count:
-                    steps = line[heard]
-                    if tracker.substeps > 1:
-                        steps = parts[: count * tracker.substeps]
-                        subdivide(steps, line[heard], law.work)
-                    tracker.forward(heard, applied[heard], steps, means[:count], states[within])
+                    given = (applied[heard], shared.forward(heard, work))
+                    tracker.forward(heard, *given, means[:count], states[within])
+                seen.forward(now, work)
                 law.forward(signals, now.start, now.stop)
-                steps = normals[now.start * system.substeps : now.stop * system.substeps]
-                system.forward(now, applied[queued], steps, line[taken], expect[now])
+                given = (driven.forward(now, work), normals[now.start * steps : now.stop * steps])
+                system.forward(now, *given, line[taken], expect[now])
         ctx.save_for_backward(*map(torch.from_numpy, tapes), *law.release())
-        ctx.kernels, ctx.signals = kernels, signals
-        ends = (kernels.system.states(system.rows), kernels.tracker.states(tracker.rows))
-        return *ends, batch_first(applied), batch_first(line), batch_first(expect)
+        ctx.kernels, ctx.signals, ctx.links = kernels, signals, (seen, driven)
+        return system.states, tracker.states, *map(batch_first, (applied, line, expect))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -153,67 +107,76 @@ class _FilterLoop(torch.autograd.Function):
         ctx: Any, grad_state: Tensor, grad_estimate: Tensor, *grad_outputs: Tensor
     ) -> tuple[Tensor | None, ...]:
         kernels, signals, tapes = ctx.kernels, ctx.signals, ctx.saved_tensors
-        system = _Stepper(kernels.system, grad_state, tapes[0].numpy(), False, backward=True)
-        tracker = _Stepper(kernels.tracker, grad_estimate, tapes[1].numpy(), True, backward=True)
+        own = [tape.numpy() for tape in tapes[:2]]
+        system, tracker = _passes(kernels, (grad_state, grad_estimate), own, backward=True)
         grad_applied, grad_line, grad_expect = (batch_last(part).copy() for part in grad_outputs)
-        law, lag, applied = kernels.law, len(signals.states), signals.applied
+        law, lag, applied, work = (
+            kernels.law,
+            len(signals.states),
+            signals.applied,
+            kernels.law.work,
+        )
+        (seen, driven), queue = ctx.links, law.window.delay + 1
+        grad_seen, grad_driven = seen.gradient(grad_line), driven.gradient(grad_applied[queue:])
+        # A step sets its inputs' gradient, so that cannot be the line's own, which is a sum.
+        grad_shared = to_steps(grad_line, grad_outputs[1], kernels.tracker.steps, apart=True)
         grad_states, grad_means = np.empty_like(signals.states), np.zeros_like(grad_line[:lag])
-        grads = Signals(grad_states, grad_line, grad_applied, np.zeros_like(signals.commands))
-        grad_parts = empty(law.real, lag * tracker.substeps, *grad_line.shape[1:])
+        commands = np.zeros_like(signals.commands)
+        grads, none = Signals(grad_states, grad_seen.target, grad_applied, commands), grad_line[:0]
+        no_values = kernels.system.value_gradients(False).numpy()
         law.begin_backward(tapes[2:])
         with threads.deferred():
-            for now, queued, taken, heard, within, count in reversed([*_blocks(law, lag)]):
-                outputs = (grad_line[:0], grad_line[taken], grad_expect[now])
-                system.backward(now, applied[queued], grad_applied[queued], *outputs)
+            for now, taken, heard, within, count in reversed([*_blocks(law, lag)]):
+                outputs = (grad_driven.rows(now), none, grad_line[taken], grad_expect[now])
+                system.backward(now, driven.rows(now), no_values, *outputs)
+                grad_driven.backward(now, work)
                 law.backward(signals, grads, now.start, now.stop)
+                grad_seen.backward(now, work)
                 if count:
-                    steps = grad_parts[: count * tracker.substeps]
-                    outputs = (steps, grad_means[:count], grad_states[within])
-                    tracker.backward(heard, applied[heard], grad_applied[heard], *outputs)
-                    subdivide_backward(steps, grad_line[heard], law.work)
-        starts = (kernels.system.states(system.rows), kernels.tracker.states(tracker.rows))
-        lines = (batch_first(grad_applied[: law.window.delay + 1]), batch_first(grad_line[:lag]))
-        return *starts, *lines, None, None, *law.gradients()
+                    given = (grad_applied[heard], grad_shared.rows(heard))
+                    outputs = (*given, grad_means[:count], grad_states[within])
+                    tracker.backward(heard, applied[heard], no_values, *outputs)
+                    grad_shared.backward(heard, work)
+        lines = (batch_first(grad_applied[:queue]), batch_first(grad_line[:lag]))
+        grad_drives = batch_first(grad_driven.target[:, : -law.controls])
+        driving = grad_drives if ctx.needs_input_grad[4] else None
+        return system.states, tracker.states, *lines, driving, None, None, *law.gradients()
+
+
+def _passes(
+    kernels: _Kernels, states: Sequence[Tensor], tapes: Sequence[np.ndarray], backward: bool
+) -> tuple[Taped, Taped]:
+    """Of the system, and of the filter, which is m + 1 periods behind."""
+    behind = kernels.law.span.elapsed - kernels.law.window.delay - 1
+    return (
+        Taped(kernels.system, states[0], kernels.first_period, tapes[0], backward),
+        Taped(kernels.tracker, states[1], behind, tapes[1], backward),
+    )
 
 
 def run_loop(
-    tracker: QuantumFilter,
-    law: FilterLaw,
-    solver: CompiledSolver | TracedSolver,
-    carry: Carry,
-    noise: Tensor,
+    tracker: QuantumFilter, law: FilterLaw, solver: Solver, carry: Carry, block: Block
 ) -> tuple[Carry, Advance, Tensor]:
-    """Run the periods that `noise` covers: the new carry, the results, and the amplitudes."""
     assert carry.pending is not None
-    (batch, lag, _), real = carry.pending.shape, solver.model.real
-    sizes = (noise.shape[2], len(solver.model.generators))  # kernels check no bounds
-    assert len(carry.state) == len(noise) == batch and sizes == (
-        len(law.input_scale),
-        law.scales.shape[1],
+    (batch, lag, width), real = carry.pending.shape, solver.model.real
+    encoded = (
+        detections(tracker.system, tracker.plant.period) if len(law.input_scale) > width else []
     )
-    belief, periods = tracker.unpack(carry.memory.to(real)), noise.shape[1] // solver.model.substeps
-    given = [
-        padded(t, real) for t in (carry.state, belief.state, belief.queue, carry.pending, noise)
-    ]
-    taping, own = needs_gradient(*given, *law), tracker.solver(real, fused=True)
-    assert isinstance(own, CompiledSolver | TracedSolver)
-    span, window = (
-        Span(0, periods, belief.elapsed, 0.0, True),
-        tracker.window(real, belief.elapsed, periods),
-    )
-    steering, start = (
-        LawKernel(law, window, len(given[0]), span, taping),
-        tracker.coordinates(tracker.start),
-    )
-    kernels = _Kernels(solver.kernel(batch), own.kernel(batch), steering, start[0], taping)
+    inputs = sum(detection.width for detection in encoded) or width
+    assert len(carry.state) == len(block.inputs) == batch  # kernels check no bounds
+    assert (inputs, solver.model.idle.shape[1]) == (len(law.input_scale), law.scales.shape[1])
+    belief = tracker.unpack(carry.memory.to(real))
+    periods = block.inputs.shape[1] // solver.model.steps
+    given = [padded(t, real) for t in (carry.state, *belief[:2], carry.pending, *block[:2])]
+    taping, own = needs_gradient(*given, *law), tracker.stepper(real, fused=True).solver
+    window = tracker.window(real, belief.elapsed, periods)
+    span = Span(0, periods, belief.elapsed, 0.0, True)
+    steering = LawKernel(law, window, len(given[0]), span, taping)
+    options = (tracker.coordinates(tracker.start)[0], encoded, block.first_period, taping)
+    kernels = _Kernels(solver.kernel(batch), own.kernel(batch), steering, *options)
     state, estimate, applied, line, expect = trimmed(
         _FilterLoop.apply(*given, kernels, *law), batch
     )
-    memory = tracker.pack(
-        Belief(estimate, applied[:, periods:], belief.detected, belief.elapsed + periods)
-    )
-    return (
-        Carry(state, memory, line[:, -lag:]),
-        solver.results(state, line[:, lag:], expect),
-        applied[:, -periods:],
-    )
+    after = Belief(estimate, applied[:, periods:], belief.detected, belief.elapsed + periods)
+    advance = solver.results(state, line[:, lag:], expect)
+    return Carry(state, tracker.pack(after), line[:, -lag:]), advance, applied[:, -periods:]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,18 +13,23 @@ from dbctrl.controllers.filter.law import FilterLaw
 from dbctrl.controllers.filter.prediction import Predictor, to_coordinates, to_matrices
 from dbctrl.controllers.filter.substeps import needed_substeps
 from dbctrl.controllers.typical import at_time_zero, averaged
+from dbctrl.detection.kinds import Columns
 from dbctrl.errors import InputError
 from dbctrl.loop.plant import Plant
+from dbctrl.loop.run import Carry
+from dbctrl.loop.stepper import Stepper
 from dbctrl.loop.subspace import Subspace
 from dbctrl.model.convert import to_density
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import without_rounding
-from dbctrl.model.states import States
-from dbctrl.solvers.base import Advance, Model, Solver
-from dbctrl.solvers.choice import choose_solver
+from dbctrl.model.states import KETS, MATRICES, States
+from dbctrl.model.timing import Evolution
+from dbctrl.solvers.base import Advance, Model
+from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.compiled.networks.filter_calls import fused_steering, pack_window
 from dbctrl.solvers.compiled.networks.filter_law import Span
 from dbctrl.solvers.compiled.networks.filter_prediction import Window
+from dbctrl.solvers.spec import RunSpec
 
 _CPU = torch.device("cpu")
 LARGEST = 48  # reachable levels
@@ -63,7 +69,7 @@ class QuantumFilter:
         averages: bool = True,
     ) -> None:
         self.plant, self.space = plant, _subspace(plant)
-        if reason := _too_large(self.space):
+        if reason := _obstacle(self.space, plant):
             raise InputError(f"the quantum filter cannot be built: {reason}; use another policy")
         with torch.no_grad():
             self._restrict()
@@ -86,14 +92,15 @@ class QuantumFilter:
         ]
         # What the loop should plan for: this step's tape, the predictor's and the network's.
         self.tape_per_period = (4 * self.substeps + 4 * self.slots + 3) * self.levels**2 + 400
-        self._solvers: dict[tuple[torch.dtype, bool, torch.device, bool], Solver] = {}
+        self._steppers: dict[tuple[torch.dtype, bool, torch.device, bool], Stepper] = {}
         self._windows: dict[torch.dtype, Window] = {}
 
     def _restrict(self) -> None:
         """To the reachable subspace, in the basis in which the solver steps it."""
         system, start = self.space.system, self.space.start.detach()
         self.levels, self.ket = system.dimension, start.ndim == 1 and system.keeps_purity
-        model = Model(system, system.controls[:0], 1.0, 1, torch.complex128, False, True)
+        form = KETS if self.ket else MATRICES
+        model = Model.of(RunSpec(system=system, period=self.plant.period, form=form))
         frame = torch.eye(self.levels).to(start) if model.basis is None else model.basis
         self.basis = frame if self.space.basis is None else self.space.basis @ frame
         self.system, self.is_whole = system, model.basis is None and self.space.basis is None
@@ -104,50 +111,49 @@ class QuantumFilter:
     @staticmethod
     def obstacle(plant: Plant) -> str | None:
         """Why no filter can be built, if none can."""
-        return _too_large(_subspace(plant))
+        return _obstacle(_subspace(plant), plant)
 
     def inside(self, operator: Complex[Tensor, "full full"]) -> Complex[Tensor, "d d"]:
         """An operator of the whole system, in the filter's basis."""
         return dagger(self.basis) @ (operator.detach().cpu() @ self.basis)
 
-    def solver(
+    def stepper(
         self, real: torch.dtype, fused: bool, device: torch.device = _CPU, trial: bool = False
-    ) -> Solver:
-        """A compiled one hands out each period's state as the expectations of its coordinates.
+    ) -> Stepper:
+        """One whose kernel loops hands out each period's state as the means of its coordinates.
 
         That for a `trial` takes density matrices, and watches nothing.
         """
-
-        def watching(entries: int) -> Solver:
-            system = self.system if device == _CPU else copy.deepcopy(self.system).to(device)
-            watched = to_matrices(torch.eye(entries, self.levels**2, dtype=torch.float64))
-            step = (self.plant.period, self.substeps, real.to_complex(), self.ket and not trial)
-            model = Model(system, watched.to(device), *step, controlled=True)
-            model.reach = (self.plant.limits + self.plant.centres.abs()).to(model.rates)
-            return choose_solver("kraus" if fused else "plain", model, 256)
-
-        if (key := (real, fused, device, trial)) not in self._solvers:
+        fused = fused and usable_solver("kraus") == "kraus"
+        if (key := (real, fused, device, trial)) not in self._steppers:
             with torch.no_grad():
-                solver = watching(0)
-                self._solvers[key] = (
-                    watching(self.levels**2) if solver.compiled and not trial else solver
+                spec = RunSpec(
+                    system=self.system if device == _CPU else copy.deepcopy(self.system).to(device),
+                    period=self.plant.period,
+                    substeps=self.substeps,
+                    dtype=real.to_complex(),
+                    form=KETS if self.ket and not trial else MATRICES,
+                    bounds=self.plant.limits + self.plant.centres.abs(),
+                    solver="kraus" if fused else "plain",
+                    replaying=True,
+                    stops="ignore",
                 )
-        return self._solvers[key]
+                stepper = None
+                if fused and not trial:
+                    watched = to_matrices(torch.eye(self.levels**2, dtype=torch.float64))
+                    stepper = Stepper(replace(spec, observables=watched.to(device)))
+                self._steppers[key] = stepper if stepper and stepper.solver.loops else Stepper(spec)
+        return self._steppers[key]
 
+    @staticmethod
     def advance(
-        self,
-        solver: Solver,
+        stepper: Stepper,
         state: States,
         amplitudes: Float[Tensor, "batch period control"],
         samples: Float[Tensor, "batch period record"],
         first_period: int,
     ) -> Advance:
-        """The solver's step on given samples."""
-        if self.substeps > 1:
-            samples = samples.repeat_interleave(self.substeps, 1) / self.substeps
-        if len(self.system.drives):
-            amplitudes = self._coefficients(amplitudes, first_period)
-        return solver.advance(state, amplitudes, samples, True, None, first_period)
+        return stepper.step(Carry(state), stepper.given(samples, first_period, amplitudes))[1]
 
     def window(self, real: torch.dtype, count: int, periods: int) -> Window:
         """The predictor's tables, for the periods that follow `count`."""
@@ -195,7 +201,12 @@ class QuantumFilter:
         With `applied`, those amplitudes join the queue in place of the law's own.
         """
         belief, periods = self.unpack(memory.to(samples.dtype)), samples.shape[1]
-        fused = fused and samples.is_cpu and samples.dtype in (torch.float32, torch.float64)
+        fused = (
+            fused
+            and usable_solver("kraus") == "kraus"
+            and samples.is_cpu
+            and samples.dtype in (torch.float32, torch.float64)
+        )
         length = self.queue if applied is None else max(self.queue, 2**14 // self.levels**2)
         commands = [belief.queue[:, :0]]
         if not len(samples):
@@ -239,20 +250,17 @@ class QuantumFilter:
 
         The first m + 1 inputs are no samples, and are skipped.
         """
-        solver, state, periods = (
-            self.solver(samples.dtype, fused, samples.device),
-            belief.state,
-            samples.shape[1],
-        )
+        stepper = self.stepper(samples.dtype, fused, samples.device)
+        state, periods, whole = belief.state, samples.shape[1], stepper.solver.loops
         skipped = min(max(self.queue - belief.elapsed, 0), periods)
         states = [self.coordinates(state)[:, None].expand(-1, skipped, -1)] if skipped else []
-        length = periods if solver.compiled else 1
+        length = periods if whole else 1
         for start in range(skipped, periods, length):
             block = slice(start, min(start + length, periods))
             first = belief.elapsed - self.queue + start
-            advance = self.advance(solver, state, queue[:, block], samples[:, block], first)
+            advance = self.advance(stepper, state, queue[:, block], samples[:, block], first)
             state = advance.state
-            states.append(advance.expect if solver.compiled else self.coordinates(state)[:, None])
+            states.append(advance.expect if whole else self.coordinates(state)[:, None])
         return states[0] if len(states) == 1 else torch.cat(states, 1), state
 
     def _steered(
@@ -299,6 +307,9 @@ def _subspace(plant: Plant) -> Subspace:
     return known or Subspace(plant.system, plant.start)
 
 
-def _too_large(space: Subspace) -> str | None:
+def _obstacle(space: Subspace, plant: Plant) -> str | None:
+    waits = sum(isinstance(stage, Evolution) for stage in space.system.stages(plant.period))
+    if waits > 1 and not Columns.of(space.system).are_diffusive:
+        return "a count does not say in which of a period's waits its clicks came"
     levels = space.system.dimension
     return f"the state reaches {levels} levels, above {LARGEST}" if levels > LARGEST else None

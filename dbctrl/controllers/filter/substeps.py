@@ -12,9 +12,8 @@ from dbctrl.loop.plant import Plant
 from dbctrl.loop.replay import replay
 from dbctrl.loop.run import Run
 from dbctrl.loop.subspace import Subspace
-from dbctrl.loop.substeps.choice import unchecked
+from dbctrl.loop.substeps.choice import Obeyed
 from dbctrl.model.convert import to_density
-from dbctrl.solvers.binned import evenly_placed
 
 _PERIODS, _TRAJECTORIES, _HELD = 60, 32, 5
 _TOLERANCE = 0.03  # the root mean square of ‖ρ − ρ_fine‖ at the end of the trial
@@ -49,9 +48,10 @@ class _Stirring(Controller):
         super().__init__()
         shape = (_TRAJECTORIES, _PERIODS // _HELD, len(plant.limits))
         draws = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-        self.amplitudes = (plant.centres + draws * natural_scales(plant)[1]).repeat_interleave(
-            _HELD, 1
-        )
+        amplitudes = plant.centres + draws * natural_scales(plant)[1]
+        for stop in plant.system.stops:
+            amplitudes[..., plant.system.control_index(stop.controls[0])] = stop.threshold - 1
+        self.amplitudes = amplitudes.repeat_interleave(_HELD, 1)
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         first, count = int(memory[0]), samples.shape[1]
@@ -75,10 +75,8 @@ def needed_substeps(plant: Plant, space: Subspace) -> int:
 
         def filtered(substeps: int) -> tuple[Tensor, int]:
             given = (space.system, space.start, run.records, plant.period)
-            with unchecked(), evenly_placed():
-                seen = replay(
-                    *given, amplitudes=run.amplitudes, substeps=substeps, dtype=torch.complex64
-                )
+            obeyed = Obeyed(substeps, sums_clicks=False)
+            seen = replay(*given, amplitudes=run.amplitudes, substeps=obeyed, dtype=torch.complex64)
             return torch.stack([to_density(end) for end in seen.final_state]), seen.substeps
 
         fine, (coarse, count) = filtered(finest)[0], filtered(1)

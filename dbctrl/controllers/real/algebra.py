@@ -73,8 +73,12 @@ class Exponential(nn.Module):
         self.register_buffer("identity", torch.eye(2 * terms.shape[1], dtype=torch.float64))
         self.register_buffer("terms", embedded(terms * (-1j / 2**self.squarings)))
 
-    def forward(self, coefficients: Tensor, extra: Tensor | None = None) -> Tensor:
+    def forward(
+        self, coefficients: Tensor, extra: Tensor | None = None, share: Tensor | None = None
+    ) -> Tensor:
+        """`share` [batch, 1], of at most 1, multiplies all but `extra`."""
         exponent = self.terms[0] + weighted(coefficients, self.terms[1:])
+        exponent = exponent if share is None else exponent * share[..., None]
         if extra is not None:
             exponent = exponent + extra / 2**self.squarings
         unitary = self.identity + exponent / _ORDER

@@ -1,6 +1,6 @@
 """The channels' part of the split step on given samples, in the form of `real_algebra`.
 
-It follows `solvers.schedule`, `solvers.splitting` and the maps in `detection`.
+It follows `solvers.schedule`, and the maps in `detection`.
 """
 
 import functools
@@ -26,7 +26,6 @@ from dbctrl.detection.base import UNLIKELY
 from dbctrl.detection.unmonitored import SERIES_LEVELS, ExactDecay, factors_of_levels, series_plan
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.schedule import Schedule
-from dbctrl.solvers.splitting import fixed_decay
 
 _RARE = 1e-9  # the chance of more clicks or jumps in a step than the copy can count
 _FAINTEST = -30.0  # an exponent, so that a wild sample against an eigenstate leaves a state
@@ -89,12 +88,11 @@ class RealChannels(nn.Module):
     def __init__(self, model: Model, reach: Tensor, periods: int) -> None:
         super().__init__()
         self.varies, self.exact, self.records = model.varies, model.exact, model.records
-        fixed = fixed_decay(model)
+        fixed = model.fixed_decay()
         self.decay = _Superoperator(fixed) if isinstance(fixed, ExactDecay) else None
-        self.counted, self.lossy = model.counted, [] if self.decay else model.lossy
-        self.homodyne = [
-            k for k in range(model.records) if k not in model.counted and not self.exact
-        ]
+        self.counted, self.lossy = model.columns.counted, [] if self.decay else model.lossy
+        self.homodyne, self.wait = [] if self.exact else model.columns.diffusive, model.wait
+        self.period = model.period
         eye = torch.eye(model.dimension, dtype=model.dtype)
         constants = self._steering(model, periods) | {
             "efficiencies": model.efficiencies[0],
@@ -153,6 +151,12 @@ class RealChannels(nn.Module):
         jumps: Tensor = (self.strengths.amax(0) + moves[0]) * sizes.square()
         return jumps.nan_to_num(0, _UNLIMITED_JUMPS)
 
+    def share(self, amplitudes: Tensor) -> Tensor:
+        """Of its longest time that a wait takes, [batch, 1]."""
+        assert self.wait is not None
+        time = amplitudes @ self.wait.weights.to(amplitudes)[:, None] + float(self.wait.constant)
+        return time.clamp(min=0) / self.period
+
     def maps(self, amplitudes: Tensor, step: Tensor) -> _Maps:
         if self.varies:
             return self._computed(amplitudes, step)
@@ -167,6 +171,8 @@ class RealChannels(nn.Module):
         generator = 0 * one
         if self.sets_rates:
             strengths = strengths + (amplitudes @ self.steering[0]).clamp(min=0)
+        if self.wait:
+            strengths = strengths * self.share(amplitudes)
         if self.sets_phases:
             phases = (amplitudes @ self.steering[1])[..., None, None]
             c = phases.cos() * c - phases.sin() * (i @ c)

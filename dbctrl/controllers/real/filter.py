@@ -32,7 +32,7 @@ class RealFilter(nn.Module):
         largest = torch.cat(
             [drives.abs().amax((0, 1)), source.plant.limits + source.plant.centres.abs()]
         )
-        self.step = RealStep(source.solver(torch.float64, fused=False).model, largest, len(drives))
+        self.step = RealStep(source.stepper(torch.float64, fused=False).model, largest, len(drives))
         self.pending = Exponential(predictor.terms * (predictor.period / self.slots), largest)
         self.register_buffer(
             "start", embedded(source.start[..., None] if self.ket else source.start)

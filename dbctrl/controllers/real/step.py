@@ -13,6 +13,7 @@ from dbctrl.controllers.real.algebra import (
 )
 from dbctrl.controllers.real.channels import RealChannels
 from dbctrl.detection.base import UNLIKELY
+from dbctrl.errors import InputError
 from dbctrl.model.control import Control
 from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import System
@@ -77,29 +78,23 @@ def _matrices(kraus: Tensor) -> Tensor:
     return embedded(*parts).detach()
 
 
-class RealStep(nn.Module):
-    """`largest` bounds the coefficient of each drive and control; `periods` is how far time is."""
+class _Evolution(nn.Module):
+    """`portion` is the share of a period that it takes at most."""
 
-    def __init__(self, model: Model, largest: Tensor, periods: int) -> None:
+    def __init__(self, model: Model, largest: Tensor, periods: int, portion: float) -> None:
         super().__init__()
-        system, reach = model.system, largest[model.drives :]
-        self.substeps, self.drives, self.records = model.substeps, model.drives, model.records
-        self.channels = RealChannels(model, reach, periods)
+        self.substeps, self.drives, self.portion = model.substeps, model.drives, portion
+        self.channels = RealChannels(model, largest[model.drives :], periods)
         terms = torch.cat([model.hamiltonian, model.generators]) * (model.step / 2)
         self.propagator = Exponential(terms, largest, self.channels.largest_generator)
-        self.periods = [(step.periods, step.cycle) for step in system.operations]
-        self.operations = nn.ModuleList()
-        for step in system.operations:
-            if isinstance(step, Gate):
-                self.operations.append(_Gate(step, system, reach))
-            elif isinstance(step, Measurement):
-                self.operations.append(_Measurement(step, system))
 
     def forward(
         self, state: Tensor, coefficients: Tensor, sample: Tensor, period: Tensor
     ) -> Tensor:
-        """`coefficients` is [batch, slot, generator], with one slot or one for each substep."""
-        amplitudes, column = coefficients[:, 0, self.drives :], self.records
+        amplitudes = coefficients[:, 0, self.drives :]
+        share = self.channels.share(amplitudes) if self.channels.wait else None
+        if self.portion < 1 or share is not None:
+            sample = sample * self.portion * (1 if share is None else share)
         for substep in range(self.substeps):
             if substep < coefficients.shape[1]:
                 maps = self.channels.maps(amplitudes, period * self.substeps + substep)
@@ -107,26 +102,11 @@ class RealStep(nn.Module):
                 unitary = (
                     None
                     if self.propagator.is_identity
-                    else self.propagator(coefficients[:, substep], extra)
+                    else self.propagator(coefficients[:, substep], extra, share)
                 )
             state = state if unitary is None else transformed(unitary, state)
             state = self.channels(state, maps, self._share(sample, substep))
             state = normalised(state if unitary is None else transformed(unitary, state))
-        for operation, (periods, cycle) in zip(self.operations, self.periods, strict=True):
-            reads = isinstance(operation, _Measurement)
-            after, column = (
-                operation(state, amplitudes, sample[:, column] if reads else period),
-                column + reads,
-            )
-            if periods is None:
-                state = after
-            elif periods:
-                place = period
-                if cycle is not None:
-                    turns = ((period - cycle[0] + 0.5) / cycle[1]).floor().clamp(min=0)
-                    place = period - cycle[1] * turns
-                gaps = (place[:, None] - period.new_tensor(periods)).abs().amin(1)
-                state = torch.where(gaps[:, None, None] < 0.5, after, state)
         return state
 
     def _share(self, sample: Tensor, substep: int) -> Tensor:
@@ -141,3 +121,55 @@ class RealStep(nn.Module):
         )
         counts = [k in self.channels.counted for k in range(sample.shape[1])]
         return torch.where(torch.tensor(counts), after - before, even)
+
+
+class RealStep(nn.Module):
+    """`largest` bounds the coefficient of each drive and control; `periods` is how far time is."""
+
+    def __init__(self, model: Model, largest: Tensor, periods: int) -> None:
+        super().__init__()
+        system, reach, self.drives = model.system, largest[model.drives :], model.drives
+        if system.time_dependent and len(model.evolutions) > 1:
+            raise InputError(
+                "a filter with both several waits and functions of time cannot be exported; "
+                "distil the policy first"
+            )
+        evolutions, self.stages = iter(model.evolutions), nn.ModuleList()
+        # For each stage, the column that it reads and its schedule.
+        self.places: list[tuple[int, tuple[int, ...] | None, tuple[int, int] | None]] = []
+        for stage in model.stages:
+            if isinstance(stage, Gate | Measurement):
+                is_gate = isinstance(stage, Gate)
+                self.stages.append(
+                    _Gate(stage, system, reach)
+                    if isinstance(stage, Gate)
+                    else _Measurement(stage, system)
+                )
+                self.places.append(
+                    (-1 if is_gate else model.column_of(stage), stage.periods, stage.cycle)
+                )
+            else:
+                own = next(evolutions)
+                self.stages.append(_Evolution(own, largest, periods, own.period / model.period))
+                self.places.append((-1, None, None))
+
+    def forward(
+        self, state: Tensor, coefficients: Tensor, sample: Tensor, period: Tensor
+    ) -> Tensor:
+        """`coefficients` is [batch, slot, generator], with one slot or one for each substep."""
+        amplitudes = coefficients[:, 0, self.drives :]
+        for stage, (column, periods, cycle) in zip(self.stages, self.places, strict=True):
+            if isinstance(stage, _Evolution):
+                after = stage(state, coefficients, sample, period)
+            else:
+                after = stage(state, amplitudes, period if column < 0 else sample[:, column])
+            if periods is None:
+                state = after
+            elif periods:
+                place = period
+                if cycle is not None:
+                    turns = ((period - cycle[0] + 0.5) / cycle[1]).floor().clamp(min=0)
+                    place = period - cycle[1] * turns
+                gaps = (place[:, None] - period.new_tensor(periods)).abs().amin(1)
+                state = torch.where(gaps[:, None, None] < 0.5, after, state)
+        return state

@@ -4,13 +4,11 @@ Bounds from norms settle easy systems. Any other is tried in a `Pilot`, whose no
 that the choice depends on neither the seed nor the number of trajectories.
 """
 
-import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -18,9 +16,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.errors import DbctrlWarning, InputError, warn
+from dbctrl.loop.plant import Span
 from dbctrl.loop.run import Run
 from dbctrl.loop.substeps import step_size
-from dbctrl.loop.substeps.motion import Matrix, Motion, Span, gentle_amplitudes, matrices
+from dbctrl.loop.substeps.motion import Matrix, Motion, gentle_amplitudes, matrices
 from dbctrl.loop.substeps.pilot import Pilot
 from dbctrl.loop.substeps.step_size import TOLERANCE, Term, need
 from dbctrl.model.convert import as_count, to_numpy
@@ -40,21 +39,17 @@ _FEW_PERIODS = 32  # in a shorter run a figure may still be growing from 0, as a
 _MOST_WATCHED = 8  # observables
 _MOST_FOR_COSTS = 4  # substeps, which leave a sixteenth of an error of second order
 
-_checking = ContextVar("checking", default=True)
 _remembered: dict[tuple[bytes, int], list[Term]] = {}
 
 
-@contextlib.contextmanager
-def unchecked(wanted: bool = True) -> Iterator[None]:
-    """Within it a number of substeps is obeyed with no estimate, as training and fits need.
+class Obeyed(NamedTuple):
+    """Substeps that are taken with no estimate of their error, as training and fits need.
 
-    It is raised only where a step could not hold its clicks.
+    They are raised only where a step could not hold its clicks.
     """
-    token = _checking.set(_checking.get() and not wanted)
-    try:
-        yield
-    finally:
-        _checking.reset(token)
+
+    substeps: int
+    sums_clicks: bool = True  # else a replay spreads them evenly, as a controller's filter does
 
 
 def as_substeps(value: Substeps, name: str = "substeps") -> Substeps:
@@ -63,10 +58,6 @@ def as_substeps(value: Substeps, name: str = "substeps") -> Substeps:
     if value != "auto":
         raise InputError(f"{name}={value!r} is not allowed; use 'auto' or a whole number")
     return value
-
-
-def is_estimated(substeps: Substeps) -> bool:
-    return substeps == "auto" or _checking.get()
 
 
 def ranges_of(amplitudes: Float[Tensor, "batch period control"]) -> np.ndarray:
@@ -98,8 +89,14 @@ class StepChoice:
     are_costs: bool = False
     warned: bool = False
 
-    def resolve(self, substeps: Substeps) -> int:
+    def resolve(self, substeps: Substeps | Obeyed) -> int:
         """The number to use. One that is too coarse is obeyed, with a warning."""
+        if isinstance(substeps, Obeyed):
+            if not self.system.counted:
+                return substeps.substeps
+            with torch.no_grad():  # a fit tries rates far beyond any that its records allow
+                crowding = step_size.crowding(self._motion(), _REACH * self.most_clicks)
+            return max(substeps.substeps, need([crowding]))
         if substeps == "auto":
             most = max(_MANY_SUBSTEPS, _MOST_STEPS // self.span.periods)
             terms = self._errors(1, TOLERANCE, most // _REACH)
@@ -109,15 +106,9 @@ class StepChoice:
                     motion = self._motion()
                     more = [step_size.sampling_error(motion), step_size.double_jump_error(motion)]
                 substeps = min(need(terms + more), _MOST_FOR_COSTS)
-        elif _checking.get():
+        else:
             short = self.span.first and self.span.periods * substeps < _SHORT
             terms = self._errors(substeps, _COARSE, 0 if short else _REACH * substeps)
-        elif self.system.counted:
-            with torch.no_grad():  # a fit tries rates far beyond any that its records allow
-                crowding = step_size.crowding(self._motion(), _REACH * self.most_clicks)
-            return max(substeps, need([crowding]))
-        else:
-            return substeps
         self._warn_if_coarse(terms, substeps)
         return substeps
 
@@ -134,7 +125,7 @@ class StepChoice:
         """Warn if controls that have no limit outran the step."""
         if self.ranges is None or np.isfinite(self.ranges).all() or self.warned:
             return
-        if not _checking.get() or not run.final_state.isfinite().all():
+        if not run.final_state.isfinite().all():
             return
         with torch.no_grad():
             motion = Motion(self.system, self.span, ranges_of(run.amplitudes))
@@ -170,7 +161,7 @@ class StepChoice:
             bounds = step_size.bounds(motion)
             # Bounds are relative to an operator's norm, and so say nothing of a rare event.
             brief = self.span.periods * substeps < _FEW_PERIODS and not self.span.first
-            rare = (brief or self.system.operations) and any(c.undetected for c in motion.couplings)
+            rare = (brief or self.system.cycle) and any(c.undetected for c in motion.couplings)
             rare = rare and bool(motion.watched) and bool(finest)
             if _within(bounds, substeps, min(tolerance, TOLERANCE)) and not rare:
                 return bounds + extra
@@ -196,7 +187,7 @@ class StepChoice:
         state = to_numpy(start)
         fixed = [*step_size.roughness(motion), step_size.crowding(motion)]
         terms = fixed + _standing_errors(motion, state[None])
-        digest = None if motion.system.operations else motion.digest(state)
+        digest = None if motion.system.cycle else motion.digest(state)
         substeps = 0
         while substeps < finest and need(terms) <= _REACH**2 * finest:
             # A comparison of two steps means nothing until both resolve every rotation.

@@ -8,37 +8,25 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import torch
 from scipy import sparse
 from torch import Tensor
 
 from dbctrl.detection.unmonitored import SERIES_LEVELS, ExactDecay
+from dbctrl.loop.plant import Span
 from dbctrl.loop.substeps.pulses import NODES, Pulses, find_pulses
 from dbctrl.model.control import Control
 from dbctrl.model.convert import to_numpy
-from dbctrl.model.held import stack_operators
 from dbctrl.model.measurement import Gate
+from dbctrl.model.states import KETS
 from dbctrl.model.system import System
+from dbctrl.model.timing import Wait
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.splitting import fixed_decay
+from dbctrl.solvers.spec import RunSpec
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 _FAINTEST_PULSE = 1e-3  # the angle of one that counts
 _MOST_PULSES = 32  # whose peaks are looked at
-
-
-class Span(NamedTuple):
-    """The time that a run covers."""
-
-    period: float
-    periods: int
-    first: int = 0  # the periods that an earlier run has done
-    start_time: float = 0.0
-
-    @property
-    def duration(self) -> float:
-        return self.period * self.periods
 
 
 class Coupling(NamedTuple):
@@ -236,7 +224,7 @@ class Motion:
     @functools.cached_property
     def exact(self) -> list[int]:
         """The channels whose map is exact at any step."""
-        if self.system.counted:  # as a `Model` would find, which is slow to build
+        if any(c.counted for c in self.couplings):  # as a `Model` finds, which is slow to build
             return []
         return self._model.order[: self._model.exact]
 
@@ -244,14 +232,13 @@ class Motion:
     def decay_is_exact(self) -> bool:
         if not any(c.undetected for c in self.couplings) or not self._model.lossy:
             return True
-        if (fixed := fixed_decay(self._model)) is None:
+        if (fixed := self._model.fixed_decay()) is None:
             return self.system.dimension <= SERIES_LEVELS
         return isinstance(fixed, ExactDecay)
 
     @functools.cached_property
     def _model(self) -> Model:
-        none = stack_operators([], self.system.dimension, self.system.device)
-        return Model(self.system, none, 1.0, 1, torch.complex128, ket=True, controlled=False)
+        return Model.of(RunSpec(system=self.system, period=self.span.period, form=KETS))
 
     def hamiltonians(self) -> list[Matrix]:
         """H with every term at its peak: once as they are, and once with mixed signs."""
@@ -287,7 +274,8 @@ class Motion:
         efficiencies = np.atleast_2d(to_numpy(self.system.efficiencies))
         parts = [self._coefficients.max(1), self._rates.max(1), efficiencies]
         angles = (u for _, u in _gate_terms(self.system) if isinstance(u, Tensor))
-        parts += [to_numpy(u).reshape(-1, 1) for u in angles]
+        waits = (entry.constant for entry in self.system.cycle if isinstance(entry, Wait))
+        parts += [to_numpy(u).reshape(-1, 1) for u in (*angles, *waits)]
         batch = max(len(part) for part in parts)
         return np.concatenate([np.broadcast_to(p, (batch, p.shape[1])) for p in parts], 1)
 

@@ -17,11 +17,12 @@ from dbctrl.loop.substeps.motion import Motion
 from dbctrl.loop.substeps.step_size import Term
 from dbctrl.model.convert import to_numpy
 from dbctrl.model.system import System
-from dbctrl.solvers.base import Model
 from dbctrl.solvers.noise import Noise, derive_seed
+from dbctrl.solvers.spec import RunSpec
 
 _TRAJECTORIES, _TIMES = 8, 24
 _MOST_NUMBERS = 2**22  # in the saved states; a large system is saved at fewer times
+_BRIEF = 200  # steps
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -41,9 +42,11 @@ class Pilot:
 
     def __init__(self, motion: Motion, start: Tensor, substeps: int, solver: str) -> None:
         self.motion, self.start, self.substeps = motion, start, substeps
-        self.solver = "plain" if solver == "plain" else "kraus"
+        # Tracing takes longer than a pilot does, unless its run is long.
+        brief = motion.span.periods * substeps <= _BRIEF and bool(motion.system.cycle)
+        self.solver = "plain" if solver == "plain" or brief else "kraus"
         # A run of few periods is also looked at within them.
-        few = motion.span.periods < _TIMES and not motion.system.operations
+        few = motion.span.periods < _TIMES and not motion.system.cycle
         self.pieces = substeps if few else 1
         self.periods = motion.span.periods * self.pieces
         count = max(4, min(_TIMES, _MOST_NUMBERS // (_TRAJECTORIES * start.numel())))
@@ -96,16 +99,17 @@ class Pilot:
         """[time, trajectory, ...]."""
         span, start, amplitudes = self.motion.span, self.start, self._amplitudes()
         batch = _TRAJECTORIES if system.record_width else 1
-        watched = Observables((), system)
         period, substeps = span.period / self.pieces, self.substeps // self.pieces * refinement
-        kind = (torch.complex128, start.ndim == 1, amplitudes is not None)
-        model = Model(system, watched.operators, period, substeps, *kind)
-        model.start_time = span.start_time
-        model.reach = torch.tensor(self.motion.reach).to(model.reach)
         run = Loop(
-            model=model,
-            solver=self.solver,
-            observables=watched,
+            spec=RunSpec(
+                system=system,
+                period=period,
+                substeps=substeps,
+                start_time=span.start_time,
+                solver=self.solver,
+                stops="ignore",
+            ),
+            observables=Observables((), system),
             periods=self.periods,
             first=span.first * self.pieces,
             noise=(_PairedNoise if refinement == 1 else Noise)(derive_seed(0, "pilot"), batch),

@@ -13,7 +13,7 @@ import numpy as np
 from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.channels import Coupling, read_channels
-from dbctrl.tasks.language.discrete import Step, read_steps
+from dbctrl.tasks.language.discrete import Step, TimingStep, read_steps
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.names import is_built_in, require_free_name
 from dbctrl.tasks.language.reader import (
@@ -143,7 +143,8 @@ class DeviceReader(Reader):
             if control.operator is None and control.name not in device.named:
                 raise InputError(
                     f"task.{control.key}.operator is missing; give an operator, or use "
-                    f"{control.name} in a channel, a gate, a measurement or task.hamiltonian"
+                    f"{control.name} in a channel, a gate, a measurement, task.order or "
+                    "task.hamiltonian"
                 )
             is_rate = control.name in self.controls and control.name in rates
             if is_rate and (control.range is None or control.range[0] <= 0):
@@ -151,6 +152,16 @@ class DeviceReader(Reader):
                     f"task.{control.key} is the rate of task.{rates[control.name]}; "
                     "give it a range above 0, such as range: [0.1, 4]"
                 )
+            for step in device.steps:
+                if (
+                    isinstance(step, TimingStep)
+                    and step.control == control.name
+                    and not control.range
+                ):
+                    raise InputError(
+                        f"task.{control.key} is used in task.{step.key}; give it a range, such as "
+                        "range: [0, 1]"
+                    )
         if missing := sorted(device.named - {c.name for c in device.controls}):
             raise InputError(f"task.controls.{missing[0]} stands for several controls; name each")
 

@@ -1,4 +1,4 @@
-"""The gates and discrete measurements of a task, in the order of a period."""
+"""The gates, discrete measurements, waits and stops of a task, in the order of a period."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from dbctrl.tasks.language.expressions import whole_number
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.reader import MAX_OPERATORS, Probes, Reader, settings_of, too_many
-from dbctrl.tasks.language.scalars import Scalar, unknowns, value_of
+from dbctrl.tasks.language.scalars import Scalar, affine, is_complex, unknowns, value_of
 from dbctrl.tasks.language.syntax import Fault
 from dbctrl.tasks.language.values import Deferred, Terms
 
@@ -48,7 +48,22 @@ class MeasurementStep:
         return frozenset().union(*(operator.names for operator in self.kraus))
 
 
-Step = GateStep | MeasurementStep
+@dataclass(frozen=True)
+class TimingStep:
+    """A wait of offset + scale × control, or with no offset a stop on that control."""
+
+    key: str
+    control: str | None
+    scale: float = 1.0
+    offset: Scalar | None = None
+    periods = None
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset([self.control] if self.control else [])
+
+
+Step = GateStep | MeasurementStep | TimingStep
 
 
 def read_steps(reader: Reader, probes: Probes) -> list[Step]:
@@ -73,13 +88,41 @@ def read_steps(reader: Reader, probes: Probes) -> list[Step]:
         raise keys.refusal(
             "order", order, f"write it as a list of names, such as [{', '.join(named)}]"
         )
-    for name in (names := [str(name) for name in order]):
+    for name in (names := [str(name) for name in order if not isinstance(name, Mapping)]):
         if name not in named:
-            remedy = keys.suggestion(name, named, "remove it")
+            forms = {"wait": "write {wait: time}", "stop": "write {stop: control}"}
+            remedy = keys.suggestion(
+                name, named, forms.get(name.split()[0] if name else "", "remove it")
+            )
             raise keys.refusal("order", order, f"{name} is no gate or measurement; {remedy}")
     if missing := [name for name in named if name not in names]:
         raise keys.refusal("order", order, f"it leaves out {missing[0]}; add that")
-    return [named[name] for name in names]
+    return [
+        _timing(reader, f"order.{k}", entry) if isinstance(entry, Mapping) else named[str(entry)]
+        for k, entry in enumerate(order)
+    ]
+
+
+def _timing(reader: Reader, key: str, given: Mapping[str, Plain]) -> TimingStep:
+    keys.require_keys(key, given, ("wait", "stop"))
+    if len(given) != 1:
+        raise keys.refusal(key, dict(given), "write {wait: time} or {stop: control}")
+    [(word, text)] = given.items()
+    with reader.blaming(f"{key}.{word}", text):
+        value = reader.value(text)
+        if not isinstance(value, Scalar) or is_complex(value):
+            raise Fault("it is no real number; give one, or the name of a control")
+        reader.require_constant(unknowns(value) - reader.controls)
+        parts = affine(value, frozenset(reader.controls))
+        if parts is None or len(parts.keys() - {""}) > 1:
+            raise Fault("it is not linear in one control; write it as a*control + b")
+        offset = parts.pop("", 0.0)
+        control, scale = next(iter(parts.items()), (None, 1.0))
+        if not isinstance(scale, float):
+            raise Fault(f"the factor on {control} varies; make it a fixed number")
+        if word == "stop" and (control is None or scale != 1 or offset != 0):
+            raise Fault("it is no control; name one, whose upper half of its range means stop")
+    return TimingStep(key, control, scale, offset if word == "wait" else None)
 
 
 def _periods(reader: Reader, key: str, given: Plain) -> tuple[int, ...] | None:

@@ -260,7 +260,8 @@ class Evaluator:
         remedy = f"add a line `{name}: …` to the task"
         remedy = "the number operator is N" if name == "n" else keys.suggestion(name, known, remedy)
         if name in keys.LATER_KEYS and name in self.spec:
-            remedy = f"in format 2, task.{name} is a key; give the parameter another name"
+            version = keys.version_of(self.spec)
+            remedy = f"in format {version}, task.{name} is a key; give the parameter another name"
         elif self._open and self._open[-1] in keys.LATER_KEYS:
             remedy += (
                 f" (an expression uses {self._open[-1]}, so it is a parameter here, not the key)"

@@ -10,7 +10,7 @@ from dbctrl.tasks.language.syntax import names_in
 
 Plain: TypeAlias = "None | bool | int | float | str | list[Plain] | dict[str, Plain]"
 
-FORMAT = 2
+FORMAT = 3
 MAX_ENTRIES = 2**20
 MAX_NESTING = 8
 
@@ -22,9 +22,14 @@ NAMED = {"hamiltonian": 0, "efficiency": 1, "delay": 0, "power_cost": 0, "slew_c
 _COMPOUND = ("subsystems", "channels", "controls", "spread", "truncations")
 VERBATIM = ("format", "name", "training")
 KEYS = (*NAMED, *_COMPOUND, *VERBATIM)
-# The keys of format 2. In format 1, one that the keys above depend on is a parameter.
-_LATER_EXPRESSIONS = ("cost", "gates", "measurements", "rules")
-LATER_KEYS = (*_LATER_EXPRESSIONS, "goal", "order", "detector")
+# The keys that each later format added. In an earlier format, such a word is a parameter if the
+# keys that it has depend on it.
+_ADDED = {
+    2: ("cost", "gates", "measurements", "rules", "order", "goal", "detector"),
+    3: ("time_cost",),
+}
+LATER_KEYS = tuple(key for added in _ADDED.values() for key in added)
+_NO_EXPRESSIONS = ("goal", "detector")
 GOALS = ("hold", "final")
 # The rules of controllers/rules.py, each with the numbers that it needs.
 RULES = {
@@ -67,7 +72,7 @@ def require_keys(key: str, section: Mapping[str, Any], allowed: Collection[str])
             raise InputError(f"task.{key}.{name} is not a key; {suggestion(name, allowed, remedy)}")
 
 
-def _version(spec: Mapping[str, Any]) -> int:
+def version_of(spec: Mapping[str, Any]) -> int:
     given = 1 if spec.get("format") is None else spec["format"]
     for version in range(1, FORMAT + 1):
         if str(given) in (str(version), str(float(version))):
@@ -76,15 +81,17 @@ def _version(spec: Mapping[str, Any]) -> int:
 
 
 def parameter_names(spec: Mapping[str, Any]) -> list[str]:
-    names = [key for key in spec if key not in KEYS]
-    later = set(names).intersection(LATER_KEYS)
-    if later and _version(spec) == 1:
-        later &= _unreached(spec, names, (*NAMED, *_COMPOUND))
-    return [name for name in names if name not in later]
+    names, meant = [key for key in spec if key not in KEYS], set[str]()
+    for version, added in _ADDED.items():
+        found = set(names).intersection(added)
+        if found and version_of(spec) < version:
+            found &= _unreached(spec, set(names) - meant, (*NAMED, *_COMPOUND, *meant))
+        meant |= found
+    return [name for name in names if name not in meant]
 
 
 def later_keys(spec: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys of format 2 that are set, and that mean the key."""
+    """The keys of later formats that are set, and that mean the key."""
     parameters = parameter_names(spec)
     given = [key for key in spec if key in LATER_KEYS and key not in parameters]
     return {key: spec[key] for key in given if spec[key] is not None}
@@ -92,21 +99,33 @@ def later_keys(spec: Mapping[str, Any]) -> dict[str, Any]:
 
 def with_format(spec: Mapping[str, Any]) -> dict[str, Any]:
     """With the oldest format that says the same, so that older releases read what they can."""
-    if set(parameter_names(spec)).intersection(LATER_KEYS) or not later_keys(spec):
-        return {"format": 1} | dict(spec)
-    return {"format": 1} | dict(spec) | {"format": FORMAT}
+    later, parameters, version = later_keys(spec), set(parameter_names(spec)), version_of(spec)
+    timed = any(isinstance(entry, Mapping) for entry in _listed(later.get("order")))
+    for newer, added in _ADDED.items():
+        if newer > version and parameters.intersection(added):
+            break
+        if later.keys() & set(added) or (timed and newer == 3):
+            version = max(version, newer)
+    return {"format": version} | dict(spec) | {"format": version}
+
+
+def _listed(value: Plain) -> list[Plain]:
+    return value if isinstance(value, list) else []
 
 
 def unused_parameters(spec: Mapping[str, Any], by: Iterable[str] | None = None) -> list[str]:
     """The parameters that none of these keys depends on: misspelt keys, most likely."""
     names = parameter_names(spec)
-    every = [key for key in (*NAMED, *_COMPOUND, *_LATER_EXPRESSIONS) if key not in names]
+    every = [key for key in (*NAMED, *_COMPOUND, *LATER_KEYS) if key not in names]
     unused = _unreached(spec, names, every if by is None else by)
     return [name for name in names if name in unused]
 
 
 def _unreached(spec: Mapping[str, Any], names: Iterable[str], by: Iterable[str]) -> set[str]:
-    unused, pending = set(names), [spec.get(key) for key in by]
+    unused, keys = set(names), set(by).difference(_NO_EXPRESSIONS)
+    pending = [spec.get(key) for key in keys - {"order"}]
+    if "order" in keys:  # its other entries are the names of gates and measurements
+        pending += [entry for entry in _listed(spec.get("order")) if isinstance(entry, Mapping)]
     while pending:
         found = unused.intersection(mentions(pending.pop()))
         unused -= found
@@ -123,7 +142,7 @@ def mentions(value: Plain) -> Iterator[str]:
 
 
 def check_keys(spec: Mapping[str, Any]) -> None:
-    _version(spec)
+    version_of(spec)
     if unused := unused_parameters(spec):
         used = [name for name in parameter_names(spec) if name not in unused]
         hints = {name: suggestion(name, [*KEYS, *LATER_KEYS, *used], "") for name in unused}

@@ -11,7 +11,7 @@ from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.algebra import MAX_DENSE_DIMENSION
 from dbctrl.tasks.language.device import Device, DeviceReader
-from dbctrl.tasks.language.discrete import MeasurementStep
+from dbctrl.tasks.language.discrete import MeasurementStep, TimingStep
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.reader import Reader, require_hermitian, settings_of
@@ -59,6 +59,8 @@ class Problem:
         self.levels, self.later = self._reader.space.levels, keys.later_keys(spec)
         self.cost = read_cost(self._reader, self.later["cost"]) if "cost" in self.later else None
         self.rules = self._rules()
+        if "time_cost" in self.later:
+            self.settings["time_cost"] = self._reader.number("time_cost", self.later["time_cost"])
         self.truncations = self._truncations()
         self.spreads = self._spreads()
         self.varied = self._varied() if self.spreads else None
@@ -263,6 +265,8 @@ class Problem:
         for step in device.steps:
             if isinstance(step, MeasurementStep):
                 terms += [unknowns(entry) for row in step.confusion for entry in row]
+            elif isinstance(step, TimingStep) and step.offset is not None:
+                terms.append(unknowns(step.offset))
         if idle := set(self.spreads).difference(*terms):
             raise InputError(f"task.spread.{min(idle)} has no effect; {remedy}")
         return device

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.solvers.binned import evenly_placed
+from dbctrl.loop.substeps.choice import Obeyed
 from support.solvers import LOWER, UP, Leaky, X, Z
 from support.systems import random_hermitian, random_ket, random_matrix
 
@@ -34,7 +34,6 @@ def outputs(run):
 @pytest.mark.parametrize("kind", ["pure", "lossy", "pure mixed", "lossy mixed"])
 @pytest.mark.parametrize("d", [2, 5])
 @torch.no_grad()
-@evenly_placed()
 def test_clicks_and_likelihoods_match_the_plain_step(d, kind):
     system, ket = device(d, kind)
     watched, options = [random_hermitian(d)], {"substeps": 2}
@@ -49,7 +48,7 @@ def test_clicks_and_likelihoods_match_the_plain_step(d, kind):
     records = fused.records.clone()
     records[0, 0, 0] = 2 * d + 1  # more than the levels hold, unless they are dark counts
     fused, plain = (
-        dbctrl.replay(system, ket, records, 0.3, watched, substeps=2, solver=solver)
+        dbctrl.replay(system, ket, records, 0.3, watched, substeps=Obeyed(2, False), solver=solver)
         for solver in ("kraus", "plain")
     )
     assert fused.path == "compiled step"

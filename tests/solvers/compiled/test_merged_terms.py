@@ -4,9 +4,11 @@ import pytest
 import torch
 
 import dbctrl
+from dbctrl.model.states import KETS
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.compiled.step import tables
 from dbctrl.solvers.compiled.step.packing import pack
+from dbctrl.solvers.spec import RunSpec
 from support.solvers import assert_close
 
 
@@ -24,7 +26,13 @@ def test_values_and_gradients_are_those_of_the_plain_step(substeps):
         system = dbctrl.System(strength * hamiltonian, [channel], controls)
         given = {"amplitudes": amplitudes, "observables": [observable], "substeps": substeps}
         run = dbctrl.replay(system, torch.eye(5)[1], records, 0.01, **given, solver=solver)
-        problem, _ = pack(Model(system, drawn[:0], 0.01, 1, torch.complex128, True, True))
+        problem, _ = pack(
+            Model.of(
+                RunSpec(
+                    system=system, period=0.01, form=KETS, bounds=torch.ones(len(system.controls))
+                )
+            )
+        )
         assert problem.bounds[2 * tables.MERGED + 1] > problem.bounds[2 * tables.MERGED]
         return run.expect, *torch.autograd.grad(run.expect.sum(), (amplitudes, strength))
 

@@ -6,7 +6,7 @@ import torch
 import dbctrl
 from dbctrl import Channel, Control, System, Task, replay, simulate
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.solvers.binned import evenly_placed
+from dbctrl.loop.substeps.choice import Obeyed
 from dbctrl.tasks.objective import Objective
 from support.solvers import LOWER, PLUS, X, Y, Z, assert_close
 
@@ -49,16 +49,13 @@ def test_the_compiled_loop_matches_the_plain_step(name, goal, delay, substeps):
         run = task.rollout(policy, trajectories=21, seed=0, **options)
         gradients = torch.autograd.grad(task.costs(run).mean(), list(policy.parameters()))
         results.append([run.expect, run.records, run.amplitudes, run.final_state, *gradients])
-        assert solver == "plain" or run.path == (
-            "compiled loop" if policy.centred else "compiled step"
-        )
+        assert run.path == ("plain" if solver == "plain" else "compiled loop")
     for compiled, plain in zip(*results, strict=True):
         assert_close(compiled, plain, 1e-9)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("substeps", [1, 3])
-@evenly_placed()
 def test_a_replay_matches_the_plain_step(name, substeps):
     torch.manual_seed(0)
     task, results = task_of(name), []
@@ -66,7 +63,7 @@ def test_a_replay_matches_the_plain_step(name, substeps):
         run = task.rollout(RecurrentPolicy(task), trajectories=19, seed=0, substeps=substeps)
     amplitudes = (run.amplitudes.double() + 0.3).requires_grad_()
     for solver in ("kraus", "plain"):
-        options = {"amplitudes": amplitudes, "substeps": substeps, "solver": solver}
+        options = {"amplitudes": amplitudes, "substeps": Obeyed(substeps, False), "solver": solver}
         found = replay(task.system, task.start, run.records, 0.1, [task.cost], **options)
         total = found.log_likelihood.sum() + found.expect.sum() + found.predicted.sum()
         results.append([found.log_likelihood, found.predicted, found.expect])

@@ -87,7 +87,7 @@ def test_checks_need_no_torch():
         ({"spread.rate.normal": 1, "controls": ["rate*XI"]}, "enters task.controls.0"),
         ({"spread.rate.normal": 1, "hamiltonian": "rate*cos(t)*XI"}, "a term that depends on t"),
         ({"spread.rate.normal": 1, "start": "unit(|00> + rate*|11>)"}, "enters task.start"),
-        ({"format": 3, "novelty": 1}, "this dbctrl reads formats 1 to 2; upgrade it"),
+        ({"format": 4, "novelty": 1}, "this dbctrl reads formats 1 to 3; upgrade it"),
     ],
     ids=lambda value: str(value)[:40],
 )

@@ -68,3 +68,9 @@ def trimmed(results: tuple[Tensor, ...], batch: int) -> list[Tensor]:
 
 def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def room_for_states(like: Tensor, saves: int) -> Tensor:
+    """Memory [batch, save, ...] that a kernel fills with states."""
+    parts = empty(like.dtype.to_real(), len(like), saves, *like.shape[1:], 2)
+    return torch.view_as_complex(torch.from_numpy(parts))

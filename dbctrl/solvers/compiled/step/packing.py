@@ -1,6 +1,5 @@
 """Writing a model as the tables and constants that the kernels read."""
 
-import copy
 import math
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from dbctrl.detection.counting import CountingMap
 from dbctrl.detection.homodyne import DiagonalMap, RouchonMap
+from dbctrl.detection.splitting import Splitting
 from dbctrl.model.operators import norm_bound
 from dbctrl.solvers.base import Model
 from dbctrl.solvers.compiled.simd.layout import Problem
@@ -19,7 +19,6 @@ from dbctrl.solvers.compiled.step.clicks import Clicks
 from dbctrl.solvers.compiled.step.entries import Entries, entries_of
 from dbctrl.solvers.compiled.step.measurement import series_degree
 from dbctrl.solvers.compiled.step.tables import entry_dtype
-from dbctrl.solvers.splitting import Splitting
 
 _ENTRY = {torch.complex64: entry_dtype(np.float32), torch.complex128: entry_dtype(np.float64)}
 _LARGEST_FORMED = 64  # up to this dimension, a constant U on kets may be formed
@@ -34,10 +33,11 @@ def learns(model: Model) -> bool:
 
 def _splitting(model: Model) -> Splitting:
     """Exact channels have eigenvalues here even if they need gradients, which the kernel takes."""
-    if model.exact and model.eigenvalues is None:
-        model = copy.copy(model)
-        model.eigenvalues = model.operators.detach().diagonal(0, 1, 2)[: model.exact].real
-    return Splitting(model, model.channels)
+    values = model.eigenvalues
+    if model.exact and values is None:
+        values = model.operators.detach().diagonal(0, 1, 2)[: model.exact].real
+    decay = model.fixed_decay()
+    return Splitting(model.channels, model.columns, model.exact, values, model.lossy, decay)
 
 
 class _Packer:
@@ -132,7 +132,7 @@ def _add_clicks(packer: _Packer, maps: list[CountingMap], ket: bool) -> Clicks:
     dtype, edges, matrices = packer.dtype, [0], []
     first_dark = packer.slots
     for counted in maps:
-        dark = (counted.detected.new_zeros(1) if counted.dark is None else counted.dark)[:, None]
+        dark = counted.dark[:, None]
         packer.store(torch.complex(dark, (-dark).exp()))
     first_matrix = packer.slots
     for counted in maps:

@@ -10,7 +10,6 @@ from dbctrl.solvers.compiled.simd.tensors import array, as_packs
 from dbctrl.solvers.compiled.step.entries import propagator
 from dbctrl.solvers.compiled.step.measurement import weight_count
 from dbctrl.solvers.compiled.step.qubit import Qubit
-from dbctrl.solvers.splitting import Splitting
 
 # From (ρ₀₀, ρ₁₁, Re ρ₀₁, Im ρ₀₁) to ρ by rows, and back.
 _ENTRIES = np.array([[1, 0, 0, 0], [0, 0, 1, 1j], [0, 0, 1, -1j], [0, 1, 0, 0]])
@@ -42,7 +41,7 @@ def _terms(homodyne: RouchonMap) -> np.ndarray:
 
 
 def pack_qubit(model: Model, batch: int) -> Qubit:
-    splitting, records = Splitting(model, model.channels), model.records
+    splitting, records = model.splitting(), model.records
     homodyne, unmonitored, losses = splitting.homodyne, splitting.unmonitored, np.eye(4)[None]
     parts, eigenvalues = [], np.zeros((1, 2 * records))
     weights = weight_count.py_func(records)  # type: ignore[attr-defined]
