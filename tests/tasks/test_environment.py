@@ -7,7 +7,7 @@ import torch
 import dbctrl
 
 pytest.importorskip("gymnasium")
-from gymnasium.utils.env_checker import check_env  # noqa: E402
+from gymnasium.utils.env_checker import check_env
 
 QUBIT = {"subsystems": [2], "start": "|+>", "target": "|0>", "period": 0.1, "duration": 0.8}
 DRIVEN = QUBIT | {"controls": ["Y"], "limit": 3}
