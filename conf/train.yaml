@@ -4,11 +4,13 @@ defaults:
   - solver: kraus
   - logger: wandb
   - trainer: cpu
+  - training/optimizer: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
   - _self_
 
 seed: 0
+trust: false # set by --trust: lets the task name classes of your own
 resume: false # a run folder to continue, or true for the one that hydra.run.dir names
 
 task_file: null # set by +task=NAME or +task=FILE.yaml

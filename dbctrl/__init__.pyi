@@ -45,6 +45,8 @@ from .tasks.costs import Cost as Cost
 from .tasks.environment import make_env as make_env
 from .tasks.language.files import load_task as load_task
 from .tasks.task import Task as Task
+from .training.module import PolicyModule as PolicyModule
+from .training.starts import make_policy as make_policy
 from .training.train import train as train
 
 __version__: str

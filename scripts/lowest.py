@@ -30,7 +30,7 @@ TESTS = [
     "tests/records",
     "tests/cli/test_sweep.py",
     "tests/training/test_dashboards.py",
-    "tests/training/test_engine.py",
+    "tests/training/test_cluster.py",
     "tests/solvers/test_against_qutip.py",
 ]
 

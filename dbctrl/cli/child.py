@@ -12,7 +12,7 @@ from pathlib import Path
 from dbctrl.cli import train
 from dbctrl.cli.main import as_command
 from dbctrl.formatting import printable
-from dbctrl.training.request import Request
+from dbctrl.training.settings import Request
 
 
 def run_in_a_child(request: Request, number: int, working: Path) -> tuple[int, str]:

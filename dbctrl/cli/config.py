@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dbctrl.cli.overrides import OPEN_SECTIONS, command_of, key_of, parse
+from dbctrl.cli.overrides import OPEN_SECTIONS, OPTIMIZER, command_of, key_of, parse
 from dbctrl.cluster import is_first_process, is_restarted
 from dbctrl.errors import InputError, import_extra
 from dbctrl.resources import conf_folder
@@ -22,10 +22,10 @@ from dbctrl.storage.folder import CONFIG_FILE, require_unused
 from dbctrl.tasks.language.files import find_task, read_task_file
 from dbctrl.tasks.language.schema import check_spec, override
 from dbctrl.text import read_text
-from dbctrl.training.request import Request
 from dbctrl.training.settings import (
     SOLVERS,
     EvaluationSettings,
+    Request,
     TrainingSettings,
     choice,
     count,
@@ -33,7 +33,7 @@ from dbctrl.training.settings import (
 )
 
 GROUPS = ("policy", "solver", "logger", "trainer")
-_KEYS = ("seed", "resume", "task_file", *OPEN_SECTIONS, *GROUPS)
+_KEYS = ("seed", "resume", "trust", "task_file", *OPEN_SECTIONS, *GROUPS)
 _LAUNCHERS = {"parallel": ("joblib", "sweep"), "slurm": ("submitit", "slurm")}
 
 
@@ -62,6 +62,8 @@ def _check_keys(lines: Sequence[str]) -> None:
         section, _, rest = key.partition(".")
         if key == "hydra/launcher" and (needs := _LAUNCHERS.get(str(parse(line).value()))):
             import_extra(f"hydra_plugins.hydra_{needs[0]}_launcher", needs[1])
+        elif key == OPTIMIZER:
+            choice(options(key))(parse(line).value(), "training.optimizer")
         elif section.split("/")[0] == "hydra":
             continue
         elif section not in _KEYS:
@@ -99,14 +101,16 @@ def request_of(config: DictConfig, lines: Sequence[str], folder: str) -> Request
     """What one job is to do. `lines` are its overrides, and `folder` is "" if none was named."""
     values = {key: select(config, key) for key in _KEYS}
     changes = {
-        key: select(config, key) for key in map(key_of, lines) if not key.startswith("hydra")
+        key: select(config, key)
+        for key in map(key_of, lines)
+        if not key.startswith(("hydra", OPTIMIZER))
     }
     touched = {key.split(".")[0] for key in changes}
     values["solver"] = values["solver"]["name"]
     values["policy"] = {key: value for key, value in values["policy"].items() if value is not None}
     if not changes.keys() & {"policy", "policy.kind"}:  # then a trained start decides the kind
         del values["policy"]["kind"]
-    resume, name = values.pop("resume"), values.pop("task_file")
+    resume, name, trust = (values.pop(key) for key in ("resume", "task_file", "trust"))
     place = _run_folder(resume, folder)
     if name is not None:
         values["task"] = read_task_file(find_task(str(name)))
@@ -123,6 +127,7 @@ def request_of(config: DictConfig, lines: Sequence[str], folder: str) -> Request
         folder=place,
         resume=bool(resume) or is_restarted(),
         command=command_of(lines),
+        trust=trust is True,
     )
     return _checked(request)
 

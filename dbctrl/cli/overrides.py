@@ -20,6 +20,7 @@ from hydra.errors import HydraException
 from dbctrl.errors import InputError
 
 OPEN_SECTIONS = ("task", "training", "evaluation")
+OPTIMIZER = "training/optimizer"  # a config group, which users also write with a dot
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 _PATHS = ("task_file", "resume", "training.start", *_FOLDERS)
 _PARSER = OverridesParser.create()
@@ -145,6 +146,8 @@ def to_hydra(typed: str, sweep: bool) -> str:
     name = key.lstrip("+")
     if name == "task":
         key = name = "task_file"
+    elif name.replace(".", "/") == OPTIMIZER:
+        key = name = OPTIMIZER
     elif name.split(".")[0] in OPEN_SECTIONS:
         key = f"++{name}"
     try:
@@ -187,5 +190,6 @@ def command_of(lines: Sequence[str]) -> str:
             continue
         value = _as_typed(key, value)
         prefix = "" if key.split(".")[0] in OPEN_SECTIONS else line[: line.index(key)]
+        key = key.replace("/", ".")
         words.append(f"+task={value}" if key == "task_file" else f"{prefix}{key}={value}")
     return shlex.join(words)

@@ -34,8 +34,7 @@ from dbctrl.formatting import printable
 from dbctrl.locks import reserved_files
 from dbctrl.resources import conf_folder
 from dbctrl.storage.folder import SWEEP_FILE, earlier_folder, new_folder
-from dbctrl.training.request import Request
-from dbctrl.training.settings import count
+from dbctrl.training.settings import Request, count
 
 _SWEEPS = Path("runs", "sweeps")
 # What SLURM sends before it requeues a job. The job has not failed, so it leaves no outcome.

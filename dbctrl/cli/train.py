@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from dbctrl import progress
 from dbctrl.cli.main import plain_warnings
 from dbctrl.resources import conf_folder
-from dbctrl.training.request import Request
-from dbctrl.training.settings import EvaluationSettings, TrainingSettings
+from dbctrl.training.settings import EvaluationSettings, Request, TrainingSettings
 
 
 def _settings_text() -> str:
@@ -46,6 +45,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "-m", "--multirun", action="store_true", help="one run for each value, as in seed=0,1,2"
     )
+    parser.add_argument(
+        "--trust", action="store_true", help="import the classes that the task's rules name"
+    )
     parser.add_argument("--cfg", choices=["job"], help="check and show the config, and stop")
     return parser
 
@@ -56,7 +58,9 @@ def main(argv: list[str]) -> None:
     from dbctrl.cli.overrides import to_hydra
 
     sweep = arguments.multirun and not arguments.cfg
-    lines = [to_hydra(typed, sweep) for typed in arguments.settings]
+    lines = [
+        to_hydra(typed, sweep) for typed in arguments.settings + ["trust=true"] * arguments.trust
+    ]
     if sweep:
         from dbctrl.cli.sweep import sweep as run_sweep
 

@@ -76,7 +76,7 @@ class Distillation:
         """The same as a PNG file."""
         figure, costs = judged_by(self.task), [student.multiply_adds for student in self.students]
         (*values, level), (*errors, error) = (
-            [getattr(s, name) for s in (*(one.score for one in self.students), self.teacher)]
+            [s.figures[name] for s in (*(one.score for one in self.students), self.teacher)]
             for name in (figure, f"{figure}_error")
         )
         with canvas(4) as picture:
@@ -159,11 +159,11 @@ def distil(
     for hidden in widths:
         policy, work = _student(task, hidden, seed), effort * (_SMALLER_EFFORT if students else 1)
         steps = [math.ceil(work * count) for count in (_IMITATION_STEPS, _LOOP_STEPS)]
-        with progress.stage(f"{hidden} units: imitating the teacher") as stage:
-            imitation.teach(policy, steps[0], stage)
-        with progress.stage(f"{hidden} units: training through the loop") as stage:
+        with progress.stage(f"{hidden} units: imitating the teacher"):
+            imitation.teach(policy, steps[0])
+        with progress.stage(f"{hidden} units: training through the loop"):
             loss = descent.improve(
-                policy, stage, steps=steps[1], rate=_RATE, batch=_BATCH, validations=_VALIDATIONS
+                policy, steps=steps[1], rate=_RATE, batch=_BATCH, validations=_VALIDATIONS
             )
         notes = {"teacher": source.kind, "multiply_adds": cost(hidden), "effort": effort}
         policy.task, policy.provenance = (

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from torch.utils.flop_counter import FlopCounterMode
 
 from dbctrl import __version__, progress
 from dbctrl.atomic import write_atomically
 from dbctrl.controllers.copies import in_precision, traceable
 from dbctrl.controllers.laws import LinearLaw
+from dbctrl.controllers.packed import Packing
 from dbctrl.controllers.policy import Policy
 from dbctrl.deploy.c_export import PREFIX, export_c
 from dbctrl.deploy.graph import LARGEST_INPUT
@@ -105,44 +105,23 @@ class Step(nn.Module):
     ) -> None:
         super().__init__()
         self.controller, self.saturation = controller, saturation or nn.Identity()
-        parts, self.structure = tree_flatten(controller.initial_state(1))
-        doubled = tree_leaves(controller.initial_state(2))
-        self.axes = [_batch_axis(*pair) for pair in zip(parts, doubled, strict=True)]
-        self.shapes = [p.movedim(a, 0).shape[1:] for p, a in zip(parts, self.axes, strict=True)]
+        self.packing = Packing(controller)
         self.register_buffer("limits", limits)
         self.register_buffer("centres", torch.zeros_like(limits) if centres is None else centres)
-        self.register_buffer("start", self._packed(parts) if parts else limits.new_zeros(1, 0))
+        self.register_buffer(
+            "start", self.packing.packed(controller.initial_state(1), limits[None])
+        )
         self.shifted = bool(self.start.any())
-
-    def _packed(self, parts: list[Tensor]) -> Tensor:
-        moved = (part.movedim(axis, 0) for part, axis in zip(parts, self.axes, strict=True))
-        return torch.cat([part[..., None].flatten(1) for part in moved], 1)
 
     def forward(
         self, record: Float[Tensor, "batch column"], memory: Float[Tensor, "batch memory"]
     ) -> tuple[Float[Tensor, "batch control"], Float[Tensor, "batch memory"]]:
         rows = memory + self.start if self.shifted else memory
-        pieces = rows.split([math.prod(shape) for shape in self.shapes], 1) if self.axes else ()
-        parts = [
-            piece.reshape(piece.shape[0], *shape).movedim(0, axis)
-            for piece, shape, axis in zip(pieces, self.shapes, self.axes, strict=True)
-        ]
         samples = self.saturation(record)[:, None]
-        amplitudes, after = self.controller(samples, tree_unflatten(parts, self.structure))
-        rows = self._packed(tree_leaves(after)) if self.start.numel() else memory.clone()
+        amplitudes, after = self.controller(samples, self.packing.unpacked(rows))
+        rows = self.packing.packed(after, memory) if self.start.numel() else memory.clone()
         amplitudes = amplitudes[:, 0].clamp(self.centres - self.limits, self.centres + self.limits)
         return amplitudes, rows - self.start if self.shifted else rows
-
-
-def _batch_axis(single: Tensor, double: Tensor) -> int:
-    if isinstance(single, Tensor) and single.is_floating_point():
-        for axis, sizes in enumerate(zip(single.shape, double.shape, strict=True)):
-            if sizes == (1, 2):
-                return axis
-    raise InputError(
-        "the policy's memory cannot be exported; let initial_state(batch) return real "
-        "floating-point tensors that each have a batch axis"
-    )
 
 
 class _Whitening(nn.Module):
@@ -364,7 +343,7 @@ def _metadata(source: Source, memory_size: int) -> dict[str, str]:
 def _disagreement(session: "InferenceSession", source: Source, steps: int) -> tuple[float, Vectors]:
     """Each step starts from the policy's own memory, so that rounding errors do not compound."""
     reference = _whole_step(source, in_precision(source.policy), torch.float64)
-    periods = steps if source.task.goal == "hold" else source.task.periods
+    periods = source.task.deadline or steps
     records = source.samples(max(4, math.ceil(steps / periods)), "export", periods)
     memory = reference.start.new_zeros(len(records), reference.start.shape[1])
     wanted, found = [], []

@@ -21,7 +21,7 @@ from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.whitening import Whitened, on_increments
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.task import Task
-from dbctrl.training.signals import observe
+from dbctrl.training.imitation import observe
 
 _CALIBRATION_SAMPLES = 100_000
 TRAINED_WORDS = "words"  # the key of a policy's provenance that holds {"bits": …, "ranges": …}

@@ -77,10 +77,9 @@ def train_integers(
         raise InputError(f"a {source.kind} has no weights to train; pass a trained policy")
     shared = {id(part): part for part in (source.task, source.policy.plant)}
     trained: Any = copy.deepcopy(source.policy, shared).requires_grad_(True)
-    with progress.stage(f"training at {twin.bits} bits") as stage:
+    with progress.stage(f"training at {twin.bits} bits"):
         Descent(source.task, seed).improve(
             _StraightThrough(source._replace(policy=trained), twin),
-            stage,
             steps=steps,
             rate=_RATE,
             batch=_BATCH,

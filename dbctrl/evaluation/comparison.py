@@ -12,14 +12,8 @@ from torch import Tensor, nn
 from dbctrl import __version__
 from dbctrl.controllers.copies import with_limits
 from dbctrl.errors import InputError, warn
-from dbctrl.evaluation.baselines import (
-    SEES,
-    Baseline,
-    Baselines,
-    Reference,
-    continuous_references,
-    drives,
-)
+from dbctrl.evaluation.baselines import KINDS, Baseline, Baselines, drives
+from dbctrl.evaluation.baselines.paper import Reference, continuous_references
 from dbctrl.evaluation.rounding import Rounded, as_bits
 from dbctrl.evaluation.scores import (
     Score,
@@ -27,26 +21,19 @@ from dbctrl.evaluation.scores import (
     require_task,
     score_at,
     scoring_substeps,
-    with_errors,
 )
 from dbctrl.evaluation.tables import comparison_table
-from dbctrl.evaluation.verdict import judged, verdict
+from dbctrl.evaluation.verdict import verdict
 from dbctrl.formatting import printable
 from dbctrl.loop.controller import Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.model.convert import as_count, as_number
-from dbctrl.storage.result_types import (
-    ControllerRow,
-    Estimates,
-    LongRun,
-    PolicyFacts,
-    ReferenceRow,
-    Results,
-    TaskFacts,
-)
-from dbctrl.storage.results import FIGURES, FORMAT, FORMAT_VERSION, LEARNED
-from dbctrl.tasks.objective import LONGER, figures_of, growth
+from dbctrl.storage.result_types import Estimates, Results
+from dbctrl.storage.results import FORMAT, FORMAT_VERSION, LEARNED
+from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals.base import figures_of
+from dbctrl.tasks.objective import FIGURES, LONGER, growth
 from dbctrl.tasks.task import Task
 
 _CURVE_POINTS = 400
@@ -96,29 +83,24 @@ class Comparison:
         """Controller `name` minus the policy, paired by trajectory: "hold", "hold_error", …."""
         if name not in self.scores:
             raise InputError(f"{name!r} was not scored; use one of {', '.join(self.scores)}")
-        return _difference(self.scores[name], self.scores[LEARNED])
+        return cast(Estimates, self.scores[name].minus(self.scores[LEARNED]))
 
     def to_dict(self) -> Results:
         """The contents of results.json."""
-        task, learned = self.task, self.scores[LEARNED]
-        every = torch.atleast_2d(task.system.efficiencies).mean(0)
-        facts: TaskFacts = {
-            "name": task.name,
-            "cost_name": task.cost_name,
-            "floor": task.floor,
-            "duration": task.duration,
-            "period": task.period,
-            "delay": task.delay,
-            "efficiencies": every[task.system.monitored].tolist(),
-            "goal": task.goal,
-        }
-        results: Results = {
+        task, learned, policy = self.task, self.scores[LEARNED], self.policy
+        facts = ("name", "cost_name", "floor", "duration", "period", "delay", "goal")
+        efficiencies = torch.atleast_2d(task.system.efficiencies).mean(0)[task.system.monitored]
+        weights = policy.parameters() if isinstance(policy, nn.Module) else ()
+        results: dict[str, Any] = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "dbctrl_version": __version__,
             "verdict": [],
-            "task": facts,
-            "policy": _described(self.policy),
+            "task": {key: getattr(task, key) for key in facts},
+            "policy": {
+                "kind": str(getattr(policy, "kind", type(policy).__name__)),
+                "weights": sum(weight.numel() for weight in weights),
+            },
             "scoring": {
                 "trajectories": learned.trajectories,
                 "substeps": self.substeps,
@@ -129,28 +111,29 @@ class Comparison:
             "references": {name: _reference_row(ref) for name, ref in self.references.items()},
             "times": _thinned(learned.times),
         }
-        if self.long_run is not None:
-            rivals = {
-                name: _hold(each) | {"minus_learned": _difference(each, self.long_run)}
-                for name, each in self.long_baselines.items()
+        results["task"]["efficiencies"] = efficiencies.tolist()
+        if (long := self.long_run) is not None:
+            rivals = self.long_baselines.items()
+            results["long_run"] = {
+                "duration": LONGER * task.duration,
+                "trajectories": long.trajectories,
+                **long.figures,
+                "baselines": {n: s.figures | {"minus_learned": s.minus(long)} for n, s in rivals},
             }
-            size = {"duration": LONGER * task.duration, "trajectories": self.long_run.trajectories}
-            results["long_run"] = cast(LongRun, size | _hold(self.long_run) | {"baselines": rivals})
         if self.race is not None:
             results["race"] = self.race
-        judging = (task.floor, results.get("long_run"), judged(facts))
-        results["verdict"] = verdict(results["controllers"], *judging)
-        return results
+        results["verdict"] = verdict(results)
+        return cast(Results, results)
 
     def table(self) -> str:
         """The comparison and its verdict as plain text."""
         return comparison_table(self.to_dict())
 
-    def _row(self, name: str) -> ControllerRow:
+    def _row(self, name: str) -> dict[str, Any]:
         result, (sees, drives) = self.scores[name], self.access[name]
-        keys = [key for figure in (*FIGURES, "power") for key in (figure, f"{figure}_error")]
-        row = {
-            **{key: getattr(result, key) for key in (*keys, "clipped")},
+        return {
+            **result.figures,
+            **{key: getattr(result, key) for key in ("power", "power_error", "clipped")},
             "sees": sees,
             "drives": drives,
             **({"bits": self.bits[name]} if name in self.bits else {}),
@@ -158,18 +141,6 @@ class Comparison:
             "curve": _thinned(result.curve),
             "curve_error": _thinned(result.curve_error),
         }
-        return cast(ControllerRow, row)
-
-
-def _difference(theirs: Score, ours: Score) -> Estimates:
-    gaps: dict[str, Tensor] = {
-        name: theirs.per_trajectory[name] - ours.per_trajectory[name] for name in FIGURES
-    }
-    return cast(Estimates, with_errors(gaps))
-
-
-def _hold(result: Score) -> dict[str, Any]:
-    return {"hold": result.hold, "hold_error": result.hold_error}
 
 
 def evaluate(
@@ -217,7 +188,7 @@ def evaluate(
     notes = notes if isinstance(notes, Mapping) else {}
     policy = with_limits(policy, task.limits)
     trajectories = as_count(trajectories, "trajectories", least=2)
-    require_room(trajectories, LONGER * task.periods, 2 + len(SEES))
+    require_room(trajectories, LONGER * task.periods, 2 + len(KINDS))
     substeps, seed = scoring_substeps(task, substeps), as_count(seed, "seed", least=0)
     lengths = map(as_bits, bits if isinstance(bits, Iterable) else [bits])
     rounded = {f"{LEARNED}, {length} bits": length for length in lengths}
@@ -239,18 +210,14 @@ def evaluate(
         for name, each in entries.items()
     }
     longer: dict[str, Score] = {}
-    if long_run and task.goal == "hold" and _lasts(task):
-        fewer, duration = max(trajectories // LONGER, 2), LONGER * task.duration
-        ranked = sorted(
-            (scores[rival.name].hold, rival.name)
-            for rival in rivals
-            if math.isfinite(scores[rival.name].hold)
-        )
-        for hold, name in [(-math.inf, LEARNED), *ranked]:
-            # One that is behind already is taken not to pass the leader later.
-            if not any(each.hold <= hold for key, each in longer.items() if key != LEARNED):
-                label = f"scoring {printable(name)} on the long run"
-                longer[name] = score_at(task, entries[name], fewer, *noise, duration, label)
+    if long_run and not GOALS[task.goal].has_deadline and _lasts(task):
+        fewer, figure = max(trajectories // LONGER, 2), GOALS[task.goal].judged[0]
+        costs = [(scores[rival.name].figures[figure], rival.name) for rival in rivals]
+        for cost, name in [(0, LEARNED), *sorted(pair for pair in costs if math.isfinite(pair[0]))]:
+            # One that is behind already is taken not to pass the best baseline later.
+            if not any(longer[key].figures[figure] <= cost for key in longer.keys() - {LEARNED}):
+                run = (LONGER * task.duration, f"scoring {printable(name)} on the long run")
+                longer[name] = score_at(task, entries[name], fewer, *noise, *run)
     references = continuous_references(task)
     found = (scores, access, references, longer.pop(LEARNED, None), substeps, seed, rounded)
     return Comparison(task, policy, *found, left_out, notes.get("race"), longer)
@@ -261,7 +228,7 @@ def _with_loss(task: Task, provenance: Mapping[str, Any]) -> Task:
     used = provenance.get("training")
     if not isinstance(used, Mapping):
         return task
-    keys = [f"{figure}_weight" for figure in ("hold", "mean", "final")]
+    keys = [f"{figure}_weight" for figure in FIGURES]
     weights = {key: used[key] for key in keys if isinstance(used.get(key), int | float)}
     return replace(task, training={**task.training, **weights})
 
@@ -278,10 +245,9 @@ def _lasts(task: Task) -> bool:
 
 def _access(task: Task, controller: ControllerLike | None) -> tuple[str, str]:
     """What the loop shows a controller and lets it drive."""
-    if controller is None:
-        return "nothing", "nothing"
     filtering = getattr(controller, "kind", None) == "filter"
-    return SEES["filter"] if filtering else "all delayed samples", drives(task)
+    sees = KINDS["filter"].sees if filtering else "all delayed samples"
+    return "nothing" if controller is None else sees, drives(task, controller)
 
 
 def _rivals(known: Baselines, given: Rivals | None) -> tuple[list[Baseline], dict[str, str]]:
@@ -305,19 +271,10 @@ def _rivals(known: Baselines, given: Rivals | None) -> tuple[list[Baseline], dic
     return known.named(names) + tuned, known.left_out(None if tuned else names)
 
 
-def _described(policy: ControllerLike) -> PolicyFacts:
-    weights = policy.parameters() if isinstance(policy, nn.Module) else ()
-    return {
-        "kind": str(getattr(policy, "kind", type(policy).__name__)),
-        "weights": sum(weight.numel() for weight in weights),
-    }
-
-
-def _reference_row(reference: Reference) -> ReferenceRow:
+def _reference_row(reference: Reference) -> dict[str, Any]:
     curve = reference.curve.detach().double()
     figures = {name: float(value) for name, value in figures_of(curve).items()}
-    access = {"sees": reference.sees, "drives": reference.drives}
-    return cast(ReferenceRow, {**figures, **access, "curve": _thinned(curve)})
+    return figures | reference._asdict() | {"curve": _thinned(curve)}
 
 
 def _thinned(values: Tensor) -> list[float]:

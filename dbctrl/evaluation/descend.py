@@ -10,6 +10,13 @@ from dbctrl import progress
 from dbctrl.errors import DivergedError
 
 
+def trapezoid(
+    peak: float, steps: int, rise: float = 1, fall: float = 0.5
+) -> Callable[[int], float]:
+    """A learning rate that rises for so many steps, stays, and falls over that share of all."""
+    return lambda step: peak * min((step + 1) / rise, 1, (1 - step / max(steps, 1)) / fall)
+
+
 def descend(
     optimizer: torch.optim.Optimizer,
     loss: Callable[[int], Tensor],

@@ -1,10 +1,10 @@
 """Scoring one controller on noise that training, validation and tuning never see."""
 
+import collections
 import math
 from dataclasses import dataclass, field
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 from tqdm import tqdm
 
@@ -13,12 +13,13 @@ from dbctrl.controllers.copies import in_precision, with_limits
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.plant import count_periods
+from dbctrl.loop.run import Run
 from dbctrl.loop.substeps.choice import Substeps, as_substeps
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.solvers.memory import require_memory
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.results import FIGURES
-from dbctrl.tasks.objective import figures_of
+from dbctrl.tasks.goals import GOALS
 from dbctrl.tasks.task import Task
 
 CHUNK_BYTES = 130e6  # for the outputs and states of the trajectories that run together
@@ -39,7 +40,7 @@ class Score:
         clipped: the share of amplitudes that were commanded at or beyond their limit.
         times: the end of each period, [period].
         curve: the cost at those times, [period].
-        per_trajectory: the values that the four figures average, by name, [trajectory].
+        per_trajectory: the values that the figures of the cost average, by name, [trajectory].
         substeps: the integration steps in a period.
 
     Example:
@@ -68,6 +69,16 @@ class Score:
     @property
     def trajectories(self) -> int:
         return len(self.per_trajectory["hold"])
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The mean of each of `per_trajectory`, and its error."""
+        return with_errors(self.per_trajectory)
+
+    def minus(self, other: "Score") -> dict[str, float]:
+        """The `figures` of the differences, paired by trajectory."""
+        ours, theirs = self.per_trajectory, other.per_trajectory
+        return with_errors({name: ours[name] - theirs[name] for name in ours})
 
 
 def score(
@@ -147,7 +158,7 @@ def score_at(
                 dtype=torch.complex128,
                 observables=[top for _, top in task.truncations],
             )
-            tally.add(task.costs(run), run.amplitudes, run.expect[..., 1:].real)
+            tally.add(run)
             del run  # before the next chunk is made
             bar.update(count)
     tally.warn_of_full_levels()
@@ -198,22 +209,17 @@ class _Tally:
             return torch.zeros(shape, dtype=torch.float64, device="cpu")
 
         self.task, self.periods, self.count, self.clipped = task, periods, 0, 0
-        self.values = {name: zeros(trajectories) for name in (*FIGURES, "power")}
+        self.values = collections.defaultdict[str, Tensor](lambda: zeros(trajectories))
         self.curve, self.scatter = zeros(periods), zeros(periods)
         self.top_levels = zeros(periods + 1, len(task.truncations))
 
-    def add(
-        self,
-        costs: Float[Tensor, "batch period"],
-        amplitudes: Float[Tensor, "batch period control"],
-        top_levels: Float[Tensor, "batch time top"],
-    ) -> None:
-        costs, count = costs.cpu(), len(costs)
-        rows = slice(self.count, self.count + count)
-        for name, values in figures_of(costs).items():
+    def add(self, run: Run) -> None:
+        goal, count = GOALS[self.task.goal], len(run.expect)
+        costs, rows = goal.costs(self.task, run).cpu(), slice(self.count, self.count + count)
+        for name, values in goal.figures(self.task, run, costs).items():
             self.values[name][rows] = values
-        self._add_amplitudes(amplitudes, rows)
-        self.top_levels += top_levels.sum(0).cpu()
+        self._add_amplitudes(run.amplitudes, rows)
+        self.top_levels += run.expect[..., 1:].real.sum(0).cpu()
         # The pairwise update of Chan, Golub and LeVeque, which is free of cancellation.
         mean, share = costs.mean(0), count / (self.count + count)
         gap = mean - self.curve
@@ -250,11 +256,11 @@ class _Tally:
     def score(self, substeps: int) -> Score:
         commanded = self.count * self.periods * len(self.task.system.controls)
         return Score(
-            **with_errors(self.values),
+            **with_errors({name: self.values[name] for name in (*FIGURES, "power")}),
             clipped=self.clipped / max(commanded, 1),
             times=torch.arange(1, self.periods + 1).to(self.curve) * self.task.period,
             curve=self.curve,
             curve_error=(self.scatter / (self.count - 1) / self.count).sqrt(),
-            per_trajectory={name: self.values[name] for name in FIGURES},
+            per_trajectory={name: each for name, each in self.values.items() if name != "power"},
             substeps=substeps,
         )

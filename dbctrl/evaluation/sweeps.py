@@ -14,6 +14,7 @@ from dbctrl.evaluation.comparison import Comparison, Rivals, evaluate
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.storage.result_types import SweepPoint
+from dbctrl.tasks.rules import is_trusted
 from dbctrl.tasks.spec import build_task, override, task_spec
 from dbctrl.tasks.task import Task
 
@@ -36,7 +37,7 @@ def changed_task(policy: nn.Module, changes: Mapping[str, Any]) -> Task:
     task = cast(Task, policy.task)
     if not changes:
         return task
-    task = build_task(override(task_spec(task), changes))
+    task = build_task(override(task_spec(task), changes), trust=is_trusted(task))
     try:
         checked_controller(policy, task)
     except InputError as error:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dbctrl.evaluation.verdict import Rows, best_baseline, best_outcome, judged, long_rows, outcome
+from dbctrl.evaluation.verdict import Rows, best_baseline, best_outcome, goal_of, outcome
 from dbctrl.formatting import aligned, estimate, printable
-from dbctrl.storage.result_types import ControllerRow, Figure, Results, SweepPoint
+from dbctrl.storage.result_types import Results, SweepPoint
 from dbctrl.storage.results import LEARNED
 
 OUTSIDE = "outside the sampled loop"
@@ -23,7 +23,7 @@ def figure_text(row: Mapping[str, Any], figure: str, sign: str = "") -> str:
     return estimate(row[figure], row.get(f"{figure}_error", 0.0), sign)
 
 
-def effort_texts(row: ControllerRow) -> list[str]:
+def effort_texts(row: Mapping[str, Any]) -> list[str]:
     """Control power and the share of clipped amplitudes."""
     power, share = row["power"], row["clipped"]
     if not math.isfinite(power):
@@ -45,7 +45,9 @@ def conditions(results: Results) -> str:
 
 def long_run_text(results: Results) -> str:
     run = results["long_run"]
-    rivals = (f"; {name} {figure_text(row, 'hold')}" for name, row in long_rows(run).items())
+    rivals = (
+        f"; {name} {figure_text(row, 'hold')}" for name, row in run.get("baselines", {}).items()
+    )
     return (
         f"Hold over a run of duration {run['duration']:g}, from {run['trajectories']:,} "
         f"trajectories: {figure_text(run, 'hold')}{''.join(rivals)}."
@@ -54,7 +56,8 @@ def long_run_text(results: Results) -> str:
 
 def comparison_table(results: Results) -> str:
     """Scores, paired differences, what each controller sees and drives, and the verdict."""
-    figures = judged(results["task"])
+    goal = goal_of(results["task"])
+    figures = goal.judged
     scores = [["controller", *figures, "power", "clipped"]]
     gaps = [["controller", *(text for f in figures for text in (f"{f} - learned", "result"))]]
     access = [["controller", "sees", "drives"]]
@@ -68,8 +71,7 @@ def comparison_table(results: Results) -> str:
         scores.append([f"{name} *", *(figure_text(reference, f) for f in figures), "", ""])
         access.append([f"{name} *", reference["sees"], reference["drives"]])
     left_out = [[name, reason] for name, reason in results.get("left_out", {}).items()]
-    meaning = "Hold is the second half" if "hold" in figures else "Final is the cost at the end"
-    notes = [f"Lower is better. {meaning} of the run; ± is one standard error."]
+    notes = [f"Lower is better. {goal.meaning}; ± is one standard error."]
     if results["references"]:
         notes.append(f"* {OUTSIDE.capitalize()}, so not part of the verdict.")
     closing = results["verdict"] + ([long_run_text(results)] if "long_run" in results else [])
@@ -89,7 +91,7 @@ def summary_header(figure: str = "hold") -> list[str]:
     return [f"learned {figure}", "best baseline", f"its {figure}", f"{figure} - learned", "result"]
 
 
-def summary_row(controllers: Rows, figure: Figure = "hold") -> list[str]:
+def summary_row(controllers: Rows, figure: str = "hold") -> list[str]:
     """The learned policy beside the best baseline, under `summary_header`."""
     learned, best = figure_text(controllers[LEARNED], figure), best_baseline(controllers, figure)
     result = RESULT_WORDS[best_outcome(controllers, figure)]
@@ -100,7 +102,7 @@ def summary_row(controllers: Rows, figure: Figure = "hold") -> list[str]:
     return [learned, best, figure_text(row, figure), gap, result]
 
 
-def sweep_rows(points: Sequence[SweepPoint], figure: Figure = "hold") -> list[list[str]]:
+def sweep_rows(points: Sequence[SweepPoint], figure: str = "hold") -> list[list[str]]:
     """A header, and one row for each point of a sweep."""
     keys = list(points[0]["values"])
     return [keys + summary_header(figure)] + [

@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from dbctrl.evaluation.tables import OUTSIDE
-from dbctrl.evaluation.verdict import baseline_rows, judged
+from dbctrl.evaluation.verdict import baseline_rows, goal_of, judged
 from dbctrl.formatting import printable
 from dbctrl.storage.results import LEARNED
 
@@ -139,9 +139,7 @@ def cost_plot(results: Mapping[str, Any]) -> bytes:
             curve, dashes = np.array(row["curve"]) - task["floor"], ("--", ":", "-.")[i % 3]
             line = axes.plot(results["times"], curve, dashes, color="#222222", lw=1.1)[0]
             handles[f"{short(name)}\n ({OUTSIDE})"] = line
-        if "hold" in judged(task):
-            span = (task["duration"] / 2, task["duration"])
-            handles["span of hold"] = axes.axvspan(*span, color="#f3f5f7", zorder=0)
+        handles |= goal_of(task).mark(axes, task["duration"])
         axes.set(xlabel="time", ylabel=cost_label(task), title=short(task["name"], 80))
         axes.set_xlim(0, task["duration"])
         legend(axes, handles)
@@ -282,6 +280,10 @@ def race_plot(results: Mapping[str, Any]) -> bytes:
 def result_plots(results: Mapping[str, Any]) -> dict[str, bytes]:
     """All that can be drawn from a results file alone, by name."""
     pictures = {"infidelity": cost_plot(results)}
+    for name, picture in goal_of(results["task"]).pictures(results).items():
+        with canvas(3.8) as figure:
+            picture.draw(figure.subplots())
+            pictures[name] = png(figure)
     if results.get("history"):
         pictures["learning"] = learning_plot(results)
     if results.get("race"):

@@ -24,8 +24,8 @@ from dbctrl.model.measurement import Measurement
 from dbctrl.model.operators import pauli
 from dbctrl.reports.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
 from dbctrl.storage.results import LEARNED
+from dbctrl.tasks.goals import GOALS
 from dbctrl.tasks.language.device import DeviceReader
-from dbctrl.tasks.objective import figures_of
 from dbctrl.tasks.task import Task
 
 _DRAWN, _AVERAGED = 8, 128  # trajectories; the response averages up to the second number
@@ -195,7 +195,8 @@ def trajectory_plot(show: Showcase) -> bytes:
     """The records, amplitudes and state of a typical trajectory, and the cost of a few."""
     task, run, times = show.task, show.run, show.run.times.numpy()
     costs = task.costs(run)[:_DRAWN] - task.floor
-    typical = int(figures_of(costs)["final" if task.goal == "final" else "hold"].median(0).indices)
+    goal = GOALS[task.goal]
+    typical = int(goal.figures(task, run, costs)[goal.judged[0]].median(0).indices)
     records, kinds = run.records[typical], [c.kind for c in detections(task.system, task.period)]
     columns = {kind: [k for k, own in enumerate(kinds) if own == kind] for kind in _KINDS}
     amplitudes, states = run.amplitudes[typical], run.expect[typical]
@@ -223,7 +224,7 @@ def trajectory_plot(show: Showcase) -> bytes:
         else:
             axes = panels["amplitudes"]
             _signal_panel(
-                axes, times, amplitudes, task.control_names, "controls", task.goal == "hold"
+                axes, times, amplitudes, task.control_names, "controls", not goal.has_deadline
             )
         if "state" in panels:
             shown = {column: show.state_names[column] for column in strongest(states[:, 1:])}

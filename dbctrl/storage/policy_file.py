@@ -1,4 +1,4 @@
-"""Policy files: weights in safetensors, with the whole task as JSON metadata. They hold no code."""
+"""Policy files: weights in safetensors, with the whole task as JSON metadata."""
 
 import json
 import warnings
@@ -12,12 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from dbctrl.atomic import write_atomically
+from dbctrl.controllers.corrected import Corrected
 from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.errors import InputError
 from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.resources import checkpoints_folder
-from dbctrl.storage.policy_kinds import build_policy, kind_of
+from dbctrl.storage.policy_kinds import build_policy, kind_of, runs_code
 from dbctrl.storage.results import Json
 from dbctrl.tasks.language.keys import VERBATIM, is_file
 from dbctrl.tasks.language.schema import plain_spec
@@ -80,7 +81,7 @@ def _require_loadable(data: bytes) -> None:
         )
     try:
         with warnings.catch_warnings(action="ignore"):  # they were given when it was first built
-            policy, _ = _rebuilt(metadata)
+            policy, _ = _rebuilt(metadata, trust=True)
     except InputError as error:
         raise _unsaved(str(error), "mend that") from error
     if problem := _misfit(policy, weights):
@@ -133,7 +134,7 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
 
     Args:
         source: the name of a shipped policy, a run folder or a file.
-        trust: let the file name a class of your own to import. Without it no code is run.
+        trust: let the file name or hold a class of your own. Without it no code is run.
 
     Example:
         >>> policy = dbctrl.load_policy("bell_steer")
@@ -144,15 +145,16 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
     path = checked_file(policy_path(source), MAX_BYTES)
     metadata, weights = _read(path)
     kind = metadata["kind"]
-    if kind not in POLICIES and ":" not in kind:
+    if kind not in (*POLICIES, Corrected.kind) and ":" not in kind:
         raise InputError(f"{path} holds a policy of the unknown kind {kind!r}; upgrade dbctrl")
-    if kind not in POLICIES and not trust:
+    if runs_code(kind, metadata["settings"]) and not trust:
+        needed = "a rule of its author's" if kind == Corrected.kind else f"the class {kind!r}"
         raise InputError(
-            f"{path} needs the class {kind!r}, and importing it would run its code; if you trust "
+            f"{path} needs {needed}, and importing it would run its code; if you trust "
             "the file, use load_policy(..., trust=True), or --trust on the command line"
         )
     try:
-        policy, task = _rebuilt(metadata)
+        policy, task = _rebuilt(metadata, trust)
     except InputError as error:
         raise InputError(f"{path} cannot be loaded: {error}") from error
     if problem := _misfit(policy, weights):
@@ -164,11 +166,11 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
     return with_detector(policy.eval(), task.detector)
 
 
-def _rebuilt(metadata: Mapping[str, Any]) -> tuple[Any, Task]:
+def _rebuilt(metadata: Mapping[str, Any], trust: bool) -> tuple[Any, Task]:
     """A file's policy before it has its weights, and its task."""
     if _names_a_file([v for k, v in plain_spec(metadata["task"]).items() if k not in VERBATIM]):
         raise InputError("its task refers to another file; save the policy again")
-    task = build_task(metadata["task"])
+    task = build_task(metadata["task"], trust=trust)
     with torch.random.fork_rng(devices=[]):
         return build_policy(metadata["kind"], task, metadata["settings"]), task
 

@@ -1,18 +1,17 @@
 """From a policy's kind and settings to its module, and back."""
 
-import functools
-import importlib
 import inspect
-import os
-import sys
 from collections.abc import Mapping
-from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
+from dbctrl.controllers.corrected import Corrected
 from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
+from dbctrl.imports import imported
+from dbctrl.storage import stored_rules
 from dbctrl.tasks.task import Task
 
 MAX_SIZE = 2048  # of a built-in policy's settings, such as its hidden units
@@ -20,7 +19,11 @@ MAX_SIZE = 2048  # of a built-in policy's settings, such as its hidden units
 
 def policy_class(kind: str | type) -> type[nn.Module]:
     """The class for a built-in kind, a class or the import path of one."""
-    cls = (POLICIES.get(kind) or _imported(kind)) if isinstance(kind, str) else kind
+    cls = (
+        (POLICIES.get(kind) or imported(kind, "the policy class"))
+        if isinstance(kind, str)
+        else kind
+    )
     if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
         raise InputError(
             f"policy={kind!r} is no policy; use one of {', '.join(POLICIES)}, an nn.Module, "
@@ -30,12 +33,16 @@ def policy_class(kind: str | type) -> type[nn.Module]:
 
 
 def kind_name(cls: type[nn.Module]) -> str:
-    names = [name for name, known in POLICIES.items() if known is cls]
+    names = [
+        name for name, known in {**POLICIES, Corrected.kind: Corrected}.items() if known is cls
+    ]
     return names[0] if names else f"{cls.__module__}:{cls.__qualname__}"
 
 
 def build_policy(kind: str | type, task: Task, settings: Mapping[str, Any]) -> nn.Module:
     """`cls(task, **settings)`, with the settings checked."""
+    if kind == Corrected.kind:
+        return _corrected(task, settings)
     cls = policy_class(kind)
     built_in = cls in POLICIES.values()
     signature = inspect.signature(cls)
@@ -60,19 +67,30 @@ def build_policy(kind: str | type, task: Task, settings: Mapping[str, Any]) -> n
 
 def kind_of(policy: nn.Module) -> tuple[str, dict[str, Any]]:
     """What `build_policy` needs to make a module like this one."""
+    if type(policy) is Corrected:
+        kind, sizes = kind_of(policy.network)
+        return policy.kind, {
+            "network": {"kind": kind, **sizes},
+            "rule": stored_rules.stored_rule(policy),
+        }
     return kind_name(type(policy)), dict(getattr(policy, "settings", {}))
 
 
-def _imported(path: str) -> ModuleType | type | None:
-    module, _, name = path.rpartition(":" if ":" in path else ".")
-    if not module or module.startswith("."):
-        return None
-    if os.getcwd() not in sys.path:  # an installed command does not look there by itself
-        sys.path.append(os.getcwd())
-    try:
-        return functools.reduce(getattr, name.split("."), importlib.import_module(module))
-    except (ImportError, AttributeError) as error:
+def runs_code(kind: str, settings: Mapping[str, Any]) -> bool:
+    """Whether building the policy imports or unpickles anything of the user's."""
+    if kind == Corrected.kind:
+        network = settings.get("network")
+        known = isinstance(network, dict) and network.get("kind") in [*POLICIES]
+        return not known or stored_rules.runs_code(settings.get("rule"))
+    return kind not in POLICIES
+
+
+def _corrected(task: Task, settings: Mapping[str, Any]) -> Corrected:
+    rule, network = settings.get("rule"), settings.get("network")
+    if not (isinstance(rule, dict) and isinstance(network, dict) and "kind" in network):
         raise InputError(
-            f"the policy class {path!r} cannot be imported ({error}); write it as module.Class, "
-            "with the module installed or in the working folder"
-        ) from error
+            "a corrected policy needs a rule; use dbctrl.train(task, start=controller)"
+        )
+    sizes = {key: value for key, value in network.items() if key != "kind"}
+    inner = cast(Policy, build_policy(network["kind"], task, sizes))
+    return Corrected(task, stored_rules.rebuilt_rule(rule, task), inner, rule.get("name"))

@@ -73,6 +73,7 @@ class LongRun(TypedDict):
     trajectories: int
     hold: float
     hold_error: float
+    baselines: NotRequired[dict[str, dict[str, Any]]]
 
 
 class SweepPoint(TypedDict):

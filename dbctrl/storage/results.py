@@ -47,7 +47,13 @@ _SHAPE = {
         "stopped": str,
         "entrants": [{"name": str, "steps": int, "outcome": str, "history": _HISTORY}],
     },
-    "?long_run": {"duration": float, "trajectories": int, "hold": float, "hold_error": float},
+    "?long_run": {
+        "duration": float,
+        "trajectories": int,
+        "hold": float,
+        "hold_error": float,
+        "?baselines": {"*": {**_ESTIMATES, "minus_learned": _ESTIMATES}},
+    },
     "?history": _HISTORY,
     "?sweep": [{"values": {}, "controllers": {"*": _ROW_IN_COMPARISON}, "verdict": [str]}],
 }

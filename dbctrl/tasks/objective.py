@@ -1,7 +1,7 @@
 """From trajectories to costs, figures and a loss. Training, tuning and scoring all come here."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,12 +9,18 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.gradients import control_variate
 from dbctrl.loop.histories import count_histories
+from dbctrl.loop.run import Run
 from dbctrl.model.operators import norm_bound
+from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals.base import Goal, figures_of
 from dbctrl.tasks.task import Task
 
+Loss = Callable[[Float[Tensor, "trajectory period"]], Tensor]
+FIGURES = ("hold", "mean", "final")  # of the loss
 _RESOLUTION = 1e-8  # of a cost in float32, relative to its operator
 SMALL_TREE = 256  # histories that are worth summing over, where nobody has asked for fewer
 LONGER = 4  # a long run lasts so many durations, and has so many times fewer trajectories
@@ -22,27 +28,18 @@ BLOCK = 16  # the trajectories that the kernels run for the price of one
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def figures_of(
-    costs: Float[Tensor, "*leading period"], hold_from: float = 0.5
-) -> dict[str, Tensor]:
-    """The mean cost over each window of the run."""
-    periods = costs.shape[-1]
-    starts = {"hold": int(hold_from * periods), "mean": 0, "last_third": 2 * periods // 3}
-    return {name: costs[..., k:].mean(-1) for name, k in (starts | {"final": -1}).items()}
-
-
 def blocks(trajectories: float) -> int:
     """About so many trajectories, in whole blocks."""
     return BLOCK * max(1, round(trajectories / BLOCK))
 
 
-def drawn_run(step: int, periods: int, batch: int, longest: int = LONGER) -> tuple[int, int]:
+def drawn_run(step: int, periods: int, batch: int, longest: float = LONGER) -> tuple[int, int]:
     """The periods and trajectories of a step's run, which is from 1 to `longest` times as long.
 
     Evenly spread lengths weigh all late times alike, so a policy gains nothing by counting periods.
     """
     factor = 1 + (longest - 1) * (step * _GOLDEN % 1)
-    return round(factor * periods), min(batch, blocks(batch / factor)) if step else batch
+    return round(factor * periods), min(batch, blocks(batch / factor)) if factor > 1 else batch
 
 
 def growth(task: Task) -> float:
@@ -70,19 +67,29 @@ class Objective:
 
     @classmethod
     def of(cls, task: Task, settings: Mapping[str, Any] | None = None) -> Self:
-        """With the weights among these training settings, by default the task's own."""
-        if task.goal == "final":
-            return cls(task, hold_weight=0.0, mean_weight=0.0, final_weight=1.0)
-        settings = task.training if settings is None else settings
-        names = ("hold_weight", "mean_weight", "final_weight")
-        return cls(task, **{name: settings[name] for name in names if name in settings})
+        """With the goal's weights for these training settings, by default the task's own."""
+        weights = GOALS[task.goal].weights(task.training if settings is None else settings)
+        return cls(task, *(weights[name] for name in FIGURES))
+
+    @property
+    def goal(self) -> Goal:
+        return GOALS[self.task.goal]
+
+    @property
+    def weights(self) -> dict[str, float]:
+        weights = (self.hold_weight, self.mean_weight, self.final_weight)
+        return dict(zip(FIGURES, weights, strict=True))
+
+    def costs(self, run: Run) -> Float[Tensor, "trajectory period"]:
+        return self.goal.costs(self.task, run)
 
     @functools.cached_property
     def endures(self) -> bool:
         """Whether the hold has to last: it is what counts, and the device goes on as it was."""
-        if not self.hold_weight or self.final_weight:
+        if self.goal.has_deadline or not self.hold_weight or self.final_weight:
             return False
-        if any(step.periods is not None for step in self.task.system.operations):
+        ends = (max(s.periods) for s in self.task.system.operations if s.periods and not s.cycle)
+        if any(2 * end >= self.task.periods for end in ends):  # a schedule that does not repeat
             return False
         try:
             return growth(self.task) < 2  # room for a peak that falls between the times tried
@@ -116,7 +123,7 @@ class Objective:
             run, probabilities = self.task.histories(
                 controller, duration=duration, substeps=substeps, solver=solver
             )
-            return probabilities @ self.task.costs(run)
+            return probabilities @ self.costs(run)
         run = self.task.rollout(
             controller,
             trajectories=trajectories,
@@ -126,24 +133,57 @@ class Objective:
             substeps=substeps,
             solver=solver,
         )
-        costs = self.task.costs(run)
+        costs = self.costs(run)
         if run._pathwise is None or run._draws is None:
             return costs.mean(0)
         return costs.mean(0) + control_variate(costs, run._draws[:, 1:])
+
+    def sample(
+        self, controller: ControllerLike | None, **options: Any
+    ) -> Float[Tensor, "2 trajectory period"]:
+        """The costs of a rollout, with pathwise gradients, and its draws' log-probabilities."""
+        run = self.task.rollout(controller, **options)
+        costs = self.costs(run._pathwise or run)
+        return torch.stack([costs, 0 * costs.detach() if run._draws is None else run._draws[:, 1:]])
 
     def figures(
         self, curve: Float[Tensor, "*leading period"], hold_from: float = 0.5
     ) -> Float[Tensor, "*leading 3"]:
         """Hold, mean and final cost."""
         figures = figures_of(curve, hold_from)
-        return torch.stack([figures["hold"], figures["mean"], figures["final"]], -1)
+        return torch.stack([figures[name] for name in FIGURES], -1)
 
     def loss(self, figures: Float[Tensor, "*leading 3"]) -> Float[Tensor, "*leading"]:
         observable = self.task.observable
         least = _RESOLUTION * (1.0 if observable is None else norm_bound(observable) or 1.0)
         excess = (figures - self.task.floor).clamp(min=least)  # rounding can reach below the floor
-        weights = (self.hold_weight, self.mean_weight, self.final_weight)
-        return excess.log() @ excess.new_tensor(weights)
+        return excess.log() @ excess.new_tensor([*self.weights.values()])
 
     def __call__(self, curve: Float[Tensor, "*leading period"]) -> Float[Tensor, "*leading"]:
         return self.loss(self.figures(curve))
+
+
+def own_loss(
+    loss: Loss, costs: Float[Tensor, "batch period"], draws: Float[Tensor, "batch period"]
+) -> Float[Tensor, ""]:
+    """loss(costs), whose gradient is unbiased through clicks and outcomes even if it is not linear.
+
+    A trajectory's draws are weighed by what it adds to the loss, against the others' mean in its
+    place. The linear part of that goes to the draws before each cost alone, which is less noisy.
+    """
+    value = loss(costs)
+    if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
+        found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise InputError(f"loss returned {found}; return one real tensor, such as costs.mean()")
+    if costs.requires_grad and not value.requires_grad:
+        raise InputError("loss returned a number with no gradient; compute it with torch")
+    if not (draws.requires_grad and draws.any()):
+        return value.reshape(())
+    fixed, scores = costs.detach().requires_grad_(), draws - draws.detach()
+    slopes = torch.autograd.grad(loss(fixed), fixed)[0].mean(0)
+    with torch.no_grad():
+        others, rows = (fixed.sum(0) - fixed) / max(len(fixed) - 1, 1), torch.eye(len(fixed)).bool()
+        without = torch.stack([loss(others.where(row[:, None], fixed)).sum() for row in rows])
+        linear = (fixed - others) * slopes
+        rest = value.sum() - without - linear.sum(1)
+    return value.sum() + (linear * scores.cumsum(1)).sum() + rest @ scores.sum(1)

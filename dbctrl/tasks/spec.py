@@ -11,27 +11,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbctrl.controllers.rules import RULES
 from dbctrl.errors import InputError, warn
-from dbctrl.loop.controller import Controller
 from dbctrl.model.system import System
 from dbctrl.tasks.costs import Cost
 from dbctrl.tasks.describe import describe_task
 from dbctrl.tasks.language.device import Device
-from dbctrl.tasks.language.keys import Plain, later_keys
+from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.schema import override, parameter_values, plain_spec, resolve
 from dbctrl.tasks.record_names import record_names
+from dbctrl.tasks.rules import Trusted
 from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
 from dbctrl.tasks.task import Task
 
-__all__ = ["build_system", "build_task", "named_rules", "override", "parameter_values", "task_spec"]
+__all__ = ["build_system", "build_task", "override", "parameter_values", "task_spec"]
 
 # `dataclasses.replace` copies a task's spec along with its other fields; only these match theirs.
 _AS_BUILT: weakref.WeakSet[Task] = weakref.WeakSet()
 
 
-def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Task:
-    """The task that `spec` describes. Only with a `folder` may it name .npy files."""
+def build_task(
+    spec: Mapping[str, Any], folder: str | Path | None = None, trust: bool = False
+) -> Task:
+    """The task that `spec` describes. Only with a `folder` may it name .npy files, and
+    only with `trust` classes.
+    """
     problem = resolve(spec, folder)
     spec, vary = problem.spec, None
     if problem.varied is not None:
@@ -59,7 +62,7 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
         truncations=tuple((name, to_tensor(top)) for name, top in problem.truncations.items()),
         vary=vary,
         training=spec.get("training") or {},
-        spec=spec,
+        spec=Trusted(spec) if trust else spec,
         **problem.settings,
         **{key: problem.later[key] for key in ("detector", "goal") if key in problem.later},
     )
@@ -67,15 +70,6 @@ def build_task(spec: Mapping[str, Any], folder: str | Path | None = None) -> Tas
     task.system.control_titles = tuple(task.control_names)
     _AS_BUILT.add(task)
     return task
-
-
-def named_rules(task: Task) -> dict[str, Controller]:
-    """The textbook rules that the task's file names under `rules`, built for this task."""
-    if task.spec is None or "rules" not in later_keys(task.spec):
-        return {}
-    return {
-        name: RULES[name](task, **numbers) for name, numbers in resolve(task.spec).rules.items()
-    }
 
 
 def build_system(spec: Mapping[str, Any], values: Mapping[str, Tensor]) -> System:

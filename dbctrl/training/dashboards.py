@@ -1,21 +1,26 @@
-"""W&B and TensorBoard behind one small interface."""
+"""W&B and TensorBoard behind one small interface, and the callback that feeds them."""
 
 import contextlib
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from lightning.pytorch import Callback, Trainer
+
 from dbctrl.atomic import write_atomically
 from dbctrl.errors import import_extra, warn
+from dbctrl.evaluation.comparison import Comparison
 from dbctrl.storage.folder import WANDB_FILE
+from dbctrl.storage.results import LEARNED
 
 if TYPE_CHECKING:
     from wandb import Run
 
 _CONNECT_SECONDS = 20
+_SCORES = ("hold", "hold_error", "mean", "mean_error", "final", "final_error", "power", "clipped")
 
 
 @dataclass(frozen=True)
@@ -197,3 +202,70 @@ class TensorBoard:
 
 
 DASHBOARDS: dict[str, Callable[..., Dashboard]] = {"wandb": Wandb, "tensorboard": TensorBoard}
+
+
+class Tracker(Callback):
+    """Logs the winner's curves beside `levels`, the baselines' scores on the validation noise.
+
+    A dashboard that fails is dropped, and the run goes on.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        task: str,
+        config: Mapping[str, Any],
+        levels: Mapping[str, Mapping[str, float]],
+        resumed: bool = False,
+    ) -> None:
+        self.kind, self.levels, self.broken = config["logger"]["kind"], levels, False
+        self.rows, self.step = 0, 0  # how far the winner has been logged
+        with self._guarded():
+            self.dashboard = DASHBOARDS[self.kind](folder, task, config, resumed)
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self.broken:
+                warn(f"logger={self.kind} failed ({error}); the run goes on without it")
+            self.broken = True
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if self.broken or not module.race.is_decided:
+            return
+        winner, judged = module.race.leader, module.race.evaluator.objective.goal.judged
+        with self._guarded():
+            for row in winner.history[self.rows :]:  # at first also of the race, or of a past run
+                if row["step"] > self.step:
+                    self.dashboard.log(row["step"], {"train/loss": row["loss"]})
+                for figure in (name for name in judged if f"validation_{name}" in row):
+                    chart = f"validation_{figure}"
+                    levels = {name: scores[figure] for name, scores in self.levels.items()}
+                    self.dashboard.log_together(row["step"], chart, {LEARNED: row[chart], **levels})
+            if winner.losses and winner is module.trial and winner.step > self.step:
+                values = {f"train/{name}": value for name, value in module.step_values.items()}
+                self.dashboard.log(winner.step, values)
+        self.rows, self.step = len(winner.history), winner.step
+
+    on_train_start = on_train_epoch_end = on_train_batch_end  # type: ignore[assignment]
+
+    def show(self, result: Comparison, files: Mapping[str, Path], policy_file: Path | None) -> None:
+        rows: Mapping[str, Any] = result.to_dict()["controllers"]
+        columns = (*_SCORES, "sees", "drives")
+        outcome = Outcome(
+            scores={f"test/{name}": rows[LEARNED][name] for name in _SCORES},
+            columns=("controller", *columns),
+            rows=[[name, *(row[key] for key in columns)] for name, row in rows.items()],
+            text=result.table(),
+            pictures=[path for path in files.values() if path.suffix == ".png"],
+            policy_file=policy_file,
+        )
+        if not self.broken:
+            with self._guarded():
+                self.dashboard.show(outcome)
+
+    def close(self, failed: bool) -> None:
+        with self._guarded():  # also if it never opened, which has been reported
+            self.dashboard.close(failed)

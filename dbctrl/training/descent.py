@@ -6,21 +6,19 @@ import functools
 import math
 
 import numpy as np
-import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from dbctrl import progress
 from dbctrl.controllers.compiled_loop import NetworkLoop
 from dbctrl.controllers.policy import natural_scales
-from dbctrl.errors import DivergedError
-from dbctrl.evaluation.tuning import tuning_substeps
+from dbctrl.evaluation.baselines.tuning import tuning_substeps
 from dbctrl.loop.controller import CompiledLoop, Controller, Memory, Samples
 from dbctrl.solvers.base import Solver
-from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import LONGER, Objective, drawn_run
+from dbctrl.tasks.objective import SMALL_TREE
 from dbctrl.tasks.task import Task
-from dbctrl.training.soap import Soap
+from dbctrl.training.evaluator import Evaluator
+from dbctrl.training.settings import TrainingSettings
+from dbctrl.training.soap import soap_descent
 
 _VALIDATION_TRAJECTORIES = 1024
 _UNCLIPPED = 0.9  # the share of trajectories, in each block of periods
@@ -68,65 +66,41 @@ class Descent:
     """The task's own loss, on noise that scoring never uses.
 
     Attributes:
-        periods: the length of a training run.
+        periods: the least length of a training run.
     """
 
     def __init__(self, task: Task, seed: int) -> None:
-        self.task, self.seed, self.objective = task, seed, Objective.of(task)
-        horizon = (task.goal == "hold" and task.training.get("horizon")) or task.duration
+        self.task, self.seed, suggested = task, seed, task.training
+        horizon = (not task.deadline and suggested.get("horizon")) or task.duration
         self.periods = min(max(round(horizon / task.period), 1), task.periods)
-        self.longest = LONGER if self.objective.endures else 1
-        substeps = task.training.get("substeps")
-        self.substeps = substeps if isinstance(substeps, int) else tuning_substeps(task)
+        given = suggested.get("substeps")
+        self.substeps = given if isinstance(given, int) else tuning_substeps(task)
+        own = {key: value for key, value in suggested.items() if key.endswith("_weight")}
+        own |= {"horizon": self.periods * task.period, "substeps": self.substeps}
+        settings = TrainingSettings(**own, validation_trajectories=_VALIDATION_TRAJECTORIES)
+        self.evaluator = Evaluator(task, settings, seed)
 
-    @torch.no_grad()
     def validation_loss(self, controller: nn.Module) -> float:
-        """Always on the same noise, and with the worse hold of the usual run and a long one."""
-        seed, figures = derive_seed(self.seed, "validation"), []
-        try:
-            for factor in {1, self.longest}:
-                curve = self.objective.curve(
-                    controller,
-                    trajectories=_VALIDATION_TRAJECTORIES // factor,
-                    seed=seed,
-                    duration=factor * self.task.duration,
-                    substeps=self.substeps,
-                )
-                figures.append(self.objective.figures(curve))
-        except DivergedError:
-            return math.inf
-        figures[0][0] = figures[0][0].maximum(figures[-1][0])
-        return float(self.objective.loss(figures[0]).nan_to_num(math.inf, math.inf))
+        """Always on the same noise; infinite if it diverges."""
+        loss = self.evaluator.scores(controller)["loss"]
+        return math.inf if math.isnan(loss) else loss
 
     def improve(
-        self,
-        controller: Controller,
-        stage: progress.Stage,
-        *,
-        steps: int,
-        rate: float,
-        batch: int,
-        validations: int,
+        self, controller: Controller, *, steps: int, rate: float, batch: int, validations: int
     ) -> float:
         """Leaves the weights that validate best, which may be the first, and returns their loss."""
-        best, kept = self.validation_loss(controller), copy.deepcopy(controller.state_dict())
-        optimiser = Soap(controller, rate, steps)
+        first, kept = self.evaluator.scores(controller), copy.deepcopy(controller.state_dict())
+        best = math.inf if math.isnan(first["loss"]) else first["loss"]
         # With clicks or outcomes the rare trajectories carry the gradient, and must stay whole.
         driver = _Clipped(controller, self.task) if self.task.system.diffusive else controller
+        batch = SMALL_TREE if self.evaluator.objective.is_exact(SMALL_TREE) else batch
+
+        def loss(step: int) -> Tensor:
+            return self.evaluator.batch_loss(driver, step, batch, self.substeps, first)
+
         checks = {math.ceil(steps * (k + 1) / validations) for k in range(validations)}
-        for step in range(1, steps + 1):
-            stage.detail = f"step {step} of {steps}"
-            periods, count = drawn_run(step, self.periods, batch, self.longest)
-            curve = self.objective.curve(
-                driver,
-                trajectories=count,
-                seed=derive_seed(self.seed, "descent", step),
-                duration=periods * self.task.period,
-                substeps=self.substeps,
-            )
-            optimiser.step(self.objective(curve))
-            if step in checks and (loss := self.validation_loss(controller)) < best:
-                best, kept = loss, copy.deepcopy(controller.state_dict())
+        for done, _ in enumerate(soap_descent(controller, loss, steps, rate), 1):
+            if done in checks and (found := self.validation_loss(controller)) < best:
+                best, kept = found, copy.deepcopy(controller.state_dict())
         controller.load_state_dict(kept)
-        controller.zero_grad()
         return best

@@ -18,15 +18,14 @@ from dbctrl.formatting import printable
 from dbctrl.reports.outputs import write_outputs
 from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, output_folder
 from dbctrl.tasks.spec import build_task, task_spec
-from dbctrl.training.request import Request
-from dbctrl.training.settings import EvaluationSettings
-from dbctrl.training.tracking import Tracker
+from dbctrl.training.dashboards import Tracker
+from dbctrl.training.settings import EvaluationSettings, Request
 from dbctrl.training.train import Training
 
 
 def run_job(request: Request) -> bool:
     """Returns whether training ran to its last step."""
-    task = build_task(request.task)
+    task = build_task(request.task, trust=request.trust)
     training = Training(
         task,
         request.policy,
@@ -46,6 +45,7 @@ def run_job(request: Request) -> bool:
         return True
 
     scoring = EvaluationSettings.of(request.evaluation)
+    training.baselines.checked(scoring.baselines)
     with output_folder(folder, parent, "hydra.run.dir", label) as reserved:
         return _fill(reserved, request, training, scoring)
 
@@ -61,7 +61,7 @@ def _fill(folder: Path, request: Request, training: Training, scoring: Evaluatio
         progress.say(f"run folder: {folder}")
         return _train_and_score(training, scoring, config, folder, request.resume)
     except (InputError, OSError):
-        if not request.resume and training.module.standing.best is None:  # leave it free to reuse
+        if not request.resume and training.race.leader.best is None:  # leave it free to reuse
             with contextlib.suppress(OSError):
                 (folder / CONFIG_FILE).unlink()
         raise
@@ -72,16 +72,15 @@ def _fill(folder: Path, request: Request, training: Training, scoring: Evaluatio
 
 def _resolved(request: Request, training: Training, scoring: EvaluationSettings) -> dict[str, Any]:
     """Every setting with the value that it took, and the whole task."""
-    module = training.module
     return {
-        "command": training.origin["command"],
-        "seed": module.seed,
-        "solver": module.solver,
+        "command": training.folder and training.folder.command,
+        "seed": training.evaluator.seed,
+        "solver": request.solver,
         **training.config(),
         "evaluation": dataclasses.asdict(scoring),
         "logger": request.logger,
         "trainer": request.trainer,
-        "task": task_spec(module.task),
+        "task": task_spec(training.task),
     }
 
 
@@ -105,23 +104,24 @@ def _train_and_score(
     folder: Path,
     resumed: bool,
 ) -> bool:
-    module, tracker, finished = training.module, None, False
+    task, tracker, finished = training.task, None, False
+    evaluator = dataclasses.replace(training.evaluator, long_runs=training.is_race)
     rivals = _tuned_baselines(training, scoring)
     if config["logger"]["kind"] != "none":
         with progress.stage("validating the baselines", announce=False):
-            levels = {rival.name: module.validation_scores(rival.controller) for rival in rivals}
+            levels = {rival.name: evaluator.baseline_scores(rival.controller) for rival in rivals}
         with progress.stage("starting the dashboard", announce=False):
-            tracker = Tracker(folder, module.task.name, config, levels, resumed)
+            tracker = Tracker(folder, task.name, config, levels, resumed)
     try:
         with progress.stage("training", announce=False):
             policy = training.run([tracker] if tracker else [])
         with progress.stage("scoring on fresh noise"):
             comparison = evaluate(
-                policy, module.task, rivals, scoring.trajectories, scoring.substeps, module.seed
+                policy, task, rivals, scoring.trajectories, scoring.substeps, evaluator.seed
             )
         print(f"\n{comparison.table()}\n", flush=True)
-        if training.policy_file is not None:
-            print(printable(f"policy: {training.policy_file}"))
+        if policy_file := training.folder.policy_file if training.folder else None:
+            print(printable(f"policy: {policy_file}"))
         try:
             with progress.stage("drawing the report", announce=False):
                 files = write_outputs(folder, comparison, policy.history, config, replace=True)
@@ -132,8 +132,8 @@ def _train_and_score(
             ) from error
         print(printable(f"report: {files['report.html']}"), flush=True)
         if tracker:
-            tracker.show(comparison, files, training.policy_file)
-        finished = module.standing.diverged_at is None
+            tracker.show(comparison, files, policy_file)
+        finished = training.race.leader.diverged_at is None
     finally:
         if tracker:
             with progress.stage("closing the dashboard", announce=False):

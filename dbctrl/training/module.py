@@ -1,267 +1,248 @@
-"""The LightningModule: one step backpropagates through one batch of trajectories."""
+"""The LightningModule. A step is one batch of trajectories; an epoch ends with a validation."""
 
 import copy
 import dataclasses
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import torch
-from jaxtyping import Float
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from dbctrl.controllers.copies import in_precision
-from dbctrl.errors import DivergedError
-from dbctrl.loop.controller import ControllerLike
-from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import LONGER, Objective, drawn_run
+from dbctrl.errors import InputError
+from dbctrl.loop.feedback import checked_controller
+from dbctrl.loop.whitening import on_increments
+from dbctrl.tasks.objective import Loss
 from dbctrl.tasks.task import Task
-from dbctrl.training.learner import Learner, Row, Standing
-from dbctrl.training.ranks import share, summed
-from dbctrl.training.settings import TrainingSettings
-from dbctrl.training.substeps import harmless_substeps
+from dbctrl.training import plan
+from dbctrl.training.evaluator import Evaluator, scores_in
+from dbctrl.training.race import Race
+from dbctrl.training.trainer import implied_settings, require_usable
+from dbctrl.training.trial import OptimizerChoice, Trial
 
-_DEAD = 1e-5  # a gradient's norm; the loss is a logarithm, so it has no unit
+
+class _Steps:
+    """Stands in for a data loader. A step's noise comes from its number."""
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
 
 
-class Observer:
-    """Is told of each step and each validation of the policy that will be returned.
+class PolicyModule(LightningModule):
+    """Trains a policy in place, on any Lightning `Trainer` and with no data loader.
 
-    That is in the first process only, and in a race only once the race is decided.
+    It logs `train_loss` and `gradient_norm` at each step. An epoch is `validation_every` steps,
+    and logs `validation_loss`, `validation_hold`, `validation_mean` and `validation_final`.
+    Validations, checkpoints and the policy after `fit` have a moving average of the latest weights.
+
+    Args:
+        task: what to control.
+        policy: from `make_policy` or `load_policy`, or a controller of your own with weights.
+        seed, solver, optimizer, loss, settings: as for `train`. The Trainer's `max_steps` or
+            `max_epochs` set `steps`, and its `val_check_interval` sets `validation_every`.
+
+    Attributes:
+        history: a row for each validation.
+
+    Example:
+        >>> import lightning
+        >>> task = dbctrl.load_task("qubit_prep", duration=0.1)
+        >>> module = dbctrl.PolicyModule(task, dbctrl.make_policy(task), validation_trajectories=16)
+        >>> lightning.Trainer(max_steps=3, barebones=True).fit(module)
+        >>> [row["step"] for row in module.history]
+        [0, 3]
     """
 
-    def started(self, module: "PolicyTraining") -> None:
-        """Before the first step that it hears of. The history may have rows already."""
-
-    def stepped(self, module: "PolicyTraining", values: dict[str, float]) -> None:
-        """`values` has the loss, the gradient's norm and the learning rate."""
-
-    def validated(self, module: "PolicyTraining", row: Row) -> None:
-        """`row` is the newest of `module.standing.history`."""
-
-    def raced(self, module: "PolicyTraining", news: Sequence[str]) -> None:
-        """After each validation in an undecided race, with a line for each thing that happened."""
-
-
-class PolicyTraining(LightningModule):
-    """Descends the `Objective` for one `Learner`, and validates it from time to time."""
-
-    def __init__(self, task: Task, learner: Learner, seed: int, solver: str) -> None:
+    def __init__(
+        self,
+        task: Task,
+        policy: nn.Module | Race,
+        *,
+        seed: int = 0,
+        solver: str = "kraus",
+        optimizer: OptimizerChoice = None,
+        loss: Loss | None = None,
+        **settings: Any,
+    ) -> None:
         super().__init__()
-        self.automatic_optimization = False  # a gradient that is not finite must never be applied
-        self.task, self.learner, self.seed, self.solver = task, learner, seed, solver
-        self.policies = nn.ModuleList([each.policy for each in self.learners])
-        self.objective = Objective.of(task, vars(learner.settings))
-        self.observers: Sequence[Observer] = ()
-        self._rank, self._ranks = 0, 1
-        self._scored: dict[ControllerLike | None, Row] = {}
-        self._attempts = 0  # at this step, that ended in a NaN
+        self._has_steps = "steps" in settings or isinstance(policy, Race)
+        if isinstance(policy, Race):  # from `train`
+            self.race = policy
+        else:
+            if "start" in settings or not isinstance(policy, nn.Module):
+                raise InputError(
+                    "PolicyModule trains a module from the weights that it has, so it takes no "
+                    "kind and no start; pass dbctrl.make_policy(task, kind), or use dbctrl.train"
+                )
+            given = plan.with_optimizer(settings, optimizer)
+            chosen = plan.alone(task, plan.fixed_settings(task, given, solver, loss is not None))
+            checked_controller(policy, task)
+            trial = Trial(on_increments(policy), chosen, "given", optimizer=optimizer)
+            self.race = Race([trial], Evaluator(task, chosen, seed, solver, loss))
+        self.task, self.trial = task, self.race.turn or self.race.leader
+        self.policy, *others = (trial.policy.train() for trial in self.race.trials)
+        self.rivals = nn.ModuleList(others)
+        self.step_values: dict[str, float] = {}
+        self._restored: dict[str, Any] | None = None
 
     @property
-    def learners(self) -> Sequence[Learner]:
-        return [self.learner]
+    def history(self) -> list[dict[str, float]]:
+        return self.race.leader.history
 
-    @property
-    def policy(self) -> nn.Module:
-        return self.learner.policy
+    def forward(self, samples: Tensor, memory: Tensor) -> Any:
+        return self.policy(samples, memory)
 
-    @property
-    def settings(self) -> TrainingSettings:
-        return self.learner.settings
+    def train_dataloader(self) -> _Steps:
+        return _Steps()
 
-    @property
-    def standing(self) -> Standing:
-        return self.learner.standing
+    def val_dataloader(self) -> range:
+        return range(1)
 
-    @property
-    def optimizer(self) -> torch.optim.Optimizer:
-        return self.learner.optimizer
+    def configure_optimizers(self) -> Any:
+        return self.trial.optimizer
 
-    @property
-    def steps_left(self) -> int:
-        """At most, for all learners together."""
-        return sum(each.last_step - each.standing.step for each in self.learners)
-
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        return [each.optimizer for each in self.learners]
+    def setup(self, stage: str) -> None:
+        require_usable(self.trainer, is_race=len(self.race.trials) > 1)
 
     def on_fit_start(self) -> None:
-        self._rank, self._ranks = self.global_rank, self.trainer.world_size
-        self.objective = Objective.of(_on_device(self.task, self.device), vars(self.settings))
-        self.observers = self.observers if self._rank == 0 else ()
-        if self._ranks > 1:  # only the first process has tuned the baselines
-            weights = {name: value.cpu() for name, value in self.policies.state_dict().items()}
-            self.policies.load_state_dict(self.trainer.strategy.broadcast(weights))
-        self._begin()
-
-    def _begin(self) -> None:
-        for observer in self.observers:
-            observer.started(self)
-        if not self.standing.history and (row := self._validate()) is not None:
-            self._report(row)
-
-    def training_step(self, _batch: int) -> None:
-        learner = self.learner
-        values = self._gradient()
-        if not all(map(math.isfinite, values.values())):
-            self._attempts += 1
-            self._diverged(learner.standing.step + 1)
-            return
-        self._attempts = 0
-        values["learning_rate"] = learner.learning_rate()
-        learner.optimizer.param_groups[0]["lr"] = values["learning_rate"]
-        optimizers = self.optimizers()
-        wrapped = optimizers if isinstance(optimizers, list) else [optimizers]
-        wrapped[self.learners.index(learner)].step()
-        learner.stepped()
-        learner.losses.append(values["loss"])
-        never_moved = learner.standing.nudges == learner.standing.step - 1
-        self._stepped(values, is_dead=never_moved and values["gradient_norm"] < _DEAD)
-
-    def _gradient(self) -> dict[str, float]:
-        self.optimizer.zero_grad()
-        loss = self.batch_loss(self.standing.step)
-        self.manual_backward(loss)
-        largest = self.settings.gradient_clip or math.inf
-        norm = nn.utils.clip_grad_norm_(self.learner.weights, largest)
-        return {"loss": float(loss.detach()), "gradient_norm": float(norm)}
-
-    def _stepped(self, values: dict[str, float], is_dead: bool) -> None:
-        step, settings = self.standing.step, self.settings
-        if is_dead and settings.start == "auto" and self.learner.start != "given":
-            self.learner.nudge(self.seed)
-        for observer in self.observers:
-            observer.stepped(self, values)
-        due = step == settings.steps or step % settings.validation_every == 0
-        if due and (row := self._validate()) is not None:
-            self._report(row)
-
-    def headline(self, row: Row) -> str:
-        """The figures of a validation that the loss is made of."""
-        names = [
-            name for name in ("hold", "mean", "final") if vars(self.objective)[f"{name}_weight"]
-        ]
-        return ", ".join(f"{name} {row[f'validation_{name}']:.4g}" for name in names)
-
-    def _report(self, row: Row) -> None:
-        for observer in self.observers:
-            observer.validated(self, row)
-
-    def _diverged(self, step: int) -> None:
-        self.standing.diverged_at, self.trainer.should_stop = step, True
-
-    def batch_loss(self, step: int) -> Float[Tensor, ""]:
-        """The loss on the noise of step `step`, counted from 0."""
-        settings, learner = self.settings, self.learner
-        long = settings.long_every and (step + 1) % settings.long_every == 0
-        factor = settings.long_factor if long else 1
-        periods = factor * round((settings.horizon or self.task.duration) / self.task.period)
-        trajectories = max(settings.batch // factor, 1)
-        if settings.long_every is None and self.objective.endures:
-            periods, trajectories = drawn_run(step, periods, trajectories, settings.long_factor)
-        periods = math.ceil(learner.reach * periods)
-        seed = derive_seed(self.seed, "train", step)
-        if self._attempts:  # the same noise would overflow again
-            seed = derive_seed(seed, "again", self._attempts)
-        figures = self._figures(
-            self.policy, seed, trajectories, periods, learner.substeps, settings.hold_from
-        )
-        weight = learner.hold_emphasis * self.objective.hold_weight
-        return dataclasses.replace(self.objective, hold_weight=weight).loss(figures)
-
-    def validation_scores(self, baseline: ControllerLike | None) -> Row:
-        """The scores on the validation noise of a controller that does not change."""
-        if baseline not in self._scored:
-            lasting = len(self.learners) > 1 or self.learner.start == "baseline"
-            controller = in_precision(baseline, torch.float32)
-            self._scored[baseline] = self._scores(controller, lasting=lasting)
-        return self._scored[baseline]
-
-    @torch.no_grad()
-    def _scores(
-        self,
-        controller: ControllerLike | None,
-        noise: str = "validation",
-        count: int = 0,
-        lasting: bool = True,
-    ) -> Row:
-        """Over the task's whole duration, always on the same noise.
-
-        If the hold has to last, the loss takes the worse of that and of a long run's.
-        """
-        seed, settings = derive_seed(self.seed, noise), self.settings
-        given = settings.substeps
-        substeps = given if isinstance(given, int) else self.task.substeps()
-        count, periods = count or settings.validation_trajectories, self.task.periods
-        figures = self._figures(controller, seed, count, periods, substeps, hold_from=0.5)
-        row = dict(zip(("hold", "mean", "final"), figures.tolist(), strict=True))
-        first = self.standing.history[:1]  # older checkpoints have no long run to compare with
-        if lasting and self.objective.endures and all("validation_long_hold" in r for r in first):
-            longer = (max(count // LONGER, 1), LONGER * periods, substeps)
-            late = self._figures(controller, derive_seed(seed, "long"), *longer, hold_from=0.5)[0]
-            row["long_hold"], figures[0] = float(late), figures[0].maximum(late)
-        return row | {"loss": float(self.objective.loss(figures))}
-
-    def _figures(
-        self,
-        controller: ControllerLike | None,
-        seed: int,
-        trajectories: int,
-        periods: int,
-        substeps: int,
-        hold_from: float,
-    ) -> Float[Tensor, "3"]:
-        total = max(trajectories, self._ranks)
-        mine = share(total, self._rank, self._ranks)
-        # For modules that draw random numbers of their own, such as dropout.
-        generator = torch.default_generator if self.device.type == "cpu" else torch
-        generator.manual_seed(derive_seed(seed, "module", self._rank))
-        try:
-            curve = self.objective.curve(
-                controller,
-                trajectories=len(mine),
-                first_trajectory=mine.start,
-                seed=seed,
-                duration=periods * self.task.period,
-                substeps=substeps,
-                solver=self.solver,
-                exact=self.objective.is_exact(trajectories, periods * self.task.period),
+        race, broadcast = self.race, self.trainer.strategy.broadcast
+        if self._restored is not None:  # the checkpoint's own weights are the averaged ones
+            race.load(self._restored)
+        self._take_place()
+        race.baselines = broadcast(race.baselines)  # only the first process has tuned any
+        for trial in race.trials:
+            if self.trainer.world_size > 1:
+                trial.start, weights = broadcast((trial.start, trial.copied_weights()))
+                trial.policy.load_state_dict(weights)
+            trial.optimizer.load_state_dict(trial.optimizer.state_dict())  # moves to the device
+        race.begin()
+        if race.leader.best is None:
+            raise InputError(
+                "the loss is NaN before the first step; check that the policy's output is finite, "
+                "and raise training.substeps"
             )
-        except DivergedError:  # every process must still reach the sum and the backward pass
-            curve = (self.learner.weights[0].sum().real * math.nan).expand(periods)
-        return summed(self.objective.figures(curve, hold_from) * (len(mine) / total), self._ranks)
+        if self._restored is not None and self.trial.losses and race.is_due(self.trial):
+            race.validate(self.trial)  # the checkpoint fell between a step and its validation
+        self._restored = None
 
-    def _validate(self) -> Row | None:
-        """The learner's new row of history, unless it has diverged."""
-        learner = self.learner
-        with learner.for_validation() as policy:
-            scores = self._scores(policy)
-            row = learner.record(scores) if math.isfinite(scores["loss"]) else None
-            if row is not None and self._substeps_are_due():
-                count = min(max(self.settings.validation_trajectories // 2, 8), 256)
-                substeps = harmless_substeps(
-                    self.objective, policy, learner.substeps, count, self.seed, self.solver
-                )
-                learner.refine(self.trainer.strategy.broadcast(substeps))
-        if row is None:
-            self._diverged(learner.standing.step)
-        return row
+    def on_train_start(self) -> None:
+        trial = self.trial
+        implied = implied_settings(self.trainer, trial.settings.validation_every)
+        if "steps" in implied:
+            allowed = trial.step + implied["steps"]
+            trial.steps = min(trial.settings.steps, allowed) if self._has_steps else allowed
+        if every := implied.get("validation_every"):
+            trial.settings = dataclasses.replace(trial.settings, validation_every=every)
+        for logger in self.loggers:
+            logger.log_hyperparams({"task": self.task.name, **dataclasses.asdict(trial.settings)})
+        self._take_turn()
 
-    def _substeps_are_due(self) -> bool:
-        """At the first validation past an eighth of the steps, and the first past half."""
-        history, last = self.standing.history, self.learner.last_step
-        if self.settings.substeps != "auto" or len(history) < 2 or history[-1]["step"] >= last:
-            return False
-        before, now = history[-2]["step"], history[-1]["step"]
-        return last >= 24 and any(before < mark <= now for mark in (last / 8, last / 2))
+    def training_step(self, batch: int, index: int) -> Tensor:
+        trial, parts = self.trial, self.trainer.accumulate_grad_batches
+        loss = self.race.evaluator.batch_loss(
+            trial.policy,
+            trial.step,
+            trial.settings.batch,
+            trial.substeps,
+            scores_in(trial.history[-1]),
+            draw=trial.attempts * parts + index % parts,  # the same noise would overflow again
+            horizon_share=trial.horizon_share,
+            hold_emphasis=trial.hold_emphasis,
+        )
+        self.step_values = {"loss": float(loss.detach())}
+        self.log("train_loss", self.step_values["loss"], prog_bar=True)
+        if not getattr(self.trainer.model, "find_unused_parameters", True):  # DDP waits for all
+            loss = loss + 0 * sum(w.sum().real for w in self.parameters() if w.requires_grad)
+        return loss
 
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """The Trainer's clip goes before ours. A gradient that is not finite is never applied."""
+        ours = self.trial.settings.gradient_clip if gradient_clip_val is None else None
+        norm = float(nn.utils.clip_grad_norm_(self.trial.weights, ours or math.inf))
+        self.step_values |= {
+            "gradient_norm": norm,
+            "learning_rate": optimizer.param_groups[0]["lr"],
+        }
+        if not math.isfinite(norm + self.step_values["loss"]):
+            optimizer.zero_grad()
+        super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-def _on_device(task: Task, device: torch.device) -> Task:
-    if task.system.device == device:
-        return task
-    vary = task.vary
-    return dataclasses.replace(
-        task,
-        system=copy.deepcopy(task.system).to(device),
-        vary=None if vary is None else lambda *which: vary(*which).to(device),
-    )
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        """The race hears of a step before any callback does, so that checkpoints hold all of it."""
+        super().optimizer_step(*arguments, **options)
+        trial, loss, norm = self.trial, self.step_values["loss"], self.step_values["gradient_norm"]
+        if not math.isfinite(loss + norm):
+            self.step_values = {}
+            self.race.diverged(trial)
+        else:
+            self.race.stepped(trial, loss, norm)
+            if self.race.is_due(trial):
+                self.trainer.fit_loop.epoch_loop.batch_progress.is_last_batch = True
+                if len(self.race.trials) > 1:
+                    return  # the turn stays until the validation
+        self._take_turn()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if "gradient_norm" in self.step_values:
+            self.log("gradient_norm", self.step_values["gradient_norm"])
+        if len(self.race.trials) > 1:
+            self.log("trial", float(self.race.trials.index(self.trial)))
+
+    def validation_step(self, batch: int) -> None:
+        trial = self.trial
+        if self.trainer.sanity_checking:  # `on_fit_start` has just validated the start
+            return
+        with torch.inference_mode(False), torch.no_grad():  # a filter keeps tensors for training
+            if self.trainer.state.fn != "fit":
+                self._take_place()
+                scores = self.race.evaluator.scores(trial.policy)
+            elif trial.losses and trial.diverged_at is None:
+                scores = self.race.validate(trial)
+                self._take_turn()
+            else:
+                return
+        named = {f"validation_{name}": value for name, value in scores.items()}
+        self.log_dict(named, batch_size=1, sync_dist=self.trainer.world_size > 1)
+
+    def on_train_end(self) -> None:
+        self.race.finish()
+        self.trial = self.race.leader
+        self.trial.take_averages()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["race"] = copy.deepcopy(self.race.state())
+        with self.trial.as_returned():
+            checkpoint["state_dict"] = copy.deepcopy(self.state_dict())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        resumes = self._trainer is not None and self.trainer.state.fn == "fit"
+        self._restored = checkpoint.get("race") if resumes else None
+
+    def _take_place(self) -> None:
+        """Evaluate on this process's device, and its share of each batch."""
+        task, device, vary = self.task, self.device, self.task.vary
+        if task.system.device != device:
+            moved = None if vary is None else lambda *which: vary(*which).to(device)
+            task = dataclasses.replace(
+                task, system=copy.deepcopy(task.system).to(device), vary=moved
+            )
+        self.race.evaluator = dataclasses.replace(
+            self.race.evaluator, task=task, rank=self.global_rank, ranks=self.trainer.world_size
+        )
+
+    def _take_turn(self) -> None:
+        trainer, turn = self.trainer, self.race.turn
+        if turn is None:
+            trainer.should_stop = True
+            trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = 0
+        elif turn is not self.trial:
+            self.trial, trainer.optimizers = turn, [turn.optimizer]
+        self.trial.set_learning_rate()

@@ -1,73 +1,186 @@
-"""Who enters a race, and with which sizes: a function of the task alone, never of the clock."""
+"""The settings that nobody has given: a function of the task alone, never of the clock."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.policy import half_ranges
-from dbctrl.evaluation.baselines import Baselines, starting_law
+from dbctrl.errors import InputError
+from dbctrl.evaluation.scores import require_task
 from dbctrl.loop.histories import count_histories
-from dbctrl.tasks.objective import Objective, drawn_run
+from dbctrl.loop.plant import count_periods
+from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.objective import BLOCK, SMALL_TREE, Objective, blocks, drawn_run
 from dbctrl.tasks.task import Task
-from dbctrl.training import tables
-from dbctrl.training.settings import TrainingSettings
-from dbctrl.training.work import Work
+from dbctrl.training.settings import SOLVERS, TrainingSettings, choice
+from dbctrl.training.starts import Entry, lineup, start_named
 
-FEWEST_STEPS = 20  # fewer tell no entrants apart, so one policy is trained
+# Work is counted in nominal seconds of one core, so that a budget means the same on every machine.
+_BUDGET = 120.0  # of the winner: a whole job then takes a few minutes
+_PLAIN_BUDGET = 180.0  # outside the kernels, where 120 buys too few steps to learn from
+_VALIDATION_SHARE = 0.02  # of the budget, for each of the `_VALIDATIONS`
+_VALIDATIONS = 12  # enough to tell a stall from noise
+_VALIDATION_SIZES = (2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96, 64)
+_FINAL_SIZES = (8192, 4096)  # one cost a run is noisier than a mean over time
+_AFFORDABLE_SUM = 1.0  # for a step on the exact sum over outcomes, which has no noise
 
-_BUDGET = 120.0  # of the winner, in the nominal seconds of `Work`
-_VALIDATION_SHARE = 0.02  # of that, for one validation
+FEWEST_STEPS = 20  # fewer tell no trials apart, so one policy is trained
+_FULL_STEPS = 200  # a shorter training cuts the searches for its starts short as well
+_ENOUGH_STEPS = 240  # below this, more steps gain more than a larger batch or validation
+_MOST_STEPS = {"filter": 480, "recurrent": 960}  # beyond them the shipped tasks gain nothing
+_FINAL_STEPS = 3  # times as many where only the end is scored, whose gradient is noisier
+_ROUND = 24  # steps are a multiple of this, so that every round of a race has whole steps
+_WARMUP = 0.02  # the first round is 1/24 of the steps, and should run at the full rate
+
 _SAMPLES = 9600  # periods in a batch, below which its gradient is mostly noise
-_HORIZON = 300  # periods
-_VALIDATION_SIZES = (8192, 4096, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96)
-_POLISH = 96  # steps
-_MOST_STEPS = {"filter": 480, "recurrent": 960}
+_BATCHES, _PLAIN_BATCH = (32, 256), 512  # the range for that, and its end outside the kernels
+_CHEAP_DOUBLING = 0.75  # of the steps: a batch is doubled while so many are left
+_HORIZON = 300  # the fewest periods of a run, so that its second half averages the noise
+_WORTH_SHORTENING = 0.75  # of the duration
+_MEASURING, _WAITING = 4, 8  # measurement times and delays, after which a loop has settled
+_TORCHSDE_SUBSTEPS = 4  # the least: its rule is of lower order than the Kraus step
 
 
-@dataclass(frozen=True)
-class Entry:
-    """`start` is "baseline" (the best that the kind can run), "law", "table" or "random".
+class Work:
+    """What a run costs. The coefficients are rounded fits to timings, in microseconds."""
 
-    Or it is "lookahead", a baseline that no policy can run, and that is imitated instead.
-    `spread` multiplies the random weights of the output layer.
-    """
+    def __init__(self, task: Task) -> None:
+        self.task, self.system = task, task.subspace.system
+        self.is_pure = task.start.ndim == 1 and self.system.keeps_purity
+        is_steady = self.system.diffusive and not self.system.channels_vary
+        self.is_traced = not is_steady and task.path() == "compiled loop"
+        self.is_compiled = is_steady or self.is_traced
 
-    kind: str
-    start: str
-    spread: float = 1.0
+    def run(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
+        """Without a gradient."""
+        task, system, d = self.task, self.system, self.system.dimension
+        if Objective.of(task).is_exact(trajectories):
+            trajectories = int(count_histories(system, task.periods))
+        mixed = 0.011 * d**2 + 0.0015 * d**3
+        device = substeps * (0.3 + (0.01 * d**2 if self.is_pure else mixed))
+        prediction = 0.004 * task.delay_periods * d**2
+        controller = 2.3 + 3.5 * mixed + prediction if kind == "filter" else 2.0
+        each, calls = device + controller, 0.0  # of a trajectory, and of Python
+        if not self.is_compiled:
+            copies = 2.5 if kind == "filter" else 1  # a filter runs the same step
+            each, calls = 3 * each, copies * 400 * (substeps + len(system.operations))
+        elif (task.deadline or task.cost is not None) and not self.is_traced:
+            calls = 200 / (1 + task.delay_periods)
+        return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
+
+    def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
+        """With the backward pass and the update."""
+        return 3 * self.run(kind, trajectories, periods, substeps)
 
 
-def lineup(task: Task, batch: float = math.inf) -> list[Entry]:
-    """The dearest kind comes first."""
-    has_filter = bool(task.system.record_width) and not QuantumFilter.obstacle(task)
-    entries = [Entry("filter", "baseline"), Entry("filter", "random")] if has_filter else []
-    entries.append(Entry("recurrent", "baseline"))
-    if task.system.diffusive and starting_law(task) is not None:
-        entries.append(Entry("recurrent", "law"))
-    entries.append(Entry("recurrent", "random"))
-    if (
-        tables.applies(task) and count_histories(task.system, task.periods) <= batch
-    ):  # its search makes many random starts, and cheaper ones
-        return [*(e for e in entries if e.start == "baseline"), Entry("recurrent", "table")]
-    if has_filter and not Baselines(task).obstacle("lookahead"):
-        entries.insert(0, Entry("filter", "lookahead"))
-    if task.goal == "final":  # a sequence of choices has many local optima, some far from zero
-        entries += [Entry("filter", "random", 8.0)] * has_filter
-        entries += [Entry("recurrent", "random", spread) for spread in (4.0, 12.0)]
-    return entries
+def at_least_the_tree(task: Task, trajectories: int) -> int:
+    """More trajectories, if that buys the exact sum over outcomes and is affordable."""
+    if not Objective.of(task).is_exact(SMALL_TREE):
+        return trajectories
+    histories = int(count_histories(task.system, task.periods))
+    cheap = Work(task).step("recurrent", histories, task.periods, 1) < _AFFORDABLE_SUM
+    return max(histories * cheap, trajectories)
 
 
-def settling_time(task: Task) -> float:
+def with_optimizer(settings: Mapping[str, Any], optimizer: object) -> dict[str, Any]:
+    """One that is given by name is a setting."""
+    return {**settings} | ({"optimizer": optimizer} if isinstance(optimizer, str | Mapping) else {})
+
+
+def fixed_settings(
+    task: Task, given: Mapping[str, Any], solver: str, own_loss: bool = False
+) -> dict[str, Any]:
+    """The task's suggestions, replaced by what was given. Defaults or a plan supply the rest."""
+    require_task(task)
+    if not len(task.system.controls):
+        raise InputError("the task has no controls for a policy to drive; add controls to it")
+    # A loss of the user's is written for runs of the task's own length.
+    unasked = ("horizon", "long_every") * own_loss
+    fixed = {key: value for key, value in task.training.items() if key not in unasked} | {**given}
+    settings = TrainingSettings.of(fixed)
+    if own_loss and (weights := [key for key in given if key.endswith("_weight")]):
+        raise InputError(f"loss= replaces the loss that training.{weights[0]} weighs; give one")
+    if choice(SOLVERS)(solver, "solver") == "torchsde":
+        asked = given.get("substeps", "auto")
+        needed = task._step_choice(None, solver).resolve(asked)
+        suggested = 0 if settings.substeps == "auto" else settings.substeps
+        fixed["substeps"] = max(needed, suggested, _TORCHSDE_SUBSTEPS) if asked == "auto" else asked
+    if GOALS[task.goal].has_deadline:
+        if settings.horizon not in (None, task.duration) or settings.long_every:
+            raise InputError(
+                f"this task has goal: {task.goal}, so every training run lasts its duration; leave "
+                "out training.horizon and training.long_every"
+            )
+    elif settings.horizon is not None:
+        fixed.setdefault("long_every", 0)  # a given length is obeyed
+        if "horizon" in given:
+            count_periods(settings.horizon, task.period, "training.horizon", "task.period")
+        else:  # a suggestion should still serve after the duration or period has been changed
+            periods = min(max(round(settings.horizon / task.period), 1), task.periods)
+            fixed["horizon"] = float(f"{periods * task.period:.12g}")
+    return fixed
+
+
+def alone(task: Task, fixed: Mapping[str, Any]) -> TrainingSettings:
+    """The settings of one policy: the defaults, where none is fixed."""
+    settings = TrainingSettings.of(fixed)
+    batch = settings.batch if "batch" in fixed else at_least_the_tree(task, settings.batch)
+    return dataclasses.replace(settings, batch=batch)
+
+
+def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSettings:
+    """The settings of a trial in a race: those that are `fixed`, and the others from the task."""
+    work, chosen, start = Work(task), TrainingSettings.of(fixed), start_named(entry.start)
+    budget = chosen.budget * (_BUDGET if work.is_compiled else _PLAIN_BUDGET)
+    endures, is_final = Objective.of(task, fixed).endures, GOALS[task.goal].has_deadline
+    horizon = fixed.get("horizon", _horizon(task) if endures else None)
+    periods = round((horizon or task.duration) / task.period)
+    coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
+    lengths = range(8 if endures and chosen.long_every is None else 1)  # a sample of the drawn ones
+
+    def affordable(batch: int) -> float:
+        runs = [drawn_run(step, periods, batch, chosen.long_factor) for step in lengths]
+        return budget * len(runs) / sum(work.step(entry.kind, n, k, coarsest) for k, n in runs)
+
+    batch = min(max(blocks(_SAMPLES / periods), _BATCHES[0]), _BATCHES[1])
+    if work.is_compiled:
+        batch = batch if affordable(batch) >= _ENOUGH_STEPS else BLOCK
+    else:  # Python's share makes a batch cheap, and gradients through outcomes are noisier
+        while batch < _PLAIN_BATCH and affordable(2 * batch) > _CHEAP_DOUBLING * affordable(batch):
+            batch *= 2
+    batch = fixed.get("batch") or at_least_the_tree(task, batch)
+    most = chosen.budget * (start.most_steps or _MOST_STEPS[entry.kind] * _FINAL_STEPS**is_final)
+    steps = fixed.get("steps", _ROUND * max(int(min(affordable(batch), most)) // _ROUND, 2))
+
+    # One size for all trials, so that they are compared on the same noise.
+    finest = chosen.substeps if isinstance(chosen.substeps, int) else task.substeps()
+    allowed = _VALIDATION_SHARE * budget * min(1.0, fixed.get("steps", math.inf) / _ENOUGH_STEPS)
+    dearest, sizes = lineup(task)[0].kind, _FINAL_SIZES * is_final + _VALIDATION_SIZES
+    fitting = (n for n in sizes if work.run(dearest, n, task.periods, finest) <= allowed)
+    plan = {"steps": steps, "batch": batch, "horizon": horizon, "warmup": _WARMUP}
+    plan |= {
+        "learning_rate": start.learning_rate,
+        "validation_every": max(steps // _VALIDATIONS, 1),
+    }
+    plan["validation_trajectories"] = at_least_the_tree(task, next(fitting, sizes[-1]))
+    return TrainingSettings.of({**plan, **fixed})
+
+
+def _horizon(task: Task) -> float | None:
+    """Short runs give more steps. Their drawn lengths keep the hold from drifting."""
+    periods = max(_settling_time(task) / task.period, _HORIZON)
+    is_short = periods <= _WORTH_SHORTENING * task.periods
+    return float(f"{round(periods) * task.period:.12g}") if is_short else None
+
+
+def _settling_time(task: Task) -> float:
     """The time to tell neighbouring levels apart, to turn the state, and to wait for samples."""
-    system = task.subspace.system
-    steady = system.diffusive and not system.time_dependent and task.goal == "hold"
-    if not steady or not system.monitored or system.operators.is_sparse:
+    system, rate = task.subspace.system, 0.0
+    if not system.diffusive or system.time_dependent or system.operators.is_sparse:
         return math.inf
-    rate = 0.0
     for index in system.monitored:
         operator = system.operators[index].detach()
         gaps = torch.linalg.eigvalsh(operator + operator.mH).diff() / 2
@@ -77,69 +190,14 @@ def settling_time(task: Task) -> float:
     turning = float((task.limits * half_ranges(system.controls)).nan_to_num(0.0, math.inf).max())
     bandwidths = (task.detector_bandwidth, task.actuator_bandwidth)
     lag = task.delay + sum(1 / bandwidth for bandwidth in bandwidths if bandwidth)
-    return 4 / rate + math.pi / turning + 8 * lag if rate and turning else math.inf
+    return _MEASURING / rate + math.pi / turning + _WAITING * lag if rate and turning else math.inf
 
 
-def planned(task: Task, entry: Entry, given: Mapping[str, Any]) -> TrainingSettings:
-    """An entrant's settings: those that are `given`, and the others from the task."""
-    work, chosen = Work(task), TrainingSettings.of(given)
-    budget = _BUDGET * chosen.budget * (1 if work.is_compiled else 1.5)
-    plan: dict[str, Any] = {"warmup": 0.02, **_horizon(task, given)}
-    periods = round((plan["horizon"] or task.duration) / task.period)
-    coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
-    drawn = chosen.long_every is None and Objective.of(task, given).endures
-
-    def affordable(batch: int) -> float:
-        runs = [drawn_run(k, periods, batch, chosen.long_factor) for k in range(8 if drawn else 1)]
-        return budget * len(runs) / sum(work.step(entry.kind, n, k, coarsest) for k, n in runs)
-
-    batch = 16 * min(max(round(_SAMPLES / periods / 16), 2), 16)
-    # Gradients through clicks and outcomes are noisier, and Python's share makes a batch cheap.
-    while batch < 512 and not work.is_compiled and affordable(2 * batch) > 0.75 * affordable(batch):
-        batch *= 2
-    if work.is_compiled and affordable(batch) < 240:
-        batch = 16
-    batch = chosen.batch if "batch" in given else work.at_least_the_tree(entry.kind, batch)
-    most = _MOST_STEPS[entry.kind] * chosen.budget * (3 if task.goal == "final" else 1)
-    if entry.start == "table":  # it begins at an optimum, which is left to polish
-        most = _POLISH * chosen.budget
-    steps = (
-        chosen.steps if "steps" in given else 24 * max(int(min(affordable(batch), most)) // 24, 2)
-    )
-
-    # One size for all entrants, so that they are compared on the same noise.
-    dearest = lineup(task)[0].kind
-    finest = chosen.substeps if isinstance(chosen.substeps, int) else task.substeps()
-    allowed = _VALIDATION_SHARE * budget * min(1.0, steps / 240 if "steps" in given else 1.0)
-    sizes = _VALIDATION_SIZES[0 if task.goal == "final" else 2 :]  # one cost a run is noisier
-    fitting = (n for n in sizes if work.run(dearest, n, task.periods, finest) <= allowed)
-    plan |= {
-        "steps": steps,
-        "batch": batch,
-        "learning_rate": {"random": 0.01, "table": 0.0003, "lookahead": 0.001}.get(
-            entry.start, 0.005
-        ),
-        "validation_every": max(steps // 12, 1),
-        "validation_trajectories": work.at_least_the_tree(dearest, next(fitting, 64)),
-    }
-    return TrainingSettings.of({**plan, **given})
+def search_effort(fixed: Mapping[str, Any]) -> float:
+    """Of the searches for starts."""
+    return float(fixed.get("budget", 1.0) * min(1.0, fixed.get("steps", math.inf) / _FULL_STEPS))
 
 
-def _horizon(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Short runs give more steps; their drawn lengths keep the hold from drifting."""
-    if "horizon" in given:
-        return {"horizon": given["horizon"]}
-    periods = max(settling_time(task) / task.period, _HORIZON)
-    if periods > 0.75 * task.periods or not Objective.of(task, given).endures:
-        return {"horizon": None}
-    return {"horizon": float(f"{round(periods) * task.period:.12g}")}
-
-
-def length(given: Mapping[str, Any]) -> float:
-    """Below 1 for a training of few steps, whose searches for a start are cut short as well."""
-    return min(1.0, float(given.get("steps", math.inf)) / 200)
-
-
-def tuning_effort(given: Mapping[str, Any]) -> float:
-    """A short training does not wait for the baselines to be tuned in full."""
-    return min(length(given), 2 * float(given.get("budget", 1.0)))
+def tuning_effort(fixed: Mapping[str, Any]) -> float:
+    """A short training does not wait for the baselines that it starts from to be tuned in full."""
+    return float(min(1.0, fixed.get("steps", math.inf) / _FULL_STEPS, 2 * fixed.get("budget", 1.0)))

@@ -1,4 +1,4 @@
-"""The settings of training and of the final scoring, checked without importing torch."""
+"""What a job is asked to do, checked without importing torch."""
 
 import dataclasses
 import difflib
@@ -6,22 +6,16 @@ import numbers
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
+import yaml
+
 from dbctrl.errors import InputError
+from dbctrl.resources import conf_folder
+from dbctrl.text import read_text
 
 SOLVERS = ("kraus", "plain", "torchsde")
-BASELINES = (
-    "none",
-    "constant",
-    "published",
-    "causal",
-    "linear",
-    "filter",
-    "ground_filter",
-    "lookahead",
-    "rule",
-)
 
 Check = Callable[[Any, str], Any]
 
@@ -94,7 +88,22 @@ def _baselines(value: Any, name: str) -> list[str] | None:
     if value == "none":
         return []
     names = value if isinstance(value, list | tuple) else [value]
-    return list(dict.fromkeys(choice(BASELINES)(item, name) for item in names))
+    if not all(isinstance(item, str) for item in names):
+        raise _refuse(name, value, "all, none, or names as in [none,causal]")
+    return list(dict.fromkeys(names))
+
+
+def optimizer_settings(value: Any, name: str) -> dict[str, Any] | None:
+    """A kind or a mapping, over what conf/training/optimizer has for that kind."""
+    given = {"kind": value} if isinstance(value, str) else value
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or not str(kind := given.get("kind", "adam")).isalnum():
+        raise _refuse(name, value, "a name such as adamw, or a mapping with a kind")
+    file = conf_folder() / "training" / "optimizer" / f"{str(kind).lower()}.yaml"
+    usual = yaml.safe_load(read_text(file)) if file.is_file() else {}
+    plain = {key: list(x) if isinstance(x, tuple) else x for key, x in given.items()}
+    return {**usual, **plain, "kind": str(kind)}
 
 
 def _setting(default: Any, check: Check, meaning: str) -> Any:
@@ -133,9 +142,9 @@ class _Settings:
 class TrainingSettings(_Settings):
     section = "training"
 
-    steps: int = _setting(400, count(0), "Adam steps, each on fresh noise")
+    steps: int = _setting(400, count(0), "gradient steps, each on fresh noise")
     batch: int = _setting(64, count(1), "trajectories in a step, over all processes")
-    learning_rate: float = _setting(5e-3, _positive, "the peak of the one-cycle schedule")
+    learning_rate: float = _setting(5e-3, _positive, "the peak of the schedule")
     warmup: float = _setting(0.3, _share, "the share of the steps before that peak")
     gradient_clip: float | None = _setting(1.0, _optional(_positive), "the largest gradient norm")
     horizon: float | None = _setting(
@@ -152,7 +161,10 @@ class TrainingSettings(_Settings):
     long_factor: int = _setting(4, count(1), "a long run is so many times as long")
     validation_every: int = _setting(25, count(1), "steps between validations and checkpoints")
     validation_trajectories: int = _setting(512, count(1), "each of the task's full duration")
-    start: str = _setting("auto", _start, "law, linear (tuned), random, auto, or a policy")
+    start: str = _setting("auto", _start, "law, linear (tuned), random, auto, a rule or a policy")
+    optimizer: dict[str, Any] | None = _setting(
+        None, optimizer_settings, "adam (for null), adamw, sgd or rmsprop; it takes more keys"
+    )
     budget: float = _setting(1.0, _positive, "scales the work that policy=auto may spend")
 
     def __post_init__(self) -> None:
@@ -171,3 +183,22 @@ class EvaluationSettings(_Settings):
     substeps: int | Literal["auto"] = _setting("auto", _substeps, "integration steps in a period")
     baselines: list[str] | None = _setting("all", _baselines, "all, none, or names as in [causal]")
     effort: float = _setting(1.0, _positive, "scales the time spent on tuning the baselines")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The sections of config.yaml, and where the job reads and writes."""
+
+    task: dict[str, Any]
+    policy: dict[str, Any]
+    training: dict[str, Any]
+    evaluation: dict[str, Any]
+    solver: str
+    seed: int
+    logger: dict[str, Any]
+    trainer: dict[str, Any]
+
+    folder: Path | None  # None: a new one under runs/
+    resume: bool  # with no folder: the one that this SLURM job made before it was requeued
+    command: str
+    trust: bool = False  # whether the classes that the task names may be imported

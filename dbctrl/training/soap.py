@@ -4,8 +4,12 @@ A small recurrent network needs several times fewer steps with it, and its matri
 that a step costs little more than Adam's.
 """
 
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor, nn
+
+from dbctrl.evaluation.descend import descend, trapezoid
 
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _REFRESH = 10  # steps between eigendecompositions
@@ -40,27 +44,26 @@ class _Layer:
         return left @ (mean / ((self.square / (1 - _MEMORY**step)).sqrt() + 1e-8)) @ right.T
 
 
-class Soap:
-    """Descends for `steps` steps, at a rate that rises to `rate`, stays, and falls to zero."""
-
-    def __init__(self, network: nn.Module, rate: float, steps: int) -> None:
-        self.network, self.rate, self.steps, self.taken = network, rate, steps, 0
+class Soap(torch.optim.Optimizer):
+    def __init__(self, network: nn.Module) -> None:
         groups: dict[tuple[nn.Module, int], list[nn.Parameter]] = {}
         for module in network.modules():
-            for weight in filter(Tensor.numel, module.parameters(recurse=False)):
-                groups.setdefault((module, len(weight)), []).append(weight)
-        self.layers = [_Layer(weights) for weights in groups.values()]
+            for weight in module.parameters(recurse=False):
+                if weight.numel() and weight.requires_grad:
+                    groups.setdefault((module, len(weight)), []).append(weight)
+        super().__init__([w for weights in groups.values() for w in weights], {"lr": 0.0})
+        self.layers, self.taken = [_Layer(weights) for weights in groups.values()], 0
 
-    def step(self, loss: Tensor) -> None:
-        """A gradient that is not finite is passed over."""
-        self.network.zero_grad()
-        loss.backward()
-        if not nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            return
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
         self.taken += 1
-        rate = self.rate * min(self.taken / 20, 1, 1.5 * (1 - (self.taken - 1) / self.steps))
-        with torch.no_grad():
-            for layer in self.layers:
-                moves = layer.direction(self.taken).split(layer.widths, 1)
-                for weight, move in zip(layer.weights, moves, strict=True):
-                    weight.sub_(move.reshape(weight.shape), alpha=rate)
+        for layer in self.layers:
+            moves = layer.direction(self.taken).split(layer.widths, 1)
+            for weight, move in zip(layer.weights, moves, strict=True):
+                weight.sub_(move.reshape(weight.shape), alpha=self.param_groups[0]["lr"])
+
+
+def soap_descent(
+    network: nn.Module, loss: Callable[[int], Tensor], steps: int, rate: float
+) -> Iterator[float]:
+    return descend(Soap(network), loss, steps, trapezoid(rate, steps, rise=20, fall=2 / 3), clip=1)

@@ -1,46 +1,45 @@
 """Training a policy from Python."""
 
 import contextlib
+import dataclasses
+import math
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
+from lightning.pytorch import Callback, Trainer
 from torch import nn
 
-from dbctrl.cluster import is_first_process, is_restarted
+from dbctrl.cluster import is_restarted
 from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.rules import RULES
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baselines
-from dbctrl.evaluation.scores import require_task
 from dbctrl.locks import reserved_folder
-from dbctrl.loop.plant import count_periods
+from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.whitening import on_increments, with_detector
+from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.folder import require_unused
-from dbctrl.storage.policy_kinds import kind_of
+from dbctrl.storage.policy_kinds import kind_of, policy_class
+from dbctrl.tasks.objective import Loss
+from dbctrl.tasks.rules import named_rules, untrusted_rules
 from dbctrl.tasks.task import Task
-from dbctrl.training import engine
-from dbctrl.training.keeper import (
-    Keeper,
-    is_released,
-    provenance,
-    read_checkpoint,
-    released_policy,
-    stored_settings,
-)
-from dbctrl.training.learner import Learner
-from dbctrl.training.lineup import enter, start_from_baselines
-from dbctrl.training.module import Observer, PolicyTraining
-from dbctrl.training.plan import FEWEST_STEPS, tuning_effort
-from dbctrl.training.progress import Progress
-from dbctrl.training.racing import RaceTraining
-from dbctrl.training.settings import SOLVERS, TrainingSettings, choice, count
-from dbctrl.training.start import PolicyChoice, starting_policy
-from dbctrl.training.work import Work
+from dbctrl.training import plan
+from dbctrl.training import trainer as trainers
+from dbctrl.training.checkpoint import RunFolder, provenance, read_checkpoint, require_same
+from dbctrl.training.evaluator import Evaluator
+from dbctrl.training.module import PolicyModule
+from dbctrl.training.progress_bar import ProgressBar
+from dbctrl.training.race import Race
+from dbctrl.training.settings import TrainingSettings
+from dbctrl.training.starts import DEFAULT_KIND, STARTS, Entry, given, lineup, random_policy
+from dbctrl.training.starts.base import Context
+from dbctrl.training.trial import OptimizerChoice, Trial
 
-# A run that began when these were planned otherwise keeps its own.
-_PLANNED = ("horizon", "long_every", "long_factor", "substeps")
+PolicyChoice = str | Mapping[str, Any] | type[nn.Module] | nn.Module | None
+# What a plan gives all trials of a race alike.
+_SHARED = ("horizon", "long_every", "long_factor", "substeps", "validation_trajectories")
 
 
 def train(
@@ -51,14 +50,16 @@ def train(
     solver: str = "kraus",
     folder: str | Path | None = None,
     resume: bool = False,
-    trainer: Mapping[str, Any] | None = None,
+    trainer: Trainer | Mapping[str, Any] | None = None,
     progress: bool = True,
+    optimizer: OptimizerChoice = None,
+    loss: Loss | None = None,
     **settings: Any,
 ) -> Any:
     """Learn a feedback policy by backpropagating through the task's sampled loop.
 
     The loss is log(hold − floor) + ½ log(mean − floor) unless the settings weigh it otherwise.
-    If it turns NaN, training stops with a warning.
+    If it turns NaN and gentler steps do not help, training stops with a warning.
 
     Args:
         task: what to control.
@@ -71,10 +72,15 @@ def train(
         solver: "kraus", "plain" or "torchsde".
         folder: where to keep policy.safetensors and the resume checkpoint; by default nowhere.
         resume: go on from the checkpoint in `folder`, if it has one.
-        trainer: arguments of Lightning's Trainer, such as {"devices": 2}.
-        progress: show the current score.
+        trainer: a Lightning `Trainer` with your callbacks and loggers, or the arguments for one,
+            such as {"devices": 2}. `PolicyModule` says what is logged.
+        progress: show the current score, unless the Trainer has a progress bar.
+        optimizer: a name such as "adamw", a class such as `torch.optim.AdamW`, or a function from
+            the weights to an optimiser. By default Adam.
+        loss: for one policy, a function from the costs [trajectory, period] to one number.
         settings: `steps`, `batch`, `learning_rate`, `horizon`, `start` and the others that
-            `dbctrl train --help` lists. They go before those in `task.training`.
+            `dbctrl train --help` lists. They go before those in `task.training`. `start` may be any
+            `Controller`: the policy then learns a correction to it, and is never worse.
 
     Returns:
         The policy with the weights that validated best, and with `.task`, `.provenance` and
@@ -88,12 +94,13 @@ def train(
     """
     if resume and folder is None:
         raise InputError("resume=True needs the folder of the run; pass folder=")
-    training = Training(task, policy, settings, seed, solver, trainer or {})
-    if folder is None:
-        return training.run(progress=progress)
-    folder = Path(folder).expanduser()
-    with reserved_folder(folder) if training.is_first else contextlib.nullcontext():
-        training.keep_in(folder, resume or is_restarted())
+    training = Training(task, policy, settings, seed, solver, trainer or {}, None, optimizer, loss)
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            folder = Path(folder).expanduser()
+            if training.is_first:
+                stack.enter_context(reserved_folder(folder))
+            training.keep_in(folder, resume or is_restarted())
         return training.run(progress=progress)
 
 
@@ -107,149 +114,191 @@ class Training:
         settings: Mapping[str, Any],
         seed: int,
         solver: str,
-        trainer: Mapping[str, Any],
+        trainer: Trainer | Mapping[str, Any],
         command: str | None = None,
+        optimizer: OptimizerChoice = None,
+        loss: Loss | None = None,
     ) -> None:
-        require_task(task)
-        if not len(task.system.controls):
-            raise InputError("the task has no controls for a policy to drive; add controls to it")
-        self.task, self.given = task, dict(settings)
-        self.seed, self.solver = count(0)(seed, "seed"), choice(SOLVERS)(solver, "solver")
-        self.choice = on_increments(policy) if isinstance(policy, nn.Module) else policy
-        self._prepare(self.choice, self.given)
-        self.origin: dict[str, Any] = {"command": command}
-        self.keeper: Keeper | None = None
-        self.policy_file: Path | None = None
-        self.is_first = is_first_process(trainer)
-        self.trainer = engine.build_trainer(trainer)
-
-    def _prepare(self, policy: PolicyChoice, given: Mapping[str, Any]) -> None:
-        task, seed = self.task, self.seed
-        named, says_auto = _without_auto(policy)
-        self.fixed = _fixed_settings(task, given, self.solver)
-        if says_auto and "start" not in given:  # the command goes before the task's suggestion
+        self.task, self.command, self.optimizer = task, command, optimizer
+        self.trainer, (self.named, says_auto) = trainers.trainer_of(trainer), _named(policy)
+        self.is_first = trainers.is_first(self.trainer)
+        self.given = plan.with_optimizer(settings, optimizer)
+        controller = self.given.get("start")
+        if is_object := not isinstance(controller, str | os.PathLike | None):
+            self.given["start"] = given.CONTROLLER
+        self.fixed = plan.fixed_settings(task, self.given, solver, loss is not None)
+        limits = trainers.limits_of(self.trainer, TrainingSettings.of(self.fixed), self.given)
+        self.given, self.fixed = self.given | limits, self.fixed | limits
+        if says_auto and "start" not in self.given:  # the command goes before the task's suggestion
             self.fixed.pop("start", None)
+        for name, reason in untrusted_rules(task).items():
+            raise InputError(f"the task names the rule {name}, and {reason}")
         chosen = TrainingSettings.of(self.fixed)
-        self.module: PolicyTraining
-        if named is None and chosen.start == "auto" and chosen.steps >= FEWEST_STEPS:
-            self.fixed["start"] = "auto"
-            self.module = RaceTraining(task, enter(task, self.fixed, seed), seed, self.solver)
+        self.evaluator = Evaluator(task, chosen, seed, solver, loss)
+        self.baselines = Baselines(dataclasses.replace(task, training=vars(chosen)), seed)
+        self.rules = named_rules(task) | ({given.CONTROLLER: controller} if is_object else {})
+        self.folder: RunFolder | None = None
+        is_open = chosen.start == "auto" or (says_auto and is_object)
+        is_race = self.named is None and is_open and chosen.steps >= plan.FEWEST_STEPS
+        trainers.require_usable(self.trainer, is_race, loss is not None)
+        if is_race:
+            entries = lineup(task, self.fixed.get("batch", math.inf))
+            entries += [Entry(DEFAULT_KIND, name) for name in self.rules if name not in RULES]
+            self._enter([self._entrant(number, entry, {}) for number, entry in enumerate(entries)])
         else:
-            module, start = starting_policy(task, named, chosen.start, seed, "start" not in given)
-            if chosen.start in ("law", "linear") and start != chosen.start:  # so a resume agrees
-                chosen = replace(chosen, start="auto")
-            if "batch" not in self.fixed and task.system.operations:
-                batch = Work(task).at_least_the_tree("recurrent", chosen.batch)
-                chosen = replace(chosen, batch=batch)
-            self.module = PolicyTraining(task, Learner(module, chosen, start), seed, self.solver)
-        self.baselines = Baselines(replace(task, training=asdict(chosen)), seed)  # for one loss
+            self._enter([self._one_policy()])
+
+    @property
+    def is_race(self) -> bool:
+        return len(self.race.trials) > 1
+
+    def _entrant(self, number: int, entry: Entry, sizes: Mapping[str, Any]) -> Trial:
+        self.fixed.setdefault("start", "auto")
+        seed = derive_seed(self.evaluator.seed, "weights", number)
+        policy = random_policy(self.task, entry.kind, sizes, seed, entry.spread)
+        if entry.start in self.rules:
+            policy = given.acting_as(self.rules[entry.start], entry.start, policy, self.task)
+        settings = plan.planned(self.task, entry, self.fixed)
+        return Trial(policy, settings, entry.start, "steps" in self.fixed, self.optimizer)
+
+    def _one_policy(self) -> Trial:
+        task, named, settings = self.task, self.named or {}, plan.alone(self.task, self.fixed)
+        start, is_built = settings.start, isinstance(named, nn.Module)
+        kind = type(named) if isinstance(named, nn.Module) else named.get("kind")
+        cls, trained = kind and policy_class(kind), on_increments(self.rules.get(start))
+        if trained is None and not _is_general(start):
+            trained = given.loaded(start, cls, task)
+        elif not given.goes_on_as(trained, cls):
+            trained = None
+        if isinstance(named, nn.Module):
+            policy = named
+        else:
+            sizes, like = given.sizes_of(named), trained and given.network_of(trained)
+            if like is not None and cls in (None, type(like)):
+                cls, sizes = type(like), kind_of(like)[1] | sizes
+            seed = derive_seed(self.evaluator.seed, "weights")
+            policy = random_policy(task, cls or DEFAULT_KIND, sizes, seed)
+        checked_controller(policy, task)
+        if trained is not None:
+            policy = given.with_weights_of(trained, policy, start, task)
+        elif start in self.rules:
+            policy = given.acting_as(self.rules[start], start, policy, task)
+        elif start in ("auto", "random") or "start" not in self.given:
+            names = (start, "baseline" if cls is POLICIES["filter"] else "law", "random")
+            fitting = (n for n in names if n in STARTS and not STARTS[n].obstacle(task, policy))
+            start = "given" if is_built else next(fitting)
+            if start != settings.start != "random":  # a suggestion has been passed over
+                settings = dataclasses.replace(settings, start="auto")
+        elif reason := STARTS[start].obstacle(task, policy):
+            raise InputError(f"training.start={start}, but {reason}; use training.start=random")
+        return Trial(policy, settings, start, optimizer=self.optimizer)
+
+    def _enter(self, trials: Sequence[Trial], long_runs: bool = True) -> None:
+        settings, is_race = trials[0].settings, len(trials) > 1
+        self.evaluator = dataclasses.replace(self.evaluator, settings=settings, long_runs=long_runs)
+        from_rule = settings.start in self.rules and not is_race
+        weighed = self.evaluator.loss or any(key.endswith("_weight") for key in self.fixed)
+        by_hold = self.evaluator.objective.goal.judged[0] == "hold" and not weighed
+        self.race = Race(trials, self.evaluator, by_hold and (is_race or from_rule), from_rule)
 
     def config(self) -> dict[str, Any]:
         """The sections `policy` and `training` of a command that repeats this training."""
-        if isinstance(self.module, RaceTraining):
-            checked = asdict(TrainingSettings.of(self.fixed))
-            return {"policy": {"kind": "auto"}, "training": {k: checked[k] for k in self.fixed}}
-        kind, sizes = kind_of(self.module.policy)
-        return {"policy": {"kind": kind, **sizes}, "training": asdict(self.module.settings)}
+        trial = self.race.trials[0]
+        settings = dataclasses.asdict(trial.settings)
+        if self.is_race:
+            return {"policy": {"kind": "auto"}, "training": {k: settings[k] for k in self.fixed}}
+        return {"policy": given.described(trial.policy), "training": settings}
 
     def keep_in(self, folder: Path, resume: bool) -> None:
         saved = read_checkpoint(folder) if resume else None
-        if saved is not None and is_released(saved):
-            self._prepare(_as_released(self.choice, saved), stored_settings(saved) | self.given)
-        elif saved is not None and saved["identity"]["training.long_every"] is not None:
-            kept = {
-                name: value for name, value in stored_settings(saved).items() if name in _PLANNED
-            }
-            self._prepare(self.choice, kept | self.given)
-        self.keeper = Keeper(folder, self.module, self.origin)
         if saved is not None:
-            self.keeper.restore(self.module, saved)
+            self._resume(saved, folder)
         elif not resume and self.is_first:
             require_unused(folder, "resume=True")
+        self.folder = RunFolder(folder, self.race, self.command, saved)
 
-    def run(self, observers: Sequence[Observer] = (), progress: bool = True) -> Any:
-        with torch.random.fork_rng(devices=[]):  # each run seeds the generator, for dropout
-            return self._run(observers, progress)
-
-    def _run(self, observers: Sequence[Observer], progress: bool) -> Any:
-        module, bar = self.module, Progress()
-        # Other processes get their weights from the first.
-        if self.is_first and not any(each.standing.history for each in module.learners):
-            start_from_baselines(module, self._starting_baselines(), self.fixed)
-        watching = (self.keeper, bar if progress else None, *observers)
-        module.observers = [observer for observer in watching if observer is not None]
-        try:
-            engine.fit(self.trainer, module)
-        finally:
-            bar.close()
-        standing = module.standing
-        if standing.best is None:
-            raise InputError(
-                "the loss is NaN before the first step; check that the policy's output is finite, "
-                "and raise training.substeps"
+    def _resume(self, saved: Mapping[str, Any], folder: Path) -> None:
+        """What is not given again is as it was, even if defaults or plans have changed since."""
+        entrants, first = saved["race"]["entrants"], saved["race"]["entrants"][0]
+        asked = {k: getattr(self.race.trials[0].settings, k) for k in self.given}
+        asked = {k: value for k, value in asked.items() if self.given[k] != "auto"}
+        require_same(folder, vars(TrainingSettings.of(first["settings"])), asked, "training.")
+        stored = first["policy"] if len(entrants) == 1 else {"kind": "auto"}
+        if self.named is not None or stored["kind"] not in ("auto", *POLICIES):
+            ours = given.described(self.race.trials[0].policy)
+            named = self.named if isinstance(self.named, Mapping) else ours
+            ours = stored | {key: ours[key] for key in named if key in ours}
+            require_same(folder, {"policy": stored}, {"policy": ours})
+        if len(entrants) == 1:
+            self.named = (
+                self.named if isinstance(self.named, nn.Module) else stored | _kind(self.named)
             )
-        if self.keeper is not None and self.trainer.is_global_zero:
-            self.policy_file = self.keeper.finish(module)
-        if standing.diverged_at is not None:
+            self.fixed = first["settings"]
+            trials = [self._one_policy()]
+        else:
+            self.fixed |= {k: v for k, v in first["settings"].items() if k in _SHARED}
+            trials = []
+            for number, each in enumerate(entrants):
+                entry = Entry(each["policy"]["kind"], each["standing"]["start"])
+                trials.append(self._entrant(number, entry, given.sizes_of(each["policy"])))
+                if saved["format_version"] >= 3:
+                    trials[-1].settings = TrainingSettings.of(each["settings"])
+        rows = first["standing"]["history"][:1]  # older checkpoints have no long run to compare
+        self._enter(trials, long_runs=all("validation_long_hold" in row for row in rows))
+
+    def run(self, callbacks: Sequence[Callback] = (), progress: bool = True) -> Any:
+        race, folder = self.race, self.folder if self.is_first else None
+        if self.is_first and not any(trial.history for trial in race.trials):
+            self._prepare_starts()  # other processes get their weights from the first
+        shown = progress and self.trainer.progress_bar_callback is None
+        ours = [*[ProgressBar()] * shown, *callbacks, *filter(None, [folder])] * self.is_first
+        if self.folder is not None:
+            self.folder.restore_callbacks(self.trainer)
+        trainers.fit(self.trainer, PolicyModule(self.task, race), ours)
+        if folder is not None:
+            folder.finish()
+        winner = race.leader
+        if winner.diverged_at is not None and winner.best is not None:
             warn(
-                f"the loss or its gradient turned NaN at step {standing.diverged_at}, so training "
-                f"stopped and kept the best policy, from step {standing.best['step']}; lower "
+                f"the loss or its gradient turned NaN at step {winner.diverged_at}, so training "
+                f"stopped and kept the best policy, from step {winner.best['step']}; lower "
                 "training.learning_rate or raise training.substeps"
             )
-        policy: Any = module.policy
-        policy.load_state_dict(standing.best_weights)
+        policy: Any = winner.policy
+        policy.load_state_dict(winner.best_weights)
         policy.zero_grad()
-        policy.task, policy.history = module.task, standing.history
-        policy.provenance = provenance(module, self.origin["command"])
+        policy.task, policy.history = self.task, winner.history
+        policy.provenance = provenance(race, self.folder.command if self.folder else self.command)
         return with_detector(policy.eval(), self.task.detector)
 
-    def _starting_baselines(self) -> Baselines:
-        effort = tuning_effort(self.fixed)
-        if effort == 1 or self.module.learner.start == "linear":
-            return self.baselines
-        return Baselines(self.baselines.task, self.seed, effort)
+    def _prepare_starts(self) -> None:
+        race, baselines, effort = self.race, self.baselines, plan.tuning_effort(self.fixed)
+        if effort < 1 and race.trials[0].start != "linear":
+            baselines = Baselines(baselines.task, baselines.seed, effort)
+        context = Context(self.evaluator, baselines, plan.search_effort(self.fixed))
+        for trial in race.trials:
+            if trial.start in STARTS and (self.is_race or _is_general(trial.settings.start)):
+                trial.start = STARTS[trial.start].prepare(trial.policy, context) or trial.start
+        race.baselines = context.scores if self.is_race else {}
 
 
-def _without_auto(policy: PolicyChoice) -> tuple[PolicyChoice, bool]:
-    """The one policy that is asked for, if any, and whether its kind was given as auto."""
-    if isinstance(policy, Mapping):
-        says_auto = policy.get("kind") == "auto"
-        rest = {k: v for k, v in policy.items() if k != "kind" or v not in ("auto", None)}
-        return rest or None, says_auto and not rest
-    return (None, True) if isinstance(policy, str) and policy == "auto" else (policy, False)
+def _is_general(start: str) -> bool:
+    """A run folder may have the name of a start that came after the first release."""
+    return start in ("auto", "law", "linear", "random") or (
+        start in STARTS and not os.path.exists(start)
+    )
 
 
-def _as_released(policy: PolicyChoice, saved: Mapping[str, Any]) -> PolicyChoice:
-    """The policy of a checkpoint in format 1, under whatever the caller says of it."""
-    kind, sizes = released_policy(saved)
-    named = _without_auto(policy)[0]
-    if isinstance(named, nn.Module) or kind not in POLICIES:
-        return named or "recurrent"
-    asked = named if isinstance(named, Mapping) else {"kind": named or kind}
-    return {"kind": kind, **sizes, **asked} if asked.get("kind", kind) == kind else named
+def _named(policy: PolicyChoice) -> tuple[nn.Module | dict[str, Any] | None, bool]:
+    """The one policy that is asked for, if any, and whether the race is asked for by name."""
+    if isinstance(policy, nn.Module):
+        return on_increments(policy), False
+    named = dict(policy) if isinstance(policy, Mapping) else {"kind": policy}
+    says_auto = named.get("kind") == "auto"
+    named = given.sizes_of(named) if says_auto or named.get("kind") is None else named
+    return named or None, says_auto and not named
 
 
-def _fixed_settings(task: Task, given: Mapping[str, Any], solver: str) -> dict[str, Any]:
-    """The task's suggestions, replaced by what was given. Defaults or a plan supply the rest."""
-    fixed = {**task.training, **given}
-    settings = TrainingSettings.of(fixed)
-    if solver == "torchsde":  # its rule needs finer steps
-        asked = given.get("substeps", "auto")
-        needed = task._step_choice(None, solver).resolve(asked)
-        least = max(settings.substeps, 4) if isinstance(settings.substeps, int) else 4
-        fixed["substeps"] = max(needed, least) if asked == "auto" else settings.substeps
-    if settings.horizon is not None:  # a given length is obeyed
-        fixed.setdefault("long_every", 0)
-    if task.goal == "final":
-        if settings.horizon not in (None, task.duration) or settings.long_every:
-            raise InputError(
-                "this task has goal: final, so every training run lasts its duration; leave out "
-                "training.horizon and training.long_every"
-            )
-    elif settings.horizon is not None and "horizon" in given:
-        count_periods(settings.horizon, task.period, "training.horizon", "task.period")
-    elif settings.horizon is not None:
-        # A suggestion should still serve after the task's duration or period has been overridden.
-        periods = min(max(round(settings.horizon / task.period), 1), task.periods)
-        fixed["horizon"] = float(f"{periods * task.period:.12g}")
-    return fixed
+def _kind(named: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A class that was passed as one need not be importable."""
+    return {"kind": named["kind"]} if named and "kind" in named else {}

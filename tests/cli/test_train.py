@@ -166,6 +166,12 @@ def test_a_folder_that_another_job_holds_is_refused_also_on_resuming(capsys):
         dbctrl.train(task, folder="decay.yaml/run")
 
 
+def test_an_unknown_baseline_is_refused_before_any_work(capsys):
+    with pytest.raises(SystemExit):
+        main(["train", *SMALL, "evaluation.baselines=[casual]"])
+    assert "causal" in capsys.readouterr().err and not Path("runs").exists()
+
+
 def test_two_processes_take_the_gradient_of_one():
     """After one step, Adam's first moment is a fixed multiple of the gradient."""
     own = ["policy=custom", "policy.kind=support.training.Own", "logger=none"]

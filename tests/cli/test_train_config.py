@@ -12,9 +12,8 @@ import dbctrl
 from dbctrl.cli import train as command
 from dbctrl.cli.config import GROUPS, compose, options
 from dbctrl.cli.main import COMMANDS, main
-from dbctrl.evaluation.baselines import SEES
 from dbctrl.storage.folder import new_folder
-from dbctrl.training.settings import BASELINES, TrainingSettings
+from dbctrl.training.settings import TrainingSettings
 from support.training import DECAY
 
 ROOT = Path(__file__).parents[2]
@@ -52,7 +51,8 @@ def requested(monkeypatch, tmp_path):
         ("@ +training.stepz=10", "did you mean training.steps?"),
         ("@ training.batch=0", "training.batch=0"),
         ("@ training=5", "training"),
-        ("@ evaluation.baselines=[casual]", "causal"),
+        ("@ evaluation.baselines=[3]", "names as in"),
+        ("@ training.optimizer=adm", "adam, adamw"),
         ("@ seed=1.5", "seed=1.5"),
         ("@ seed=1,2", "--multirun"),
         ("@ seed=${nowhere}", "nowhere"),
@@ -170,10 +170,6 @@ def test_cfg_shows_the_config_and_stops(capsys):
 
 def test_runs_that_start_together_get_folders_of_their_own(tmp_path):
     assert len({new_folder(tmp_path / "runs") for _ in range(3)}) == 3
-
-
-def test_the_baselines_that_the_config_allows_are_those_that_exist():
-    assert tuple(SEES) == BASELINES
 
 
 def test_the_manual_lists_every_training_setting_with_its_default():

@@ -3,7 +3,7 @@
 import pytest
 
 import dbctrl
-from dbctrl.tasks.spec import named_rules
+from dbctrl.tasks.rules import named_rules
 
 
 def final(name, rule, trajectories=200, **changes):

@@ -10,7 +10,7 @@ from dbctrl.deploy.c_export import export_c
 from dbctrl.deploy.distillation import distil
 from dbctrl.training.descent import Descent
 from dbctrl.training.imitation import Imitation
-from dbctrl.training.soap import Soap
+from dbctrl.training.soap import soap_descent
 from support.small_tasks import OwnNetwork, affine, decay_task, good_feedback
 
 
@@ -18,10 +18,12 @@ def test_soap_solves_a_badly_conditioned_fit():
     torch.manual_seed(0)
     x = torch.randn(64, 6) * torch.logspace(0, -2, 6) @ torch.linalg.qr(torch.randn(6, 6)).Q
     wanted, layer = torch.randn(2, 6), torch.nn.Linear(6, 2)
-    optimiser = Soap(layer, 0.1, 300)
-    for _ in range(300):
-        optimiser.step((layer(x) - x @ wanted.T).square().mean())
-    optimiser.step(layer(x).sum() * torch.nan)
+    factors = [torch.nan if step == 100 else 1 for step in range(301)]  # one is passed over
+
+    def loss(step):
+        return factors[step] * (layer(x) - x @ wanted.T).square().mean()
+
+    list(soap_descent(layer, loss, 301, 0.1))
     torch.testing.assert_close(layer.weight, wanted, atol=0.02, rtol=0)
 
 

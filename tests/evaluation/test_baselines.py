@@ -5,7 +5,8 @@ import math
 import pytest
 
 import dbctrl
-from dbctrl.evaluation.baselines import Baselines, continuous_references
+from dbctrl.evaluation.baselines import Baselines
+from dbctrl.evaluation.baselines.paper import continuous_references
 from support.small_tasks import decay_task
 
 
@@ -35,7 +36,7 @@ def test_the_laws_land_on_the_reference_values(name, changes, law, hold, mean):
 @pytest.mark.parametrize(("name", "best"), [("bell_steer", 3.81e-3), ("qubit_prep", 0.210)])
 def test_the_search_finds_the_best_constant_drive(name, best):
     task = dbctrl.load_task(name, training={"mean_weight": 0.0})
-    drive = Baselines(task).constant.law(task.period).hamiltonian
+    drive = Baselines(task).tuned("constant").law(task.period).hamiltonian
     rho = dbctrl.stationary_state(dbctrl.System(drive, task.system.channels))
     assert 1 - (task.target.conj() @ rho @ task.target).real == pytest.approx(best, rel=0.02)
 

@@ -7,7 +7,8 @@ import torch
 import dbctrl
 from dbctrl import formatting
 from dbctrl.controllers.recurrent import RecurrentPolicy
-from dbctrl.evaluation import tuning, verdict
+from dbctrl.evaluation import baselines, verdict
+from dbctrl.evaluation.baselines.tuning import Kind
 from support.small_tasks import X, Z, affine, decay_task, good_feedback
 
 QUICK = {"trajectories": 200, "substeps": 1}
@@ -87,6 +88,10 @@ def test_a_continuous_reference_is_shown_but_not_judged():
     assert "* Outside the sampled loop" in comparison.table()
 
 
+def said(rows, floor):
+    return verdict.verdict({"task": {"floor": floor}, "controllers": rows})
+
+
 def row(hold, gap=None, error=0.01):
     scores = {"hold": hold, "hold_error": error, "mean": hold, "mean_error": error}
     differences = {"hold": gap, "hold_error": error, "mean": gap, "mean_error": error}
@@ -114,14 +119,14 @@ def row(hold, gap=None, error=0.01):
     ],
 )
 def test_verdicts(rival, floor, wanted):
-    assert wanted in " ".join(verdict.verdict({"learned": row(0.3), "a": rival}, floor))
+    assert wanted in " ".join(said({"learned": row(0.3), "a": rival}, floor))
 
 
 def test_a_failed_policy_wins_nothing():
     rows = {"learned": row(math.nan), "a": row(0.4, math.nan)}
     assert verdict.best_outcome(rows) == "failed"
     assert verdict.outcome(rows["a"], "hold") == "wins"
-    assert "not finite" in verdict.verdict(rows, 0)[0]
+    assert "not finite" in said(rows, 0)[0]
 
 
 @pytest.mark.parametrize(
@@ -180,7 +185,8 @@ def test_a_policy_is_scored_with_the_clip_that_the_baselines_get():
 def test_the_baselines_are_tuned_on_the_loss_that_the_policy_had(monkeypatch):
     policy, seen = affine(decay_task()), []
     policy.provenance = {"training": {"final_weight": 2.0}}
-    monkeypatch.setattr(tuning, "best_constant", lambda task, *_: seen.append(task) or policy)
+    noting = Kind("nothing", lambda tuning: seen.append(tuning.task) or policy)
+    monkeypatch.setitem(baselines.KINDS, "constant", noting)
     dbctrl.evaluate(policy, decay_task(), ["constant"], **QUICK)
     assert seen[0].training["final_weight"] == 2
 

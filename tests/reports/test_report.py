@@ -14,7 +14,7 @@ from dbctrl.reports.outputs import write_outputs
 from dbctrl.reports.response import response
 from dbctrl.reports.tree import decision_tree
 from dbctrl.storage.results import read_results
-from dbctrl.tasks.spec import named_rules
+from dbctrl.tasks.rules import named_rules
 from support.browser import inspect_pages
 from support.small_tasks import LOWER, Z, affine, decay_task
 

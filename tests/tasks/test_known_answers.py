@@ -7,7 +7,7 @@ import torch
 
 import dbctrl
 from dbctrl.loop.controller import Controller
-from dbctrl.tasks.spec import named_rules
+from dbctrl.tasks.rules import named_rules
 from support import known_problems as known
 
 CONTROLS = {

@@ -3,8 +3,9 @@ import math
 import pytest
 import torch
 
-from dbctrl.tasks.objective import Objective, figures_of
-from dbctrl.training.ranks import share
+from dbctrl.tasks.goals.base import figures_of
+from dbctrl.tasks.objective import Objective
+from dbctrl.training.evaluator import share
 from support.training import quick_task
 
 

@@ -8,10 +8,11 @@ from unittest import mock
 import pytest
 import wandb
 
+import dbctrl
 from dbctrl import DbctrlWarning
 from dbctrl.training import dashboards
-from dbctrl.training.dashboards import Wandb, wandb_mode
-from dbctrl.training.tracking import Tracker
+from dbctrl.training.dashboards import Tracker, Wandb, wandb_mode
+from support.training import quick_task
 from support.wandb_server import Server
 
 KEY = "0" * 40
@@ -123,19 +124,27 @@ def test_a_logger_that_fails_is_dropped_with_one_warning_and_still_closed(monkey
     broken = mock.MagicMock()
     broken.log.side_effect = broken.close.side_effect = RuntimeError("broken pipe")
     monkeypatch.setitem(dashboards.DASHBOARDS, "wandb", lambda *arguments: broken)
-    tracker, module = Tracker(tmp_path, "task", config(), {}), mock.MagicMock()
+    tracker = Tracker(tmp_path, "task", config(), {})
     with pytest.warns(DbctrlWarning, match="broken pipe") as caught:
-        tracker.stepped(module, {"loss": 1.0})
-        tracker.stepped(module, {"loss": 1.0})
+        dbctrl.train(quick_task(), trainer={"callbacks": [tracker]}, progress=False)
         tracker.close(failed=False)
     assert (len(caught), broken.log.call_count, broken.close.call_count) == (1, 1, 1)
 
 
-def test_a_final_goal_is_charted_by_its_final_cost(monkeypatch, tmp_path):
-    dashboard, module = mock.MagicMock(), mock.MagicMock()
+@pytest.mark.parametrize("steps", [4, 24])
+def test_the_winner_alone_is_charted_by_its_goal_and_in_order(monkeypatch, tmp_path, steps):
+    dashboard = mock.MagicMock()
     monkeypatch.setitem(dashboards.DASHBOARDS, "wandb", lambda *arguments: dashboard)
-    module.task.goal = "final"
     tracker = Tracker(tmp_path, "task", config(), {"rule": {"final": 0.2}})
-    tracker.validated(module, {"step": 5, "validation_final": 0.1})
-    lines = {"learned": 0.1, "rule": 0.2}
-    dashboard.log_together.assert_called_once_with(5, "validation_final", lines)
+    options = {"trainer": {"callbacks": [tracker]}, "steps": steps, "progress": False}
+    history = dbctrl.train(quick_task(goal="final"), **options).history
+    wanted = [
+        mock.call(
+            row["step"], "validation_final", {"learned": row["validation_final"], "rule": 0.2}
+        )
+        for row in history
+    ]
+    assert dashboard.log_together.call_args_list == wanted
+    logged = [call.args[0] for call in dashboard.log.call_args_list]
+    assert logged == sorted(set(logged)) and logged[-1] == steps
+    assert steps > 4 or logged == [1, 2, 3, 4]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.training import engine
+from dbctrl.training import trainer as trainers
 from support.device import DEVICE, PretendDevice
 from support.training import quick_task
 
@@ -28,7 +28,7 @@ def systems():
 
 @pytest.fixture
 def trainer_on_the_device(monkeypatch):
-    build = engine.build_trainer
+    build = trainers.trainer_of
 
     def on_the_device(options):
         trainer = build(options)
@@ -36,7 +36,7 @@ def trainer_on_the_device(monkeypatch):
         trainer.accelerator.setup_device = lambda device: None
         return trainer
 
-    monkeypatch.setattr(engine, "build_trainer", on_the_device)
+    monkeypatch.setattr(trainers, "trainer_of", on_the_device)
 
 
 def test_the_device_refuses_what_a_gpu_would():

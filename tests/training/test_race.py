@@ -15,11 +15,11 @@ import dbctrl
 from dbctrl import InputError
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.training import plan
-from dbctrl.training.entrant import Bar, Entrant
+from dbctrl.training.evaluator import Evaluator
 from dbctrl.training.race import Race
-from dbctrl.training.racing import RaceTraining
 from dbctrl.training.settings import TrainingSettings
 from dbctrl.training.train import Training
+from dbctrl.training.trial import Benchmark, Trial
 from support.training import LADDER, SMALL_RACE, same_weights
 
 
@@ -45,14 +45,22 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
-def entrant(*losses, steps=96, exact=False, bar=None):
+def entrant(*losses, steps=96, exact=False):
     """With one validation at step 0 and then one at each of the steps 4, 8, 16, …."""
-    settings = TrainingSettings(steps=steps)
-    made = Entrant(torch.nn.Linear(1, 1), settings, "random", bar or Bar(0.0), exact)
+    made = Trial(torch.nn.Linear(1, 1), TrainingSettings(steps=steps), "random", exact)
     for number, loss in enumerate(losses):
-        made.standing.step = number and 2 ** (number + 1)
-        made.record({"loss": loss, "hold": math.exp(loss)})
+        made.step = number and 2 ** (number + 1)
+        made.record({"loss": loss, "hold": math.exp(loss)}, Benchmark())
     return made
+
+
+def race_of(task, *trials, **options):
+    return Race(trials, Evaluator(task, TrainingSettings()), guards_hold=True, **options)
+
+
+def learning_rate(trial):
+    trial.set_learning_rate()
+    return trial.optimizer.param_groups[0]["lr"]
 
 
 def test_the_winner_is_no_worse_than_any_baseline_and_took_exactly_its_steps(winner):
@@ -70,8 +78,7 @@ def test_the_winner_is_no_worse_than_any_baseline_and_took_exactly_its_steps(win
 
 
 def test_the_returned_weights_are_those_that_validated_best(task, winner):
-    module = Training(task, None, SMALL_RACE, 0, "kraus", {}).module
-    found = module.validation_scores(winner)["loss"]
+    found = Training(task, None, SMALL_RACE, 0, "kraus", {}).evaluator.scores(winner)["loss"]
     assert found == pytest.approx(winner.provenance["best"]["validation_loss"], abs=1e-6)
 
 
@@ -121,59 +128,79 @@ def test_a_kind_a_size_a_start_or_very_few_steps_mean_one_policy(policy, suggest
     assert again.config() == config
 
 
-def test_the_less_promising_half_is_dropped_but_never_the_leader():
+def test_the_less_promising_half_is_dropped_but_never_the_leader(task):
     stuck, rising, slow, lost = entrants = [
         entrant(-2.0, -2.0, -2.0),
         entrant(0.0, -1.0, -1.8),
         entrant(0.0, -1.2, -1.7),
         entrant(0.0, -0.1, -0.2),
     ]
-    race = Race(entrants, Bar(0.0), judged_by_hold=True)
-    assert race.end_round() == [lost] and race.leader is stuck
-    assert race.end_round() == [slow] and race.running == [stuck, rising]
-    assert not race.retire(stuck, "dead gradient")
+    race = race_of(task, *entrants)
+    race.halve()
+    assert race.running == [stuck, rising, slow] and race.leader is stuck
+    race.halve()
+    race.diverged(stuck)
+    assert race.running[0] is stuck and slow.outcome == lost.outcome == "dropped"
 
 
 @pytest.mark.parametrize(("loss", "stays"), [(-1.7, True), (-0.5, False)])
-def test_a_random_start_stays_while_it_may_yet_pass_a_baseline(loss, stays):
+def test_a_random_start_stays_while_it_may_yet_pass_a_baseline(task, loss, stays):
     baseline, fresh = entrant(-2.0, -2.0, -2.0), entrant(loss, loss, loss)
     baseline.start = "filter"
-    race = Race([baseline, fresh], Bar(0.0), judged_by_hold=True)
-    assert (race.end_round() == []) == stays
+    race = race_of(task, baseline, fresh)
+    race.halve()
+    assert (fresh in race.running) == stays
     race.round = 4
-    race.end_round()
+    race.halve()
     assert race.running == [baseline]
 
 
 @pytest.mark.parametrize(("scatter", "picked"), [(0.001, 1), (0.02, 0)])
 def test_trained_weights_replace_a_baseline_only_on_a_clear_lead(task, scatter, picked):
-    racing = RaceTraining(task, Race([entrant(0.0)], Bar(0.0), True), 0, "kraus")
-    baseline = torch.full((8, 4), 0.2, dtype=torch.float64)
-    trained = baseline - 0.005 + scatter * torch.tensor([1, -1] * 4)[:, None]
-    parts = torch.stack([baseline, trained])
-    assert racing._pick(parts, torch.tensor([True, False])) == picked
-    assert racing._pick(parts, torch.tensor([False, False])) == 1
+    race = race_of(task, entrant(0.0))
+    parts = [rows([0.2] * 8), rows([0.195 + scatter * sign for sign in [1, -1] * 4])]
+    assert race.pick(parts, [True, False]) == picked
+    assert race.pick(parts, [False, False]) == 1
+
+
+def rows(holds, late=None, mean=None):
+    figures = [(hold, late or hold, mean or hold) for hold in holds]
+    return [
+        {"hold": h, "long_hold": n, "mean": m, "final": h, "loss": math.log(max(h, n) * m**0.5)}
+        for h, n, m in figures
+    ]
+
+
+def test_a_hold_that_does_not_last_is_not_picked_nor_a_worse_one_than_the_users_rule(task):
+    swinging, steady = rows([0.13] * 8, late=0.17, mean=0.15), rows([0.15] * 8)
+    assert race_of(task, entrant(0.0)).pick([swinging, steady], [False, False]) == 1
+    quick = rows([0.151] * 8, mean=0.1)
+    for guards, picked in ((False, 0), (True, 1)):
+        race = race_of(task, entrant(0.0), guards_start=guards)
+        assert race.pick([quick, steady], [False, True]) == picked
 
 
 @pytest.mark.parametrize("cause", ["noise", "length"])
 def test_a_step_that_overflows_is_taken_again_on_other_noise_or_a_shorter_run(
     task, cause, monkeypatch
 ):
-    figures, cursed = RaceTraining._figures, derive_seed(0, "train", 0)
+    figures, cursed = Evaluator._figures, derive_seed(0, "train", 0)
 
     def overflowing(self, controller, seed, trajectories, periods, *rest, **named):
         too_long = torch.is_grad_enabled() and periods > task.periods / 2
         factor = math.nan if (seed == cursed if cause == "noise" else too_long) else 1
         return factor * figures(self, controller, seed, trajectories, periods, *rest, **named)
 
-    monkeypatch.setattr(RaceTraining, "_figures", overflowing)
-    monkeypatch.setattr(Race, "retire", lambda *_: False)
-    policy = dbctrl.train(task, progress=False, **SMALL_RACE)
-    assert policy.provenance["race"]["stopped"] == "steps done"
+    monkeypatch.setattr(Evaluator, "_figures", overflowing)
+    policy = dbctrl.train(task, "recurrent", progress=False, **SMALL_RACE)
+    assert (policy.provenance["steps_done"], policy.provenance["diverged_at"]) == (24, None)
+    race = dbctrl.train(task, progress=False, **SMALL_RACE).provenance["race"]
+    assert race["stopped"] == "steps done"
+    assert "diverged" in [each["outcome"] for each in race["entrants"]]
 
 
 def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():
-    bar = Bar(0.0, loss=-1.0, hold=0.10)
+    bar = Benchmark(0.0, loss=-1.0, hold=0.10)
     quick = {"validation_loss": -1.3, "validation_hold": 0.11}
     steady = {"validation_loss": -1.1, "validation_hold": 0.10}
     sluggish = {"validation_loss": -0.9, "validation_hold": 0.05}
@@ -186,21 +213,21 @@ def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():
 def test_training_winds_down_once_validation_stops_improving(exact, gain, last):
     made = entrant(0.0, steps=288, exact=exact)
     for number in range(1, 7):
-        made.standing.step = 24 * number
-        made.record({"loss": -1 - gain * number, "hold": 1.0})
-        made.adapt()
+        made.step = 24 * number
+        made.record({"loss": -1 - gain * number, "hold": 1.0}, Benchmark())
+        made.adapt(Benchmark())
     assert made.last_step == last
-    made.standing.step = last - 1
-    assert 0 < made.learning_rate() < 0.05 * made.settings.learning_rate
+    made.step = last - 1
+    assert 0 < learning_rate(made) < 0.05 * made.settings.learning_rate
 
 
 def test_a_setback_goes_back_to_the_best_weights_with_a_lower_rate():
     made = entrant(-1.0)
-    best, rate = made.policy.weight.item(), made.learning_rate()
+    best, rate = made.policy.weight.item(), learning_rate(made)
     made.policy.weight.data += 1
-    made.record({"loss": 0.0, "hold": 1.0})
-    made.adapt()
-    assert made.policy.weight.item() == best and made.learning_rate() < rate / 2
+    made.record({"loss": 0.0, "hold": 1.0}, Benchmark())
+    made.adapt(Benchmark())
+    assert made.policy.weight.item() == best and learning_rate(made) < rate / 2
 
 
 def test_the_plan_follows_the_task_and_yields_to_what_is_given():

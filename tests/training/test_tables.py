@@ -3,9 +3,8 @@ import torch
 
 import dbctrl
 from dbctrl.solvers.compiled.simd import threads
-from dbctrl.training import tables
-from dbctrl.training.plan import lineup
-from dbctrl.training.start import random_policy
+from dbctrl.training.starts import lineup, random_policy
+from dbctrl.training.starts import table as tables
 from support import known_problems as known
 
 QUTRIT = {
@@ -33,7 +32,7 @@ QUTRIT = {
 )
 def test_the_shared_tree_agrees_with_the_loop(source, changes):
     search = tables.TableSearch(dbctrl.load_task(source, **changes), seed=0)
-    shapes = [(2, count, len(search.reach)) for count in search.known]
+    shapes = [(2, count, len(search.spans)) for count in search.known]
     table = [torch.rand(shape, generator=search.random).requires_grad_() for shape in shapes]
     results = []
     assert search.tree is not None

@@ -13,7 +13,7 @@ from dbctrl import DbctrlWarning, InputError
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.evaluation.scores import scoring_seed
-from dbctrl.training import keeper
+from dbctrl.training import checkpoint
 from support.small_tasks import X, decay_task
 from support.training import QUICK, SUPERPOSITION, Breaking, Own, quick_task, same_weights
 
@@ -45,7 +45,7 @@ class InterruptAfter(Callback):
         self.step = step
 
     def on_train_batch_end(self, trainer, module, *_):
-        if module.standing.step == self.step:
+        if module.trial.step == self.step:
             raise KeyboardInterrupt
 
 
@@ -131,6 +131,12 @@ def test_where_a_hold_has_to_last_no_two_runs_end_alike(rollouts, changes, setti
     assert runs == ([(12, 64), (34, 16), (20, 32), (43, 16)] if drawn else [(12, 64)] * 4)
 
 
+def test_a_cost_that_falls_on_after_the_end_is_trained_on_runs_that_stop_there(rollouts):
+    task = decay_task(target=[0, 1], duration=1, period=0.1, delay=0)  # the cost is exp(−t)
+    train(task, "linear", **QUICK, start="random")
+    assert {round(c["duration"], 9) for c in rollouts if c["learning"]} == {1}
+
+
 def test_validation_counts_the_worse_of_the_two_holds():
     task = decay_task()  # with no control the infidelity is 1 − exp(−t)
     policy = POLICIES["linear"](task)
@@ -188,7 +194,7 @@ def test_arguments_go_before_the_tasks_suggestions_which_adapt_to_its_duration(t
 def test_the_policy_that_validated_best_is_kept_not_the_last(task, tmp_path):
     class Ascend(Callback):
         def on_train_start(self, trainer, module):
-            module.optimizer.param_groups[0]["maximize"] = True
+            trainer.optimizers[0].param_groups[0]["maximize"] = True
 
     policy = train(task, folder=tmp_path, trainer={"callbacks": [Ascend()]})
     first, second, third = (row["validation_loss"] for row in policy.history)
@@ -250,14 +256,14 @@ def test_a_used_folder_is_neither_overwritten_nor_resumed_with_other_settings(ta
 
 
 def test_a_full_disk_does_not_cost_the_policy(task, tmp_path, monkeypatch):
-    write, full = keeper.write_atomically, tmp_path / "full"
+    write, full = checkpoint.write_atomically, tmp_path / "full"
 
     def failing(path, data):
         if full in path.parents:
             raise OSError(errno.ENOSPC, "No space left on device")
         return write(path, data)
 
-    monkeypatch.setattr(keeper, "write_atomically", failing)
+    monkeypatch.setattr(checkpoint, "write_atomically", failing)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     with pytest.warns(DbctrlWarning) as caught:
         policy = train(task, folder=full)
@@ -272,10 +278,10 @@ def test_with_no_room_anywhere_the_policy_takes_the_checkpoints_place(task, tmp_
         raise OSError(errno.ENOSPC, "No space left on device")
 
     class FillDisk(Callback):
-        def on_train_start(self, trainer, module):
-            monkeypatch.setattr(keeper, "write_atomically", failing)
+        def on_train_batch_start(self, *_):
+            monkeypatch.setattr(checkpoint, "write_atomically", failing)
             monkeypatch.setattr(tempfile, "mkdtemp", failing)
-            monkeypatch.setattr(keeper.platformdirs, "user_data_dir", lambda _: tmp_path)
+            monkeypatch.setattr(checkpoint.platformdirs, "user_data_dir", lambda _: tmp_path)
 
     with pytest.warns(DbctrlWarning):
         policy = train(task, folder=tmp_path, trainer={"callbacks": [FillDisk()]})
@@ -341,7 +347,7 @@ def test_bad_arguments_are_refused_before_any_work(task, rollouts, options, mess
 
 def test_a_linear_start_is_the_tuned_baseline_and_a_suggested_one_may_be_passed_over():
     task = quick_task(training={**QUICK, "start": "linear"})
-    policies = (train(task, steps=0), Baselines(task).linear)
+    policies = (train(task, steps=0), Baselines(task).tuned("linear"))
     ours, theirs = (task.rollout(c, trajectories=4, seed=1).amplitudes for c in policies)
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
     notes = train(task, Own, steps=0).provenance

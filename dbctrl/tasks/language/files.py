@@ -93,6 +93,7 @@ def load_task(source: str | Path | Mapping[str, Any], /, **overrides: Any) -> "T
     """A built-in task by name, a YAML file, or a mapping with a file's keys.
 
     In a mapping, operators and states may also be arrays, tensors or QuTiP objects.
+    `trust=True` lets the task's `rules` name classes of your own, to be imported.
 
     Example:
         >>> task = dbctrl.load_task("bell_steer", efficiency=0.95, alpha=0.5, controls="local")
@@ -100,7 +101,9 @@ def load_task(source: str | Path | Mapping[str, Any], /, **overrides: Any) -> "T
     from dbctrl.tasks.spec import build_task
 
     spec = source if isinstance(source, Mapping) else read_task_file(find_task(source))
-    return build_task(override(spec, overrides), folder=Path())
+    # A parameter of that name has a number as its value.
+    trust = overrides.pop("trust") if isinstance(overrides.get("trust"), bool) else False
+    return build_task(override(spec, overrides), Path(), trust)
 
 
 def find_task(source: str | Path) -> Path:

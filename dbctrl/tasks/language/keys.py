@@ -59,6 +59,12 @@ def suggestion(word: object, known: Iterable[str], otherwise: str) -> str:
     return f"did you mean {lowered[close[0]]}?" if close else otherwise
 
 
+def is_class(name: object) -> bool:
+    """Whether a rule is named as module:Class."""
+    module, _, cls = str(name).partition(":")
+    return all(word.isidentifier() for word in (*module.split("."), *cls.split(".")))
+
+
 def is_file(value: Plain) -> bool:
     return isinstance(value, str) and value.strip().lower().endswith(".npy")
 

@@ -171,8 +171,10 @@ class Problem:
         rules = {}
         for name, given in self._reader.section("rules"):
             name, given = (str(given), None) if isinstance(name, int) else (name, given)
-            keys.require_keys("rules", {name: name}, keys.RULES)
-            wanted, key = keys.RULES[name], f"rules.{name}"
+            if not keys.is_class(name):
+                keys.require_keys("rules", {name: name}, keys.RULES)
+            own = tuple(map(str, given)) if isinstance(given, Mapping) else ()
+            wanted, key = keys.RULES.get(name, own), f"rules.{name}"
             if not isinstance(given, Mapping | None):
                 raise keys.refusal(key, given, f"write {{{', '.join(f'{n}: …' for n in wanted)}}}")
             entry = settings_of(key, given or {}, wanted, "")

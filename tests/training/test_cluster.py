@@ -10,8 +10,8 @@ from dbctrl import InputError
 from dbctrl.cli.main import main
 from dbctrl.cluster import is_first_process, job_label
 from dbctrl.training import job
-from dbctrl.training.engine import build_trainer
-from dbctrl.training.keeper import Keeper
+from dbctrl.training.checkpoint import RunFolder
+from dbctrl.training.trainer import trainer_of
 from support.training import DECAY, quick_task, same_weights
 
 BATCH_SCRIPT = {"JOB_ID": 7, "NTASKS": 4, "NNODES": 1, "PROCID": 0, "LOCALID": 0, "NODEID": 0}
@@ -39,24 +39,24 @@ def test_one_process_ignores_the_allocation_and_a_stray_checkpoint(slurm, more):
 
 def test_without_srun_ddp_starts_its_own_processes(slurm):
     slurm()
-    environment = build_trainer({"devices": 2}).strategy.cluster_environment
+    environment = trainer_of({"devices": 2}).strategy.cluster_environment
     assert not environment.creates_processes_externally and environment.world_size() == 2
 
 
 def test_under_srun_its_tasks_are_the_processes(slurm):
     slurm(NTASKS=8, STEP_NUM_TASKS=4, STEP_NODELIST="node[3-4]", PROCID=3, LOCALID=1, NODEID=1)
     options = {"devices": 2, "num_nodes": 2}
-    environment = build_trainer(options).strategy.cluster_environment
+    environment = trainer_of(options).strategy.cluster_environment
     assert (environment.world_size(), environment.global_rank()) == (4, 3)
     assert environment.main_address == "node3" and not is_first_process(options)
     with pytest.raises(InputError, match="srun --nodes=1 --ntasks-per-node=2"):
-        build_trainer({"devices": 2})
+        trainer_of({"devices": 2})
 
 
 def test_nodes_that_nobody_starts_are_not_waited_for(slurm):
     slurm()
     with pytest.raises(InputError, match="MASTER_ADDR"):
-        build_trainer({"num_nodes": 2})
+        trainer_of({"num_nodes": 2})
 
 
 def test_a_label_tells_apart_the_commands_and_copies_of_one_job(slurm):
@@ -73,19 +73,19 @@ def test_a_requeued_job_finds_its_folder_and_resumes(slurm, monkeypatch, place):
     Path("decay.yaml").write_text(DECAY)
     command = ["train", "+task=decay.yaml", "policy=recurrent", "logger=none", *place]
     command += ["evaluation.trajectories=2", "evaluation.baselines=none"]
-    validated, steps = Keeper.validated, []
+    validated, steps = RunFolder.on_train_epoch_end, []
 
-    def preempting(self, module, row):
-        validated(self, module, row)
-        steps.append(row["step"])
-        if steps == [0, 2]:
+    def preempting(self, trainer, module):
+        validated(self, trainer, module)
+        steps.append(module.trial.step)
+        if steps == [2]:
             raise SystemExit(143)
 
     def results_only(folder, comparison, history, *arguments, **options):
         (folder / "results.json").write_text(json.dumps(history))
         return {"report.html": folder}
 
-    monkeypatch.setattr(Keeper, "validated", preempting)
+    monkeypatch.setattr(RunFolder, "on_train_epoch_end", preempting)
     monkeypatch.setattr(job, "write_outputs", results_only)
     slurm()
     with pytest.raises(SystemExit):
@@ -94,4 +94,4 @@ def test_a_requeued_job_finds_its_folder_and_resumes(slurm, monkeypatch, place):
     main(command)
     (results,) = Path("runs/decay").glob("*/results.json")
     assert len(list(Path("runs/decay").iterdir())) == 1
-    assert steps == [row["step"] for row in json.loads(results.read_text())] == [0, 2, 4]
+    assert [0, *steps] == [row["step"] for row in json.loads(results.read_text())] == [0, 2, 4]

@@ -7,11 +7,12 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
     LightningEnvironment,
@@ -22,10 +23,9 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from dbctrl.cluster import is_distributed, srun_tasks
+from dbctrl.cluster import is_distributed, is_first_process, srun_tasks
 from dbctrl.errors import InputError
-from dbctrl.training.module import PolicyTraining
-from dbctrl.training.settings import require_known
+from dbctrl.training.settings import TrainingSettings, require_known
 
 _DEFAULTS = {
     "accelerator": "cpu",
@@ -38,30 +38,36 @@ _DEFAULTS = {
     # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt in this folder, by default the working one.
     "default_root_dir": "runs/lightning",
 }
+_UNSET_EPOCHS = 1000  # what Lightning puts in place of no max_epochs
 _OURS = {
     **dict.fromkeys(
         ("max_steps", "min_steps", "max_epochs", "min_epochs", "max_time", "limit_train_batches"),
         "training.steps",
     ),
     "fast_dev_run": "training.steps",
+    "overfit_batches": "training.steps",
     "gradient_clip_val": "training.gradient_clip",
     "accumulate_grad_batches": "training.batch",
     "val_check_interval": "training.validation_every",
 }
 
 
-def build_trainer(options: Mapping[str, Any]) -> Trainer:
-    """`options` are arguments of the Trainer, such as `devices`."""
+def trainer_of(options: Trainer | Mapping[str, Any]) -> Trainer:
+    """The user's own, or a quiet one with these arguments, such as `devices`."""
+    if isinstance(options, Trainer) and not options.global_step:
+        return options
+    if not isinstance(options, Mapping):
+        what = "has been used before" if isinstance(options, Trainer) else "is of another class"
+        raise InputError(f"trainer {what}; pass a new lightning.Trainer, or a mapping of arguments")
     for key in options:
         require_known(key, list(inspect.signature(Trainer).parameters), "trainer")
         if key in _OURS:
             raise InputError(f"trainer.{key} is not used; set {_OURS[key]} instead")
     chosen = {**_DEFAULTS, **options}
     if (strategy := options.get("strategy", "auto")) not in ("auto", "ddp"):
-        # The others would leave the best policy in another process.
         raise InputError(f"trainer.strategy={strategy!r} is not supported; use auto or ddp")
     if is_distributed(options):
-        # Every rank builds the same buffers, and a user's module may leave weights unused.
+        # Every rank builds the same buffers, and a step uses the weights of one trial at most.
         chosen["strategy"] = DDPStrategy(broadcast_buffers=False, find_unused_parameters=True)
     plugins = chosen.pop("plugins", None) or []
     plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
@@ -69,11 +75,73 @@ def build_trainer(options: Mapping[str, Any]) -> Trainer:
         with _quiet():
             if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
                 plugins += _environment(options)
-            trainer = Trainer(max_epochs=1, plugins=plugins, **chosen)
+            trainer = Trainer(max_epochs=-1, plugins=plugins, **chosen)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer={dict(options)} cannot be used here: {error}") from error
     _require_all_processes(trainer)
     return trainer
+
+
+def is_first(trainer: Trainer) -> bool:
+    """Known before the processes have met."""
+    return is_first_process({"devices": trainer.num_devices, "num_nodes": trainer.num_nodes})
+
+
+def implied_settings(trainer: Trainer, validation_every: int) -> dict[str, int]:
+    """The `validation_every` and the `steps` from here on that the Trainer's own arguments set."""
+    batches = [
+        n for n in (trainer.val_check_interval, trainer.limit_train_batches) if type(n) is int
+    ]
+    implied = {}
+    if batches:
+        validation_every = max(min(batches) // trainer.accumulate_grad_batches, 1)
+        implied["validation_every"] = validation_every
+    limits = [trainer.max_steps - trainer.global_step] * (trainer.max_steps >= 0)
+    if trainer.max_epochs is not None and trainer.max_epochs not in (-1, _UNSET_EPOCHS):
+        limits.append((trainer.max_epochs - trainer.current_epoch) * validation_every)
+    return implied | ({"steps": max(min(limits), 0)} if limits else {})
+
+
+def limits_of(
+    trainer: Trainer, settings: TrainingSettings, given: Collection[str]
+) -> dict[str, int]:
+    """The same, but with no more steps than were given."""
+    implied = implied_settings(trainer, settings.validation_every)
+    if "steps" in implied and "steps" in given:
+        implied["steps"] = min(implied["steps"], settings.steps)
+    return implied
+
+
+def require_usable(trainer: Any, is_race: bool, own_loss: bool = False) -> None:
+    """Refuse, by name, what cannot work."""
+    launcher, shares = trainer.strategy.launcher, ("val_check_interval", "limit_train_batches")
+    forks = launcher is not None and hasattr(launcher, "_start_method")
+    never = {
+        "overfit_batches, since every step has fresh noise": trainer.overfit_batches,
+        f"precision={trainer.precision}, since states need float32": trainer.precision != "32-true",
+        "a strategy but ddp, since the best policy would stay in another process": forks
+        or type(trainer.strategy).__name__ not in ("SingleDeviceStrategy", "DDPStrategy"),
+    } | {
+        f"{name} as a share, since an epoch has no set length": type(value) is float and value != 1
+        for name in shares
+        for value in [getattr(trainer, name)]
+    }
+    for what in filter(never.get, never):
+        raise InputError(f"the Trainer cannot be used with {what}; leave that out")
+    watchers = (EarlyStopping, ModelCheckpoint)
+    alone = {type(c).__name__: c.monitor for c in trainer.callbacks if isinstance(c, watchers)} | {
+        "loss=": own_loss,
+        "max_steps": trainer.max_steps >= 0,
+        "max_epochs": trainer.max_epochs not in (None, -1, _UNSET_EPOCHS),
+        "check_val_every_n_epoch": trainer.check_val_every_n_epoch != 1,
+        "limit_val_batches": not trainer.limit_val_batches,
+        **{name: type(getattr(trainer, name)) is not float for name in shares},
+    }
+    if is_race and (found := [name for name in alone if alone[name]]):
+        raise InputError(
+            f"a race trains several policies in turn, so it cannot work with {', '.join(found)}; "
+            'name one policy, as in train(task, "recurrent", ...), or leave that out'
+        )
 
 
 class _Srun(SLURMEnvironment):
@@ -129,12 +197,13 @@ def _require_all_processes(trainer: Trainer) -> None:
         )
 
 
-def fit(trainer: Trainer, module: PolicyTraining) -> None:
-    """`trainer.fit`. Ctrl-C stays a KeyboardInterrupt, and SIGTERM ends with a failure code."""
+def fit(trainer: Any, module: LightningModule, callbacks: Sequence[Callback]) -> None:
+    """With more callbacks. Ctrl-C stays a KeyboardInterrupt; SIGTERM ends with a failure code."""
+    own, trainer.callbacks = trainer.callbacks, [*trainer.callbacks, *callbacks]
     threads, on_interrupt = torch.get_num_threads(), signal.getsignal(signal.SIGINT)
     try:
-        with _quiet(), torch.random.fork_rng(devices=[]), torch.enable_grad():
-            trainer.fit(module.train(), range(module.steps_left))
+        with _quiet(), torch.enable_grad():
+            trainer.fit(module)
     except SIGTERMException:
         raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as stop:
@@ -142,6 +211,7 @@ def fit(trainer: Trainer, module: PolicyTraining) -> None:
             raise KeyboardInterrupt from None
         raise
     finally:
+        trainer.callbacks = own
         torch.set_num_threads(threads)
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_interrupt)
@@ -157,7 +227,6 @@ def _quiet() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
-            warnings.filterwarnings("ignore", "Total length of")  # no step is left to take
             warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
             yield
     finally:

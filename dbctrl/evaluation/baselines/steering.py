@@ -1,5 +1,6 @@
-"""Finding the few numbers of a steering rule, with no gradient, on noise of their own."""
+"""Baselines on a quantum filter. A rule's few numbers are found with no gradient."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,11 +9,21 @@ from torch import Tensor
 
 from dbctrl import progress
 from dbctrl.controllers.filter.law import NO_RULE
+from dbctrl.controllers.filter.lookahead import MOST_OUTCOMES, Lookahead, outcomes
 from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.filter.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
-from dbctrl.evaluation.tuning import losses_of, thrift, tuning_substeps
+from dbctrl.evaluation.baselines.paper import energy_obstacle
+from dbctrl.evaluation.baselines.tuning import (
+    HISTORY,
+    Kind,
+    Tuning,
+    ascending,
+    needs_feedback,
+    tuning_substeps,
+)
+from dbctrl.model.operators import expectation
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import Objective, blocks
+from dbctrl.tasks.objective import blocks
 from dbctrl.tasks.task import Task
 
 # The foresight of each Lyapunov function, and whether the goal absorbs.
@@ -22,7 +33,7 @@ _GUESS = (0.8, 0.03, 0.2, 0.1, 0.05, 0.0)
 _LEAST, _MOST = (0.01, 0.002, 0.01, 0.01, 0.01), (3.0, 1.0, 1.5, 1.5, 0.5)
 _FACTORS = (1.8, 4.0, 4.0, 4.0, 3.0)
 _SURVEYED = 32
-_AFFORDABLE = 2e5
+_AFFORDABLE = 2e5  # periods × d³ up to which the search takes its full effort
 
 
 class _Candidate(NamedTuple):
@@ -37,31 +48,24 @@ class _Candidate(NamedTuple):
 class _Search:
     """Rounds in which the candidates share their noise, and each round has its own."""
 
-    def __init__(
-        self,
-        task: Task,
-        tracker: QuantumFilter,
-        rules: Sequence[tuple[Tensor, Tensor]],
-        seed: int,
-        effort: float,
-    ) -> None:
-        self.task, self.tracker, self.rules, self.seed, self.round = task, tracker, rules, seed, 0
-        self.share = effort * thrift(task, _AFFORDABLE) ** 0.6
+    def __init__(self, tuning: Tuning, rules: Sequence[tuple[Tensor, Tensor]]) -> None:
+        self.tuning, self.tracker, self.rules, self.round = tuning, tuning.tracker, rules, 0
+        self.share = tuning.effort * tuning.share(_AFFORDABLE) ** 0.6
 
     def controller(self, candidate: _Candidate) -> Steering:
         return Steering(self.tracker, *self.rules[candidate.rule], torch.tensor(candidate.tuning))
 
     def _next_seed(self) -> int:
         self.round += 1
-        return derive_seed(self.seed, "tuning", "rule", self.round)
+        return derive_seed(self.tuning.seed, "tuning", "rule", self.round)
 
     def ranked(self, candidates: Sequence[_Candidate], trajectories: int) -> list[_Candidate]:
         """The best first; of equals, the earlier."""
         candidates, count = list(dict.fromkeys(candidates)), blocks(trajectories * self.share)
         controllers = [self.controller(candidate).float() for candidate in candidates]
         with progress.stage(f"comparing {len(candidates)} steering rules", announce=False):
-            losses = losses_of(self.task, controllers, count, self._next_seed())
-        return [candidates[index] for index in losses.argsort(stable=True)]
+            order = self.tuning.ranking(controllers, count, self._next_seed())
+        return [candidates[index] for index in order]
 
     @torch.no_grad()
     def survey(self, rule: int) -> list[_Candidate]:
@@ -72,23 +76,20 @@ class _Search:
         points = torch.nn.functional.pad(torch.lerp(least, most, shares).exp(), (0, 1))
         points[::3, 3] = 0  # no push
         rows = Steering(self.tracker, *self.rules[rule], points.repeat_interleave(each, 0)).float()
+        task, objective, seed = self.tuning.task, self.tuning.objective, self._next_seed()
         with progress.stage(f"surveying {count} steering rules", announce=False):
-            run = self.task.rollout(
-                rows,
-                trajectories=count * each,
-                seed=self._next_seed(),
-                substeps=tuning_substeps(self.task),
-            )
-        losses = Objective.of(self.task)(self.task.costs(run).unflatten(0, (count, -1)).mean(1))
-        order = losses.nan_to_num(torch.inf, torch.inf).argsort(stable=True)
+            substeps = tuning_substeps(task)
+            run = task.rollout(rows, trajectories=count * each, seed=seed, substeps=substeps)
+        order = ascending(objective(objective.costs(run).unflatten(0, (count, -1)).mean(1)))
         return [_Candidate(rule, tuple(point)) for point in points[order].tolist()]
 
 
-def best_greedy(task: Task, tracker: QuantumFilter, seed: int, effort: float) -> Steering:
+def best_greedy(tuning: Tuning) -> Steering:
     """Choose the Lyapunov function, survey the numbers, try a move in each, and hold a final."""
-    cost = tracker.inside(task.cost_operator)
+    tracker = tuning.tracker
+    cost = tracker.inside(tuning.task.cost_operator)
     rules = [greedy_rule(tracker, cost, cost_to_go(tracker, cost, *kind)) for kind in _FUNCTIONS]
-    search = _Search(task, tracker, rules, seed, effort)
+    search = _Search(tuning, rules)
     guess = search.ranked([_Candidate(rule, _GUESS) for rule in range(len(rules))], 64)[0]
     best = search.ranked([guess, *search.survey(guess.rule)[:5]], 96)[0]
     moves = [best.scaled(k, f) for k, factor in enumerate(_FACTORS) for f in (factor, 1 / factor)]
@@ -109,10 +110,46 @@ def _combined(start: _Candidate, moves: Sequence[_Candidate]) -> _Candidate:
     return _Candidate(rule, tuple(numbers))
 
 
-def best_ground_state(task: Task, tracker: QuantumFilter, seed: int, effort: float) -> Steering:
+def best_ground_state(tuning: Tuning) -> Steering:
     """A grid over the gain and the ridge, and a final between the best of it."""
-    rules = [ground_state_rule(tracker, ridge) for ridge in (1e-3, 3e-2, 0.5)]
-    search = _Search(task, tracker, rules, seed, effort)
-    gains = (0.3, 0.6, 1.0, 2.0)
+    rules = [ground_state_rule(tuning.tracker, ridge) for ridge in (1e-3, 3e-2, 0.5)]
+    search, gains = _Search(tuning, rules), (0.3, 0.6, 1.0, 2.0)
     grid = [_Candidate(k, (*NO_RULE[:-1], gain)) for k in range(len(rules)) for gain in gains]
     return search.controller(search.ranked(search.ranked(grid, 64)[:4], 256)[0])
+
+
+def _lookahead(tuning: Tuning) -> Lookahead:
+    task = tuning.task
+    cost = task.cost or functools.partial(expectation, task.cost_operator.to_dense())
+    return Lookahead(tuning.tracker, cost, task.periods, task.power_cost)
+
+
+def _slope_obstacle(task: Task) -> str | None:
+    if not task.is_linear:
+        return "the cost is not linear in ρ, so it has no fixed slope to follow"
+    turning = any({"hamiltonian", "gate"} & places for places in task.system.control_places)
+    return None if turning else "no control turns the state"
+
+
+def _lookahead_obstacle(task: Task) -> str | None:
+    if not _slope_obstacle(task) and task.cost is None:
+        return "the baseline filter follows the cost's slope instead"
+    many = len(outcomes(task)) > MOST_OUTCOMES
+    return f"a period has more than {MOST_OUTCOMES} outcomes to try" if many else None
+
+
+GREEDY = Kind(
+    HISTORY, best_greedy, [needs_feedback, _slope_obstacle, QuantumFilter.obstacle], ["filter"]
+)
+GROUND_STATE = Kind(
+    HISTORY,
+    best_ground_state,
+    [needs_feedback, energy_obstacle, QuantumFilter.obstacle],
+    ["filter"],
+)
+LOOKAHEAD = Kind(
+    HISTORY,
+    _lookahead,
+    [needs_feedback, _lookahead_obstacle, QuantumFilter.obstacle],
+    is_rare=lambda task: not _slope_obstacle(task),
+)

@@ -1,0 +1,2 @@
+kind: rmsprop
+alpha: 0.99

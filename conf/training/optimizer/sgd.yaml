@@ -1,0 +1,2 @@
+kind: sgd
+momentum: 0.9

@@ -1,0 +1,150 @@
+"""The best constant drive and the best linear law, by descent."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from dbctrl.controllers.laws import AffineController
+from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.policy import natural_scales
+from dbctrl.evaluation.baselines.tuning import (
+    SAMPLE,
+    Kind,
+    Tuning,
+    ascending,
+    needs_controls,
+    needs_feedback,
+    tuning_substeps,
+)
+from dbctrl.evaluation.descend import descend
+from dbctrl.loop.controller import Controller
+from dbctrl.solvers.noise import derive_seed
+from dbctrl.tasks.objective import blocks
+from dbctrl.tasks.task import Task
+
+_STARTS = 16  # constant drives optimised side by side
+_AXES = 4  # controls that are also tried alone, at each end of their range
+_HOPELESS = 2.0  # a lag in the loss, a logarithm, that a whole descent does not make up
+
+
+class _Drives(Controller):
+    """Another constant drive for each trajectory."""
+
+    def __init__(self, amplitudes: Tensor) -> None:
+        super().__init__()
+        self.amplitudes = amplitudes
+
+    def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return self.amplitudes[:, None].expand(-1, samples.shape[1], -1), memory
+
+
+def _affine(task: Task, bias: Tensor, gains: Tensor | None = None) -> AffineController:
+    silent = bias.new_zeros(task.system.record_width, len(bias))
+    return AffineController(bias, silent if gains is None else gains, task.system.controls)
+
+
+def _descent(
+    weights: list[Tensor], loss: Callable[[int], Tensor], steps: int, rate: float
+) -> Iterator[float]:
+    adam = torch.optim.Adam(weights, betas=(0.8, 0.95))
+    return descend(adam, loss, steps, lambda step: rate * (1 - step / steps) ** 2, clip=10.0)
+
+
+def best_constant(tuning: Tuning) -> AffineController:
+    """Descend from many drives side by side on the mean state, which needs no noise.
+
+    A cost that is not linear in ρ, or a spread, needs trajectories: they pick among those drives
+    and improve the best.
+    """
+    task, seed, effort = tuning.task, tuning.seed, tuning.effort
+    scale, limits, centres = (
+        x.float() for x in (natural_scales(task)[1], task.limits, task.centres)
+    )
+    generator = torch.Generator().manual_seed(derive_seed(seed, "tuning"))
+    drives = torch.randn(_STARTS, len(scale), generator=generator)
+    drives = drives * torch.logspace(-2, 0, _STARTS)[:, None]
+
+    def constant(scaled: Tensor) -> AffineController:
+        return _affine(task, (centres + (scaled.detach() * scale).clamp(-limits, limits)).double())
+
+    if not task.is_linear:
+        ends = (limits / scale).nan_to_num(posinf=2.0).diag()[:_AXES]
+        widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:], ends, -ends])
+        best = _best_of(tuning, [constant(scaled) for scaled in widest], seed, 256)
+        return _improved(tuning, [best], seed, effort / 2, feedback=False)
+    unread = task.system.transformed(efficiency=0.0)
+    averaged = dataclasses.replace(
+        task, system=unread, delay=task.duration, vary=None, detector=None, detector_bandwidth=None
+    )
+
+    def losses(scaled: Tensor) -> Tensor:
+        steady, substeps = _Drives(centres + scaled * scale), tuning_substeps(task)
+        run = averaged.rollout(steady, trajectories=len(scaled), seed=0, substeps=substeps)
+        return tuning.objective(tuning.objective.goal.costs(averaged, run))
+
+    steps, edges = max(5, round(150 * effort * tuning.share(mixed=True) ** 0.7)), limits / scale
+    drives = drives.clamp(-edges, edges).requires_grad_()
+    for _ in _descent([drives], lambda step: losses(drives).sum(), steps, 0.2):
+        drives.data.clamp_(-edges, edges)
+    found = torch.cat([drives.detach(), 0 * drives[:1].detach()])
+    best = constant(found[ascending(losses(found))[0]])
+    return best if task.vary is None else _improved(tuning, [best], seed, effort, feedback=False)
+
+
+def best_linear(tuning: Tuning) -> AffineController:
+    """Long strides from each start, then short ones from the best, which noise throws off less."""
+    starts = [cast(AffineController, s) for n in ("constant", "causal") if (s := tuning.tuned(n))]
+    best = _improved(tuning, starts, tuning.seed, tuning.effort)
+    return _improved(tuning, [best], derive_seed(tuning.seed, "polish"), tuning.effort, rate=0.03)
+
+
+def _best_of(
+    tuning: Tuning, rivals: Sequence[AffineController], seed: int, trajectories: int = 1024
+) -> AffineController:
+    count = blocks(trajectories * tuning.share())
+    return rivals[tuning.ranking(rivals, count, derive_seed(seed, "tuning"))[0]]
+
+
+def _improved(
+    tuning: Tuning,
+    starts: Sequence[AffineController],
+    seed: int,
+    effort: float,
+    feedback: bool = True,
+    rate: float = 0.15,
+) -> AffineController:
+    """The best of these linear laws, and of where descent through the task's loop takes them."""
+    task, share = tuning.task, tuning.share() ** 0.5
+    noise, steady, proportional = (scale.float() for scale in natural_scales(task))
+    gain_scale, steps = proportional / noise[:, None], max(2, round(80 * effort * share))
+    generator = torch.Generator().manual_seed(derive_seed(seed, "tuning"))
+    nudge = 0.01 * feedback * torch.randn(gain_scale.shape, generator=generator)  # off any saddle
+    first: list[float] = []  # the losses of the first descent
+
+    def descended(start: AffineController) -> Iterator[AffineController]:
+        """Nothing, if it falls far behind the first."""
+        bias = (start.bias.detach().float() / steady).requires_grad_()
+        gains = (start.gains.detach().float() / gain_scale + nudge).requires_grad_()
+
+        def loss(step: int) -> Tensor:
+            law = _affine(task, bias * steady, gains * gain_scale * feedback)
+            return tuning.loss(law, blocks(64 * share), derive_seed(seed, "tuning", step))
+
+        losses = []
+        for value in _descent([bias, gains], loss, steps, rate):
+            losses.append(value)
+            done, lead = len(losses) / steps, min(first[: len(losses)], default=math.inf)
+            if 0.25 <= done <= 0.5 and min(losses) > lead + _HOPELESS * (1 - done):
+                return
+        first[:] = first or losses
+        yield _affine(task, bias.detach() * steady, gains.detach() * gain_scale * feedback).double()
+
+    return _best_of(tuning, [*(law for start in starts for law in descended(start)), *starts], seed)
+
+
+CONSTANT = Kind("nothing", best_constant, [needs_controls], starts=tuple(POLICIES))
+LINEAR = Kind(SAMPLE, best_linear, [needs_feedback], starts=tuple(POLICIES))
