@@ -14,6 +14,7 @@ from dbctrl.loop.controller import CompiledLoop, Controller, ControllerLike
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.observables import is_function
 from dbctrl.loop.plant import Plant
+from dbctrl.model.code import with_reference
 from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian, largest_entry
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import reachable_subspace
@@ -27,9 +28,17 @@ _CHECKED: weakref.WeakKeyDictionary[Controller, System] = weakref.WeakKeyDiction
 
 
 class Subspace:
-    """`system` and `start` within the smallest subspace that holds the start and is never left."""
+    """`system` and `start` within the smallest subspace that holds the start and is never left.
 
-    def __init__(self, system: System, start: Tensor, allowed: bool = True) -> None:
+    With a `code`, the whole space has a reference qubit too, entangled with the two words.
+    """
+
+    def __init__(
+        self, system: System, start: Tensor, allowed: bool = True, code: Tensor | None = None
+    ) -> None:
+        self.own_levels = None if code is None else system.dimension
+        if code is not None:
+            system, start = self.extended(system), code.flatten() / 2**0.5
         self.system, self.start = system, start
         self.basis: Tensor | None = None
         numbers = (start, *system.parameters(), *system.buffers())
@@ -50,6 +59,10 @@ class Subspace:
             self.system = system.transformed(self.restrict)
             self.start = dagger(basis) @ start if start.ndim == 1 else self.restrict(start)
 
+    def extended(self, system: System) -> System:
+        """In the whole space."""
+        return system if self.own_levels is None else system.transformed(with_reference)
+
     def restrict(self, operator: Tensor) -> Tensor:
         if self.basis is None:
             return operator
@@ -57,15 +70,20 @@ class Subspace:
         return hermitian_part(inside) if is_hermitian(operator, 1e-12) else inside
 
     def restrict_observable(self, observable: Any) -> Any:
-        if self.basis is None:
+        """One of the system's, or an operator of the whole space."""
+        if self.basis is None and self.own_levels is None:
             return observable
         if is_function(observable):
             return lambda rho: observable(self.lift(rho))
         if is_timed(observable):
-            return Terms(observable, "observable").transformed(self.restrict, "observable")
+            terms = Terms(observable, "observable")
+            return terms.transformed(self.restrict_observable, "observable")
         tensor = as_tensor(observable, "observable")
-        is_ket = tensor.numel() == len(self.basis)
-        if is_ket:
+        if tensor.numel() == self.own_levels:
+            tensor = projector(tensor.flatten())
+        if len(tensor) == self.own_levels:
+            tensor = with_reference(tensor)
+        if self.basis is not None and tensor.numel() == len(self.basis):
             return projector(dagger(self.basis) @ tensor.to_dense().flatten().to(self.basis))
         return self.restrict(tensor)
 
@@ -83,11 +101,15 @@ class Subspace:
         return _AmplitudesOnly(checked)
 
     def lift(self, states: Tensor) -> Tensor:
-        """A batch of states back in the whole space."""
-        if self.basis is None:
+        """A batch of states as the system's own."""
+        if self.basis is not None:
+            basis = self.basis.to(states.dtype)
+            states = states @ basis.T if states.ndim == 2 else basis @ states @ dagger(basis)
+        if (d := self.own_levels) is None:
             return states
-        basis = self.basis.to(states.dtype)
-        return states @ basis.T if states.ndim == 2 else basis @ states @ dagger(basis)
+        if states.ndim == 2:
+            return (halves := states.view(-1, 2, d)).mT @ halves.conj()
+        return states[:, :d, :d] + states[:, d:, d:]
 
 
 def _small_subspace(

@@ -62,7 +62,10 @@ def describe_task(task: Task) -> dict[str, Any]:
     spec |= {key: getattr(task, key) for key in (*_SETTINGS, "power_cost", "slew_cost")}
     if task.time_cost:
         spec["time_cost"] = task.time_cost
-    if task.goal != "hold":
+    if task.code is not None:
+        spec |= {key: getattr(task, key) for key in ("logical", "break_even", "score_every")}
+        spec |= {"code": [*map(to_entries, task.code)], "start": None}
+    elif task.goal != "hold":
         spec["goal"] = task.goal
     if isinstance(task.cost, Cost):
         spec["cost"] = writer.expression(task.cost.formula, {})

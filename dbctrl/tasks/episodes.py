@@ -54,6 +54,7 @@ class Episodes:
         self.period, self.ahead, self.past = 0, None, None
         self.before = line.new_zeros(self.batch, 1, len(task.limits))
         self.spent = line.new_zeros(self.batch)
+        self.reading = self.watched.of_state(self.start.state)[:, 0]  # a memory's newest
         return self._observation()
 
     @torch.no_grad()
@@ -91,6 +92,9 @@ class Episodes:
         if watched.need_state:
             means = watched.of_state(self.stepper.model.leave(self.carry.state))[:, None]
         costs = task.state_costs(watched.combine(means, means[:0])[:, 0, 0])
+        if self.period % task.score_every:
+            costs = self.reading
+        self.reading = costs
         if task.time_cost and self.carry.stop_times is not None:
             costs = costs + task.time_cost * self.carry.stop_times.clamp(max=now)
         if task.power_cost or task.slew_cost:

@@ -6,7 +6,7 @@ import math
 import weakref
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ def build_task(
     cost = None if problem.cost is None else Cost.from_formula(problem.cost, problem.levels)
     task = Task(
         system=assemble(problem.device, {}),
-        start=torch.from_numpy(problem.start),
+        start=cast(Tensor, None if problem.start is None else torch.from_numpy(problem.start)),
         target=None if problem.target is None else torch.from_numpy(problem.target),
         observable=None if problem.observable is None or cost else to_tensor(problem.observable),
         cost=cost,
@@ -64,6 +64,7 @@ def build_task(
         training=spec.get("training") or {},
         spec=Trusted(spec) if trust else spec,
         **problem.settings,
+        **problem.memory,
         **{key: problem.later[key] for key in ("detector", "goal") if key in problem.later},
     )
     task.system.record_names = record_names(task, problem)

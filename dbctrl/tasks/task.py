@@ -26,18 +26,20 @@ from dbctrl.loop.stepper import Stepper
 from dbctrl.loop.subspace import Subspace
 from dbctrl.loop.substeps.choice import Obeyed, StepChoice, Substeps, as_substeps
 from dbctrl.loop.whitening import on_increments
+from dbctrl.model.code import correlations, logical_operators, orthonormal_words
 from dbctrl.model.convert import as_count, as_ket, as_list, as_number, as_operator, to_density
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
 from dbctrl.model.operators import norm_bound, projector
 from dbctrl.model.states import KETS, MATRICES
-from dbctrl.model.system import DENSE_LIMIT, System
+from dbctrl.model.system import DENSE_LIMIT, System, require_system
 from dbctrl.model.types import ArrayLike
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.cycle import stop_places
 from dbctrl.solvers.noise import Noise
 from dbctrl.solvers.spec import RunSpec, Stops
 
+_LARGEST_CODE = 1024  # levels: with the reference, a density matrix has twice as many
 _TYPICAL_DRAWS = 64  # of a task's spread, among which the step serves the hardest
 
 
@@ -51,7 +53,7 @@ class Task(Plant):
 
     Attributes:
         system: the system, with its controls.
-        start: the ket or density matrix at time 0.
+        start: the ket or density matrix at time 0. For a `code` it is the mixture of its words.
         period: the time Δ between samples.
         duration: the length of a run.
         delay: the age of a sample, beyond one period, when it reaches the controls.
@@ -66,6 +68,11 @@ class Task(Plant):
             It is taken never to fall below 0, or below its attribute `floor`.
         goal: "hold" scores the whole run. "final" scores its end alone, and lets a controller
             count the periods.
+        code: two kets, in place of a start and a target. The goal is then "memory": to keep any
+            state of this qubit, at the cost 1 − F for the average fidelity F.
+        logical: {"X": …, "Z": …}, the operators that read that qubit; by default the code's own.
+        break_even: the lifetime that a memory's gain is measured against.
+        score_every: the periods from one reading of a memory to the next.
         time_cost: with a `Stop`, the price of each unit of time until a trajectory ends.
         name: shown in tables and logs.
         control_names: likewise.
@@ -84,6 +91,7 @@ class Task(Plant):
     """
 
     duration: float
+    start: Tensor = cast(Tensor, None)
     detector: Detector | None = None
     target: Tensor | None = None
     observable: Tensor | None = None
@@ -92,6 +100,10 @@ class Task(Plant):
     power_cost: float = 0.0
     slew_cost: float = 0.0
     time_cost: float = 0.0
+    code: Any = None
+    logical: Mapping[str, Tensor] | None = None
+    break_even: float | None = None
+    score_every: int = 1
     name: str = "task"
     control_names: Sequence[str] = ()
     truncations: Sequence[tuple[str, Tensor]] = ()
@@ -100,13 +112,19 @@ class Task(Plant):
     spec: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        self._check_memory()
         super().__post_init__()
         d, controls = self.system.dimension, len(self.system.controls)
         self._set("duration", as_number(self.duration, "duration"))
         count_periods(self.duration, self.period, "duration", "period")
         for name in ("power_cost", "slew_cost", "time_cost"):
             self._set(name, as_number(getattr(self, name), name, allow_zero=True))
-        if self.target is None and self.observable is None and self.cost is None:
+        if self.periods % self.score_every:
+            raise InputError(
+                f"duration={self.duration:g} has {self.periods} periods, so it does not end at a "
+                f"reading; make them a multiple of score_every={self.score_every}"
+            )
+        if all(aim is None for aim in (self.target, self.observable, self.cost, self.code)):
             raise InputError(
                 "the task has no objective; give a target state or an observable, or a cost"
             )
@@ -117,11 +135,12 @@ class Task(Plant):
             )
         if self.cost is not None:
             require_one_by_one(self.cost, "cost", self.system)
-        if self.goal not in ("hold", "final"):
+        if self.goal not in ("hold", "final") and self.code is None:
             raise InputError(f"goal={self.goal!r} is unknown; use 'hold' or 'final'")
         if self.system.stops and self.goal != "final":
             raise InputError(
-                "the task has a stop, but its goal is to hold, which never ends; use the goal final"
+                f"the task has a stop, but its goal is {self.goal}, which never ends; use the goal "
+                "final"
             )
         if self.time_cost and not self.system.stops:
             raise InputError(
@@ -152,13 +171,42 @@ class Task(Plant):
             detector = Detector.from_plain(plain, len(detections(self.system, self.period)))
             detector.require_period(self.period, "period")
             self._set("detector", detector)
-        if self.goal == "hold":
+        if not self.deadline:
             self._set("system", self.system.continued(self.periods))
         if self.system.ensemble:
             raise InputError(
                 f"the system has values for {self.system.ensemble} trajectories, but a task runs "
                 "any number; give it single values, and draw them with load_task(..., spread=...)"
             )
+
+    def _check_memory(self) -> None:
+        require_system(self.system)
+        self._set("score_every", as_count(self.score_every, "score_every"))
+        if self.code is None:
+            if self.start is None:
+                raise InputError("the task has no start; give the state at time 0, or a code")
+            if self.logical or self.break_even is not None or self.score_every > 1:
+                raise InputError("logical, break_even and score_every need a code; give one")
+            return
+        if any(aim is not None for aim in (self.target, self.observable, self.cost)):
+            raise InputError("a code stands in place of a target, observable or cost; give one")
+        if self.system.dimension > _LARGEST_CODE:
+            raise InputError(f"a code takes at most {_LARGEST_CODE:,} levels; use fewer")
+        agreed_dims(
+            system=self.system, code=self.code, logical=[*dict(self.logical or {}).values()]
+        )
+        words = orthonormal_words(self.code, self.system.dimension)
+        logical = logical_operators(self.logical, words)
+        settled = {"code": words, "start": words.T @ words.conj() / 2, "goal": "memory"}
+        if self.break_even is not None:
+            settled["break_even"] = as_number(self.break_even, "break_even")
+        for name, value in (settled | {"logical": self.logical and logical}).items():
+            self._set(name, value)
+
+    @functools.cached_property
+    def correlations(self) -> Tensor:
+        """Of a memory: the operators for λ_X, λ_Y and λ_Z, on a reference qubit and the system."""
+        return correlations(logical_operators(self.logical, self.code))
 
     @property
     def periods(self) -> int:
@@ -198,9 +246,14 @@ class Task(Plant):
 
     @property
     def cost_operator(self) -> Tensor:
-        """The observable, 1 − |q⟩⟨q|, or the operator of a `Cost` that is linear."""
+        """The observable, 1 − |q⟩⟨q|, or the operator of a `Cost` that is linear.
+
+        That of a memory acts on a reference qubit and the system.
+        """
         if self.observable is not None:
             return self.observable
+        if self.code is not None:
+            return torch.eye(2 * self.system.dimension) / 2 - self.correlations.sum(0) / 6
         if (operator := getattr(self.cost, "_operator", None)) is not None:
             return cast(Tensor, operator)
         if self.cost is not None or self.target is None:
@@ -211,7 +264,7 @@ class Task(Plant):
 
     @functools.cached_property
     def subspace(self) -> Subspace:
-        return Subspace(self.system, self.start, allowed=self.vary is None)
+        return Subspace(self.system, self.start, self.vary is None, self.code)
 
     def substeps(self, duration: float | None = None) -> int:
         """What `substeps="auto"` means in this task, whatever the controller and the noise."""
@@ -230,7 +283,13 @@ class Task(Plant):
 
     @functools.cached_property
     def _typical_system(self) -> System:
-        return self.vary(0, 0, _TYPICAL_DRAWS) if self.vary else self.subspace.system
+        return self._drawn_system(Noise(0, _TYPICAL_DRAWS))
+
+    def _drawn_system(self, noise: Noise) -> System:
+        if self.vary is None:
+            return self.subspace.system
+        system = self.vary(noise.seed, noise.first_trajectory, noise.trajectories)
+        return self.subspace.extended(system if self.deadline else system.continued(self.periods))
 
     def _span(self, duration: float | None) -> Span:
         length = as_number(self.duration if duration is None else duration, "duration")
@@ -315,10 +374,7 @@ class Task(Plant):
         stops: Stops = "obey",
     ) -> RunSpec:
         """How the trajectories of this noise are run, within the subspace and with their draws."""
-        system, start = self.subspace.system, self.subspace.start
-        if self.vary is not None:
-            system = self.vary(noise.seed, noise.first_trajectory, noise.trajectories)
-            system = system.continued(self.periods) if self.goal == "hold" else system
+        system, start = self._drawn_system(noise), self.subspace.start
         if system.ensemble not in (None, noise.trajectories):
             raise InputError(
                 f"vary gave values for {system.ensemble} trajectories, and was asked for "
@@ -373,7 +429,8 @@ class Task(Plant):
     @property
     def _by_overlap(self) -> bool:
         """Whether the fidelity is watched, because the cost's operator would be too large."""
-        return self.observable is None and self.cost is None and self.system.dimension > DENSE_LIMIT
+        is_target = self.observable is None and self.cost is None and self.code is None
+        return is_target and self.system.dimension > DENSE_LIMIT
 
     def watched(self, system: System, observables: ArrayLike = ()) -> Observables:
         """Within the subspace: what `state_costs` takes, and then the `observables`."""
@@ -401,7 +458,7 @@ class Task(Plant):
         """The cost at the end of each period of a rollout. Its mean has an unbiased gradient."""
         if run._pathwise is not None and run._draws is not None:
             return reweighted(self.costs(run._pathwise), likelihood_ratios(run._draws)[:, 1:])
-        costs = run.expect[:, 1:, 0].real
+        costs = self.readings(run.expect[..., 0].real)
         if self.time_cost:
             times = (
                 run.times[1:]
@@ -410,6 +467,12 @@ class Task(Plant):
             )
             costs = costs + self.time_cost * times.to(costs)
         return costs + self._spent(run) if self.power_cost or self.slew_cost else costs
+
+    def readings(self, means: Tensor) -> Tensor:
+        """From means [trajectory, time, ...] to the newest reading at the end of each period."""
+        if (every := self.score_every) == 1:
+            return means[:, 1:]
+        return means[:, torch.arange(1, means.shape[1]) // every * every]
 
     def stop_costs(self, run: Run) -> tuple[Float[Tensor, "trajectory place"], Tensor]:
         """For a rollout that watched its stops: the cost of ending at each, in order of time.

@@ -304,7 +304,7 @@ def _subspace(plant: Plant) -> Subspace:
     known: Subspace | None = (
         None if getattr(plant, "vary", None) else getattr(plant, "subspace", None)
     )
-    return known or Subspace(plant.system, plant.start)
+    return known or Subspace(plant.system, plant.start, code=getattr(plant, "code", None))
 
 
 def _obstacle(space: Subspace, plant: Plant) -> str | None:

@@ -13,7 +13,7 @@ from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.arrays import from_entries
-from dbctrl.tasks.language.functions import YIELDING, function_of, of_state, oscillator, state
+from dbctrl.tasks.language.functions import YIELDING, function_of, gkp, of_state, oscillator, state
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.names import (
     BUILT_IN,
@@ -302,6 +302,8 @@ class Evaluator:
             return algebra.combine("-", *products)
         if name in ("thermal", "coherent", "displace"):
             return oscillator(self._space, name, first)
+        if name == "gkp":
+            return gkp(self._space, *arguments)
         if name in YIELDING:
             kept = tuple(whole_number(site, "a subsystem's number") for site in arguments[1:])
             return of_state(self._whole or self._space, name, first, kept)

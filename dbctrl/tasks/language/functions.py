@@ -17,7 +17,7 @@ from dbctrl.tasks.language.values import STATE, Deferred, Terms, Value, defer, d
 YIELDING = dict.fromkeys(
     ["tr", "expect", "purity", "entropy", "thermal", "coherent", "displace"], 1
 )
-YIELDING["ptrace"] = 2
+YIELDING |= {"ptrace": 2, "gkp": 2}
 _MOST_LOST = 0.01  # of an oscillator's state, as for its top level in scoring
 _OF_NUMBERS = ("conj", "real", "imag", "min", "max", "mod")
 
@@ -148,3 +148,24 @@ def oscillator(space: Space, name: str, number: Value) -> Value:
     return (
         displacement if name == "displace" else algebra.combine("*", displacement, space.ket("0"))
     )
+
+
+def gkp(space: Space, bit: Value, width: Value) -> Value:
+    """exp(−δ²N) Σ_k |x = (2k + μ)√π⟩, normalised."""
+    if len(space.levels) > 1:
+        raise Fault("gkp names no subsystem; write on(k, gkp(…)) for subsystem k")
+    if not (isinstance(bit, float) and isinstance(width, float) and width > 0):
+        raise Fault("gkp needs two fixed numbers; give μ, 0 or 1, and a width above 0")
+    levels = space.dimension
+    peaks = np.arange(-(reach := int(levels**0.5) + 3), reach + 1)
+    x = (2 * peaks + bit % 2) * np.pi**0.5
+    amplitudes, before, now = np.zeros((levels, 1)), 0 * x, np.exp(-(x**2) / 2)
+    for n in range(levels):  # the Hermite functions, by their recurrence
+        amplitudes[n] = now.sum() * np.exp(-(width**2) * n)
+        before, now = now, (2 / (n + 1)) ** 0.5 * x * now - (n / (n + 1)) ** 0.5 * before
+    if (lost := np.exp(-2 * width**2 * levels)) > _MOST_LOST:
+        space.algebra.truncated.add(
+            f"gkp({bit:g}, {width:g}) has about {lost:.0%} of its weight beyond the {levels} "
+            "levels of its subsystem; raise the levels, or write `truncations: {}` if that is meant"
+        )
+    return space.algebra.unit(space.algebra.constant(amplitudes * (abs(amplitudes) > 1e-14)))

@@ -26,7 +26,7 @@ KEYS = (*NAMED, *_COMPOUND, *VERBATIM)
 # keys that it has depend on it.
 _ADDED = {
     2: ("cost", "gates", "measurements", "rules", "order", "goal", "detector"),
-    3: ("time_cost",),
+    3: ("time_cost", "code", "logical", "break_even", "score_every", "estimate"),
 }
 LATER_KEYS = tuple(key for added in _ADDED.values() for key in added)
 _NO_EXPRESSIONS = ("goal", "detector")
@@ -161,12 +161,19 @@ def check_keys(spec: Mapping[str, Any]) -> None:
             f"task.{name} is not a key, and no expression uses it as a parameter; "
             f"{hints[name] or remedy}"
         )
-    for key, meaning in _REQUIRED.items():
-        if spec.get(key) is None:
-            raise InputError(f"task.{key} is missing; give {meaning}")
     later = later_keys(spec)
+    for key, meaning in _REQUIRED.items():
+        if spec.get(key) is None and not (key == "start" and "code" in later):
+            raise InputError(f"task.{key} is missing; give {meaning}")
     stated = [key for key in ("target", "observable") if spec.get(key) is not None]
-    if not stated and "cost" not in later:
+    stated += [key for key in ("cost", "code", "estimate") if key in later]
+    others = {"code": ["start"] * (spec.get("start") is not None), "estimate": []}
+    for aim in filter(others.__contains__, stated):
+        if rivals := [key for key in stated + others[aim] if key != aim]:
+            raise InputError(f"task.{aim} stands in place of task.{rivals[0]}; keep one of them")
+        if later.get("goal", "final") != "final":
+            raise refusal("goal", later["goal"], f"task.{aim} sets the goal; leave it out")
+    if not stated:
         raise InputError(
             "the task has no objective; give task.target or task.observable, or task.cost"
         )

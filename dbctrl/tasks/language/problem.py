@@ -12,6 +12,7 @@ from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.algebra import MAX_DENSE_DIMENSION
 from dbctrl.tasks.language.device import Device, DeviceReader
 from dbctrl.tasks.language.discrete import MeasurementStep, TimingStep
+from dbctrl.tasks.language.expressions import whole_number
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.reader import Reader, require_hermitian, settings_of
@@ -52,7 +53,7 @@ class Problem:
         self._times *= self.settings["period"]
         self.device = self._reader.device({"t": self._times})
         self.limits = self._limits()
-        self.start = self._state("start")
+        self.start = None if spec.get("start") is None else self._state("start")
         self.target = None if spec.get("target") is None else self._state("target")
         given = spec.get("observable")
         self.observable = None if given is None else self._hermitian("observable", given)
@@ -61,6 +62,7 @@ class Problem:
         self.rules = self._rules()
         if "time_cost" in self.later:
             self.settings["time_cost"] = self._reader.number("time_cost", self.later["time_cost"])
+        self.memory = self._memory()
         self.truncations = self._truncations()
         self.spreads = self._spreads()
         self.varied = self._varied() if self.spreads else None
@@ -159,6 +161,30 @@ class Problem:
                 raise Fault("it is mixed; give a pure state, or use task.observable")
             return state
 
+    def _memory(self) -> dict[str, Any]:
+        """Those of its keys that are given. `Task` checks what they say together."""
+        reader, later, d = self._reader, self.later, self._reader.space.dimension
+        found: dict[str, Any] = {}
+        if (words := later.get("code")) is not None:
+            with reader.blaming("code", words):
+                if not isinstance(words, list) or len(words) != 2:
+                    raise Fault('give the logical 0 and 1, as in ["|000>", "|111>"]')
+                for word in map(reader.value, words):
+                    if not isinstance(word, Terms) or word.shape != (d, 1):
+                        raise Fault(f"a word is {describe(word)}; give kets of dimension {d}")
+                    ket = cast(Terms, reader.algebra.unit(word)).fixed("a word").toarray()
+                    found.setdefault("code", []).append(ket.ravel())
+        if (given := later.get("logical")) is not None:
+            if not isinstance(given, Mapping) or set(given) != set("XZ"):
+                raise keys.refusal("logical", given, "write it as {X: operator, Z: operator}")
+            found["logical"] = {n: self._hermitian(f"logical.{n}", given[n]) for n in given}
+        if (given := later.get("break_even")) is not None:
+            found["break_even"] = reader.number("break_even", given, positive=True)
+        if (given := later.get("score_every")) is not None:
+            with reader.blaming("score_every", given):
+                found["score_every"] = whole_number(reader.value(given), "it")
+        return found
+
     def _is_bra(self, key: str, value: Terms) -> bool:
         """A plain row of numbers is a ket, but one that was written as a bra is conjugated."""
         if value.shape[0] != 1:
@@ -252,8 +278,9 @@ class Problem:
         terms = [unknowns(coefficient) for coefficient, _ in device.hamiltonian]
         fixed += [("a term that depends on t", names - {"t"}) for names in terms if "t" in names]
         for name in self.spreads:
-            if name not in keys.unused_parameters(self.spec, ["start"]) and name not in keys.KEYS:
-                fixed += [("task.start", frozenset([name]))]
+            for key in {"start", "code", "logical"} - self._reader.parameters:
+                if name not in keys.unused_parameters(self.spec, [key]) and name not in keys.KEYS:
+                    fixed += [(f"task.{key}", frozenset([name]))]
         remedy = (
             "a spread can enter rates, efficiencies, confusion matrices and the constant terms of "
             "task.hamiltonian"
