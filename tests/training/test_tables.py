@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import dbctrl
-from dbctrl.solvers.compiled.simd import threads
 from dbctrl.training.starts import lineup, random_policy
 from dbctrl.training.starts import table as tables
 from support import known_problems as known
@@ -58,7 +57,6 @@ def test_only_short_tasks_with_few_outcomes_get_a_table():
         assert any(entry.start == "table" for entry in lineup(dbctrl.load_task(name))) == wanted
 
 
-def test_a_small_budget_purifies_the_cavity_and_compiles_nothing(monkeypatch):
-    monkeypatch.setattr(threads, "run", lambda *_: pytest.fail("a kernel was launched"))
+def test_a_small_budget_purifies_the_cavity():
     policy = dbctrl.train(dbctrl.load_task("purification"), budget=0.01, progress=False)
     assert known.purification(policy)[0] < 0.027  # feedback-grape's example

@@ -28,7 +28,7 @@ from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side
 _AXES = 4  # controls that are also tried alone, at each end of their range
-_HOPELESS = 2.0  # a lag in the loss, a logarithm, that a whole descent does not make up
+_HOPELESS = 1.5  # a lag in the loss, a logarithm, that a whole descent does not make up
 
 
 class _Drives(Controller):
