@@ -85,7 +85,11 @@ class _Matrices(StateForm):
         return (dimension, dimension)
 
     def expect(self, operators: Operators, states: Tensor) -> Tensor:
-        return expectation(operators, states[:, None])
+        if not operators.is_sparse:
+            return expectation(operators, states[:, None])
+        which, rows, columns = operators.indices()
+        terms = (operators.values() * states[:, columns, rows]).real
+        return terms.new_zeros(len(states), len(operators)).index_add(1, which, terms)
 
     def transform(self, operator: Tensor, states: Tensor) -> Tensor:
         if operator.ndim == 2:

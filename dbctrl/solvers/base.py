@@ -91,7 +91,7 @@ class Model:
             operators=prepare(operators),
             hamiltonian=hamiltonian,
             generators=prepare(generators),
-            observables=prepare(watched),
+            observables=prepare(watched, stays_sparse=True),
             rates=rates,
             efficiencies=efficiencies,
             dark_rates=dark_rates,
@@ -268,11 +268,13 @@ def _exact_form(system: System, operators: Tensor, columns: Columns) -> tuple[in
     return 0, None
 
 
-def _prepared(spec: RunSpec, basis: Tensor | None, operators: Tensor) -> Tensor:
+def _prepared(
+    spec: RunSpec, basis: Tensor | None, operators: Tensor, stays_sparse: bool = False
+) -> Tensor:
     if basis is not None:
         operators = without_rounding(dagger(basis) @ operators.to_dense() @ basis)
     operators = operators.to(spec.system.device, spec.dtype)
-    stays_sparse = operators.is_sparse and spec.form is KETS
+    stays_sparse = operators.is_sparse and (stays_sparse or spec.form is KETS)
     return operators.coalesce() if stays_sparse else operators.to_dense()
 
 

@@ -168,7 +168,9 @@ def test_the_kernels_give_the_plain_amplitudes_and_gradients(name):
     torch.testing.assert_close(found, wanted, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["clicks", "displaced", "phase", "phase and rate", "gates"])
+@pytest.mark.parametrize(
+    "name", ["clicks", "displaced", "phase", "phase and rate", "gates", "stages"]
+)
 def test_the_kernels_serve_every_kind_of_measurement_and_control(name):
     task, policy = EVERY_TASK[name](), any_policy(name)
     found, wanted = (amplitudes_and_gradients(task, policy, solver=s) for s in ("kraus", "plain"))

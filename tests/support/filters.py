@@ -54,7 +54,15 @@ def _general(channels, controls, steps=(), **changes):
 _CLICKS = [Channel(Z, 1, 0.5), Channel(LOWER, 30, 0.7, counting=True, dark_rate=5)]
 _SHIFTED = Channel(LOWER, 6, 0.8, displacement=_U, phase=0.4, counting=True)
 _FADING = Channel(LOWER, lambda t: 3 * math.exp(-t), 0.6, phase=lambda t: 4 * t)
+_TAU = dbctrl.Control("tau", range=(2**-9, 2**-6))
+_STAGES = [
+    dbctrl.Gate([(Y, _PHASE)], periods=range(0, 99, 2)),
+    dbctrl.Wait(_TAU),
+    dbctrl.Measurement(_WEAK, _CONFUSION),
+    dbctrl.Gate([(X, 0.5)]),
+]
 OTHER_KINDS = {
+    "stages": _general([Channel(LOWER, 20, 0)], [_PHASE, _TAU, X], _STAGES, delay=0.06),
     "clicks": _general(_CLICKS, [X, Y]),
     "displaced": _general([_SHIFTED], [_U], delay=0, goal="final"),
     "phase and rate": _general([Channel(LOWER, _RATE, 0.7, phase=_PHASE)], [_PHASE, _RATE]),

@@ -69,4 +69,6 @@ class FilterController(Controller):
             return None
         if len(tracker.system.drives) or not tracker.stepper(real, True).solver.loops:
             return None
+        if tracker.ahead and not tracker.stepper(real, True, purpose="mean").solver.loops:
+            return None
         return functools.partial(run_loop, tracker, self.law(), solver)

@@ -48,12 +48,15 @@ def relevant_operators(
     seeds = [_unit(cost), measured + dagger(measured), _unit(dagger(kraus) @ kraus)]
     if not len(cost) or any("measurement" in places for places in system.control_places):
         # What matters cannot be told: take every entry if they are few, else the populations.
-        units = torch.eye(d * d, dtype=torch.float64)
-        seeds.append(to_matrices(units if d * d <= most + 1 else units[:: d + 1]))
+        few = d * d <= most + 1
+        units = torch.eye(d * d if few else d, dtype=torch.float64)
+        seeds.append(to_matrices(units if few else units.diag_embed().flatten(1)))
     found = to_coordinates(torch.eye(d).to(jumps))[None] / d**0.5
     candidates, expanded = torch.cat(seeds), 0
     while len(found) <= most:
         for row in to_coordinates(candidates):
+            if len(found) > most:
+                break
             for _ in range(2):  # Gram–Schmidt needs a second pass to stay orthogonal
                 row = row - (found @ row) @ found
             if row.norm() > _INDEPENDENT:

@@ -8,7 +8,6 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from dbctrl.controllers.filter.prediction import to_matrices
 from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.detection.kinds import Columns, detections
 from dbctrl.loop.controller import Controller, Memory, Samples
@@ -77,7 +76,6 @@ class Lookahead(Controller):
         self.register_buffer("samples", torch.tensor(samples, dtype=torch.float64))
         kinds = [column.kind == "homodyne" for column in detections(plant.system, plant.period)]
         self.register_buffer("is_homodyne", torch.tensor(kinds, dtype=torch.bool))
-        self.probes = tracker.predictor.probes(to_matrices(torch.eye(d * d, dtype=torch.float64)))
 
     @torch.no_grad()
     def forward(self, samples: Samples, memory: Memory) -> tuple[Tensor, Memory]:
@@ -87,7 +85,7 @@ class Lookahead(Controller):
         def steer(state: Tensor, inputs: Tensor, count: Tensor) -> Tensor:
             rows, copies = torch.cat([chosen[-1], state], 1).unique(dim=0, return_inverse=True)
             last, state = rows.split([chosen[-1].shape[1], state.shape[1]], 1)
-            rho = to_matrices(state if self.filter.queue == 1 else state @ self.probes.to(state).T)
+            rho = self.filter.predictor.completed(state)
             trials = (len(self.anywhere) + len(self.nearby)) * len(self.samples) * state.shape[1]
             parts = zip(*(x.split(max(_CHUNK // trials, 1)) for x in (rho, last)), strict=True)
             best = [self._best(states, before, int(count[0])) for states, before in parts]
@@ -107,7 +105,7 @@ class Lookahead(Controller):
         spreads = self._spreads(amplitudes, period)
         samples = torch.where(self.is_homodyne, signs * spreads, signs)
         states = rho.repeat_interleave(shape[1] * shape[2], 0)
-        stepper = tracker.stepper(last.dtype, self.fused, last.device, trial=True)
+        stepper = tracker.stepper(last.dtype, self.fused, last.device, "trial")
         after = tracker.advance(stepper, states, amplitudes[:, None], samples[:, None], period)
         # To first order, a Gaussian of mean m weighs the samples ±σ as 1 ± m/σ.
         odds = (

@@ -20,8 +20,9 @@ from dbctrl.detection.kinds import detections
 from dbctrl.loop.run import Carry
 from dbctrl.solvers.base import Advance, Block, Solver
 from dbctrl.solvers.compiled.kernel import PeriodKernel
+from dbctrl.solvers.compiled.networks import filter_prediction
 from dbctrl.solvers.compiled.networks.filter_calls import LawKernel
-from dbctrl.solvers.compiled.networks.filter_law import Signals, Span
+from dbctrl.solvers.compiled.networks.filter_law import Span
 from dbctrl.solvers.compiled.simd import threads
 from dbctrl.solvers.compiled.simd.tensors import (
     batch_first,
@@ -41,6 +42,44 @@ class _Kernels(NamedTuple):
     detections: Sequence[Detection]  # that encode the law's inputs, if any do
     first_period: int
     taping: bool
+    queue: int  # the filter's m + 1
+    mean: PeriodKernel | None  # that crosses the delay, unless the law's own kernel does
+
+
+class _MeanSteps:
+    """From the filter's coordinates to those of its prediction, or back for their gradients."""
+
+    def __init__(self, kernels: _Kernels, tape: np.ndarray, backward: bool) -> None:
+        kernel, law = kernels.mean, kernels.law
+        assert kernel is not None
+        self.delay, self.elapsed, self.work = kernels.queue - 1, law.span.elapsed, law.work
+        room = torch.empty(batch := kernel.batch, law.entries, dtype=law.real.to_complex())
+        self.steps = Taped(kernel, room, 0, tape, backward)
+        self.result = empty(law.real, 1, law.entries, batch)
+        self.no_values = kernel.value_gradients(False).numpy()
+        # Nothing is read, so the inputs are 0, and so are the gradients of all but the state.
+        rows = (self.delay * kernel.steps, self.delay, self.delay)
+        widths = (kernel.columns, kernel.columns, kernel.observables)
+        self.arrays = [
+            np.zeros((*shape, batch), self.result.dtype) for shape in zip(rows, widths, strict=True)
+        ]
+
+    def __call__(
+        self, period: int, source: np.ndarray, target: np.ndarray, *applied: np.ndarray
+    ) -> None:
+        """`applied` are the amplitudes, and in the backward pass their gradients too."""
+        filter_prediction.to_rows(self.steps.rows, source, self.work)
+        if count := min(self.delay, self.elapsed + period):
+            stop, end = (period + 1) * self.delay, period + 1 + self.delay
+            self.steps.first = self.elapsed + period - stop
+            given = [part[end - count : end] for part in applied]
+            arrays = [part[: len(part) // self.delay * count] for part in self.arrays]
+            rows = slice(stop - count, stop)
+            if given[1:]:
+                self.steps.backward(rows, given[0], self.no_values, given[1], *arrays)
+            else:
+                self.steps.forward(rows, given[0], *arrays)
+        filter_prediction.from_rows(target, self.steps.rows, self.work)
 
 
 class _Block(NamedTuple):
@@ -53,10 +92,11 @@ class _Block(NamedTuple):
     length: int  # of `heard`
 
 
-def _blocks(law: LawKernel, lag: int) -> Iterator[_Block]:
-    queue, periods = law.window.delay + 1, law.span.stop
-    for start in range(0, periods, min(lag, queue)):
-        stop = min(start + min(lag, queue), periods)
+def _blocks(kernels: _Kernels, lag: int) -> Iterator[_Block]:
+    law = kernels.law
+    length, periods = min(lag, kernels.queue), law.span.stop
+    for start in range(0, periods, length):
+        stop = min(start + length, periods)
         first = min(max(start, law.window.first_row), stop)
         heard = (slice(first, stop), slice(first - start, stop - start), stop - first)
         yield _Block(slice(start, stop), slice(start + lag, stop + lag), *heard)
@@ -83,22 +123,31 @@ class _FilterLoop(torch.autograd.Function):
         states = empty(real, lag, law.entries, batch)
         line[:lag], states[:] = batch_last(pending), kernels.start.numpy()[:, None]
         seen = to_inputs(line, pending, kernels.detections)
-        signals = law.signals(states, seen.target, batch_last(queue))
-        applied, steps = signals.applied, kernels.system.steps
-        driven = to_coefficients(applied[law.window.delay + 1 :], drives)
+        mean = None
+        if kernels.mean:
+            tapes.append(Taped.room(kernels.mean, periods * (kernels.queue - 1), kernels.taping))
+            mean = _MeanSteps(kernels, tapes[-1], backward=False)
+        applied, steps = law.queue(batch_last(queue), kernels.queue), kernels.system.steps
+        signals = law.signals(mean.result if mean else states, seen.target, applied)
+        driven = to_coefficients(applied[kernels.queue :], drives)
         shared = to_steps(line, pending, kernels.tracker.steps)
         expect = empty(real, periods, kernels.system.observables, batch)
         with threads.deferred():
-            for now, taken, heard, within, count in _blocks(law, lag):
+            for now, taken, heard, within, count in _blocks(kernels, lag):
                 if count:
                     given = (applied[heard], shared.forward(heard, work))
                     tracker.forward(heard, *given, means[:count], states[within])
                 seen.forward(now, work)
-                law.forward(signals, now.start, now.stop)
+                if mean:
+                    for k in range(now.start, now.stop):
+                        mean(k, states[k - now.start :], mean.result, applied)
+                        law.forward(signals, k, k + 1)
+                else:
+                    law.forward(signals, now.start, now.stop)
                 given = (driven.forward(now, work), normals[now.start * steps : now.stop * steps])
                 system.forward(now, *given, line[taken], expect[now])
-        ctx.save_for_backward(*map(torch.from_numpy, tapes), *law.release())
-        ctx.kernels, ctx.signals, ctx.links = kernels, signals, (seen, driven)
+        ctx.save_for_backward(*law.release(), *map(torch.from_numpy, tapes))
+        ctx.kernels, ctx.signals, ctx.links = kernels, signals, (seen, driven, states, applied)
         return system.states, tracker.states, *map(batch_first, (applied, line, expect))
 
     @staticmethod
@@ -107,30 +156,31 @@ class _FilterLoop(torch.autograd.Function):
         ctx: Any, grad_state: Tensor, grad_estimate: Tensor, *grad_outputs: Tensor
     ) -> tuple[Tensor | None, ...]:
         kernels, signals, tapes = ctx.kernels, ctx.signals, ctx.saved_tensors
-        own = [tape.numpy() for tape in tapes[:2]]
+        own = [tape.numpy() for tape in tapes[3:]]
         system, tracker = _passes(kernels, (grad_state, grad_estimate), own, backward=True)
         grad_applied, grad_line, grad_expect = (batch_last(part).copy() for part in grad_outputs)
-        law, lag, applied, work = (
-            kernels.law,
-            len(signals.states),
-            signals.applied,
-            kernels.law.work,
-        )
-        (seen, driven), queue = ctx.links, law.window.delay + 1
+        (seen, driven, states, applied), law, queue = ctx.links, kernels.law, kernels.queue
+        lag, work = len(states), law.work
+        mean = _MeanSteps(kernels, own[-1], backward=True) if kernels.mean else None
         grad_seen, grad_driven = seen.gradient(grad_line), driven.gradient(grad_applied[queue:])
         # A step sets its inputs' gradient, so that cannot be the line's own, which is a sum.
         grad_shared = to_steps(grad_line, grad_outputs[1], kernels.tracker.steps, apart=True)
-        grad_states, grad_means = np.empty_like(signals.states), np.zeros_like(grad_line[:lag])
-        commands = np.zeros_like(signals.commands)
-        grads, none = Signals(grad_states, grad_seen.target, grad_applied, commands), grad_line[:0]
+        grad_states, grad_means = np.empty_like(states), np.zeros_like(grad_line[:lag])
+        grads = law.signals(mean.result if mean else grad_states, grad_seen.target, grad_applied)
+        grads.commands[:], none = 0, grad_line[:0]
         no_values = kernels.system.value_gradients(False).numpy()
-        law.begin_backward(tapes[2:])
+        law.begin_backward(tapes[:3])
         with threads.deferred():
-            for now, taken, heard, within, count in reversed([*_blocks(law, lag)]):
+            for now, taken, heard, within, count in reversed([*_blocks(kernels, lag)]):
                 outputs = (grad_driven.rows(now), none, grad_line[taken], grad_expect[now])
                 system.backward(now, driven.rows(now), no_values, *outputs)
                 grad_driven.backward(now, work)
-                law.backward(signals, grads, now.start, now.stop)
+                if mean:
+                    for k in reversed(range(now.start, now.stop)):
+                        law.backward(signals, grads, k, k + 1)
+                        mean(k, mean.result, grad_states[k - now.start :], applied, grad_applied)
+                else:
+                    law.backward(signals, grads, now.start, now.stop)
                 grad_seen.backward(now, work)
                 if count:
                     given = (grad_applied[heard], grad_shared.rows(heard))
@@ -147,7 +197,7 @@ def _passes(
     kernels: _Kernels, states: Sequence[Tensor], tapes: Sequence[np.ndarray], backward: bool
 ) -> tuple[Taped, Taped]:
     """Of the system, and of the filter, which is m + 1 periods behind."""
-    behind = kernels.law.span.elapsed - kernels.law.window.delay - 1
+    behind = kernels.law.span.elapsed - kernels.queue
     return (
         Taped(kernels.system, states[0], kernels.first_period, tapes[0], backward),
         Taped(kernels.tracker, states[1], behind, tapes[1], backward),
@@ -172,8 +222,14 @@ def run_loop(
     window = tracker.window(real, belief.elapsed, periods)
     span = Span(0, periods, belief.elapsed, 0.0, True)
     steering = LawKernel(law, window, len(given[0]), span, taping)
-    options = (tracker.coordinates(tracker.start)[0], encoded, block.first_period, taping)
-    kernels = _Kernels(solver.kernel(batch), own.kernel(batch), steering, *options)
+    start = tracker.coordinates(tracker.start)[0]
+    mean = (
+        tracker.stepper(real, True, purpose="mean").solver.kernel(batch) if tracker.ahead else None
+    )
+    steps = (solver.kernel(batch), own.kernel(batch))
+    kernels = _Kernels(
+        *steps, steering, start, encoded, block.first_period, taping, tracker.queue, mean
+    )
     state, estimate, applied, line, expect = trimmed(
         _FilterLoop.apply(*given, kernels, *law), batch
     )

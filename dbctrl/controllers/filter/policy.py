@@ -10,7 +10,7 @@ from torch.nn.functional import linear, pad
 from dbctrl.controllers.filter.controller import FilterController
 from dbctrl.controllers.filter.features import MOST_FEATURES, relevant_operators
 from dbctrl.controllers.filter.law import NO_RULE, FilterLaw
-from dbctrl.controllers.filter.prediction import liouvillian, to_coordinates, to_matrices
+from dbctrl.controllers.filter.prediction import drift, to_coordinates, to_matrices, velocity
 from dbctrl.controllers.filter.quantum import QuantumFilter, Steer
 from dbctrl.controllers.filter.steering import Steering, lowest_projector
 from dbctrl.controllers.hooks import is_altered
@@ -40,6 +40,7 @@ class FilterPolicy(Policy, FilterController):
         version: 1 for the model of format-1 files, which has no rule and reads every entry of ρ.
         averaged: whether it predicts with the mean of what depends on time. Files that do not say
             took time 0, and are known by their naming both `features` and `substeps`.
+        stepped: whether it crosses the delay by the solver's steps. Such files did not.
     """
 
     kind = "filter"
@@ -60,6 +61,7 @@ class FilterPolicy(Policy, FilterController):
         substeps: int | None = None,
         version: int = 2,
         averaged: bool | None = None,
+        stepped: bool | None = None,
     ) -> None:
         hidden = as_count(hidden, "policy.hidden")
         super().__init__(plant, hidden=hidden)
@@ -69,9 +71,10 @@ class FilterPolicy(Policy, FilterController):
         substeps = (
             1 if first else None if substeps is None else as_count(substeps, "policy.substeps")
         )
-        if averaged is None:
-            averaged = not first and None in (features, substeps)
-        self.filter = QuantumFilter(plant, substeps, first, averaged)
+        is_new = not first and None in (features, substeps)
+        averaged = is_new if averaged is None else averaged
+        stepped = False if stepped is None and not is_new else stepped
+        self.filter = QuantumFilter(plant, substeps, first, averaged, stepped)
         self.memory_size, controls = sum(self.filter.sizes), len(self.controls)
         parts = self._first_features() if first else self._features(features)
         parts["rule"] = torch.zeros(1 + 2 * controls, self.filter.levels**2)
@@ -84,6 +87,8 @@ class FilterPolicy(Policy, FilterController):
         )
         if averaged and plant.system.time_dependent:
             self.settings["averaged"] = True
+        if self.filter.ahead:
+            self.settings["stepped"] = True
         self._probes: Tensor | None = None
         self.register_load_state_dict_post_hook(_forget_probes)
         self.body = nn.Sequential(
@@ -144,10 +149,10 @@ class FilterPolicy(Policy, FilterController):
             return None
         if self.plant.deadline is not None or not (self.centred and system.diffusive):
             return None
-        goal = to_coordinates(lowest_projector(costs[0]))
-        motion = liouvillian(self.filter.typical.hamiltonian, self.filter.typical.jumps)
-        rests = (motion @ goal).abs().max() <= 1e-10 * motion.abs().max()
-        return goal if rests and goal.square().sum() < 1.5 else None
+        goal, jumps = lowest_projector(costs[0]), self.filter.typical.jumps
+        k = drift(self.filter.typical.hamiltonian, jumps)
+        rests = velocity(k, jumps, goal).abs().max() <= 1e-10 * k.abs().max()
+        return to_coordinates(goal) if rests and goal.trace().real < 1.5 else None
 
     @torch.no_grad()
     def _silence(self) -> None:

@@ -2,6 +2,9 @@
 
 A Hermitian matrix is held as its coordinates Re ρ + Im ρ, row by row. They are an orthonormal
 basis, so ⟨O⟩ is a dot product and a map on states is a real matrix.
+
+There are two ways across the delay. A `Predictor` tabulates such maps, and then costs much the same
+for any delay. A large filter, or one that `needs_steps`, runs the solver with nothing read instead.
 """
 
 import functools
@@ -20,10 +23,22 @@ from dbctrl.model.measurement import Gate, Measurement, Operation
 from dbctrl.model.operators import dagger, trace
 from dbctrl.model.span import without_rounding
 from dbctrl.model.system import System
+from dbctrl.model.timing import Evolution, Stop
 
 _SEGMENT_DECAY = 0.1  # Σ γ‖C‖² × the length of a segment, where more segments are affordable
 _SEGMENT_BUDGET = 256  # segments × d³: about a third of the network's own cost
 _NEGLIGIBLE = 1e-9
+LARGEST_TABLE = 48  # levels; a map has d⁴ entries
+
+
+def needs_steps(system: System, period: float) -> bool:
+    """Whether a table could not follow a period's stages.
+
+    It holds an evolution that is followed by the same gates and measurements in every period.
+    """
+    stages = [stage for stage in system.stages(period) if not isinstance(stage, Stop)]
+    waits = any(isinstance(stage, Evolution) for stage in stages[1:])
+    return any(waits or step.controls or step.periods is not None for step in system.operations)
 
 
 def to_coordinates(matrices: Complex[Tensor, "*batch d d"]) -> Float[Tensor, "*batch entry"]:
@@ -35,7 +50,33 @@ def to_matrices(coordinates: Float[Tensor, "*batch entry"]) -> Complex[Tensor, "
     return torch.complex(square + square.mT, square - square.mT) / 2
 
 
-def superoperator(
+def coordinate_operators(d: int) -> Complex[Tensor, "entry d d"]:
+    """The sparse stack whose means are a state's coordinates."""
+    entries = torch.arange(d * d)
+    rows, columns = entries // d, entries % d
+    places = torch.stack(
+        [entries.repeat(2), torch.cat([rows, columns]), torch.cat([columns, rows])]
+    )
+    values = torch.tensor([0.5 + 0.5j, 0.5 - 0.5j], dtype=torch.complex128).repeat_interleave(d * d)
+    return torch.sparse_coo_tensor(places, values, (d * d, d, d), check_invariants=False).coalesce()
+
+
+def drift(
+    hamiltonian: Complex[Tensor, "d d"], jumps: Complex[Tensor, "jump d d"]
+) -> Complex[Tensor, "d d"]:
+    """K, of the master equation dρ/dt = Kρ + ρK† + Σ JρJ†."""
+    return -1j * hamiltonian.to_dense() - (dagger(jumps) @ jumps).sum(0) / 2
+
+
+def velocity(
+    k: Complex[Tensor, "d d"], jumps: Complex[Tensor, "jump d d"], rho: Complex[Tensor, "d d"]
+) -> Complex[Tensor, "d d"]:
+    """That dρ/dt. With K† and J† it is the same for an observable."""
+    half = k @ rho
+    return half + dagger(half) + (jumps @ rho @ dagger(jumps)).sum(0)
+
+
+def _superoperator(
     left: Complex[Tensor, "term d d"], right: Complex[Tensor, "term d d"]
 ) -> Float[Tensor, "entry entry"]:
     """The map ρ → Σ left ρ right† on coordinates. It must keep ρ Hermitian."""
@@ -43,13 +84,13 @@ def superoperator(
     return (entries.real + entries.imag.mT).flatten(2).flatten(0, 1)
 
 
-def liouvillian(
+def _liouvillian(
     hamiltonian: Complex[Tensor, "d d"], jumps: Complex[Tensor, "jump d d"]
 ) -> Float[Tensor, "entry entry"]:
     """ρ → −i[H, ρ] + Σ 𝓓[J]ρ."""
-    drift = (-1j * hamiltonian - (dagger(jumps) @ jumps).sum(0) / 2)[None]
-    identity = torch.eye(len(hamiltonian)).to(drift)[None]
-    return superoperator(torch.cat([drift, identity, jumps]), torch.cat([identity, drift, jumps]))
+    k = drift(hamiltonian, jumps)[None]
+    identity = torch.eye(len(hamiltonian)).to(k)[None]
+    return _superoperator(torch.cat([k, identity, jumps]), torch.cat([identity, k, jumps]))
 
 
 def control_generators(system: System, period: float) -> Complex[Tensor, "control d d"]:
@@ -126,10 +167,10 @@ class Predictor:
     def _stretches(self, system: System, typical: Typical) -> Iterator[Tensor]:
         """Each one's map, with H₀'s own motion undone on both sides of the edge within it."""
         steady = typical.hamiltonian.to_dense() * self.period
-        generator = liouvillian(steady, typical.jumps * self.period**0.5)
+        generator = _liouvillian(steady, typical.jumps * self.period**0.5)
         ending = identity = torch.eye(len(generator), dtype=torch.float64)
         for kraus in (typical_kraus(o) for o in system.operations if o.periods is None):
-            ending = superoperator(kraus, kraus) @ ending
+            ending = _superoperator(kraus, kraus) @ ending
 
         @functools.cache
         def stretch(before: float, after: float) -> Tensor:
@@ -138,7 +179,7 @@ class Predictor:
             undone = [torch.linalg.matrix_exp(1j * t * steady)[None] for t in (before, after)]
             result: Tensor = torch.linalg.matrix_exp(generator * (before + after))
             if steady.any():
-                first, last = (superoperator(u, u) for u in undone)
+                first, last = (_superoperator(u, u) for u in undone)
                 result = last @ result @ first
             return ending @ result if system.operations else result
 
@@ -150,6 +191,10 @@ class Predictor:
         """Rows that read ⟨O⟩ off a result. They carry the last stretch of dissipation, for free."""
         rows = to_coordinates(operators)
         return rows if self._last is None else rows @ self._last
+
+    def completed(self, result: Float[Tensor, "batch entry"]) -> Complex[Tensor, "batch d d"]:
+        """The state itself, with that last stretch."""
+        return to_matrices(result if self._last is None else result @ self._last.to(result).T)
 
     def shares(self, elapsed: Float[Tensor, "..."]) -> Float[Tensor, "... segment"]:
         """How much of each stretch lies after time 0, if the delay ends `elapsed` periods after."""

@@ -3,14 +3,21 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.controllers.filter.law import FilterLaw
-from dbctrl.controllers.filter.prediction import Predictor, to_coordinates, to_matrices
+from dbctrl.controllers.filter.prediction import (
+    LARGEST_TABLE,
+    Predictor,
+    coordinate_operators,
+    needs_steps,
+    to_coordinates,
+    to_matrices,
+)
 from dbctrl.controllers.filter.substeps import needed_substeps
 from dbctrl.controllers.typical import at_time_zero, averaged
 from dbctrl.detection.kinds import Columns
@@ -23,6 +30,7 @@ from dbctrl.model.convert import to_density
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import without_rounding
 from dbctrl.model.states import KETS, MATRICES, States
+from dbctrl.model.system import DENSE_LIMIT
 from dbctrl.model.timing import Evolution
 from dbctrl.solvers.base import Advance, Model
 from dbctrl.solvers.choice import usable_solver
@@ -32,7 +40,9 @@ from dbctrl.solvers.compiled.networks.filter_prediction import Window
 from dbctrl.solvers.spec import RunSpec
 
 _CPU = torch.device("cpu")
-LARGEST = 48  # reachable levels
+# Reachable levels: the most, and the most at which a job tunes and races a filter unasked.
+LARGEST, LARGEST_BY_DEFAULT = DENSE_LIMIT, 48
+Purpose = Literal["tracking", "trial", "mean"]
 # (predicted state, inputs, the number of earlier periods) → clipped amplitudes
 Steer = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -59,6 +69,10 @@ class QuantumFilter:
         original: the model of the first policy files: a fast detector, and dissipation in every
             period of the delay.
         averages: predict with the run's mean of what depends on time, and not with time 0.
+        stepped: cross the delay by the solver's steps; by default where a table would not serve.
+
+    Attributes:
+        ahead: the periods that are crossed so, which are all of the delay or none.
     """
 
     def __init__(
@@ -67,10 +81,14 @@ class QuantumFilter:
         substeps: int | None = None,
         original: bool = False,
         averages: bool = True,
+        stepped: bool | None = None,
     ) -> None:
         self.plant, self.space = plant, _subspace(plant)
-        if reason := _obstacle(self.space, plant):
+        if reason := _obstacle(self.space, plant, asked=True):
             raise InputError(f"the quantum filter cannot be built: {reason}; use another policy")
+        if stepped is None:
+            stepped = needs_steps(self.space.system, plant.period)
+        self.ahead = plant.delay_periods * (stepped or self.space.system.dimension > LARGEST_TABLE)
         with torch.no_grad():
             self._restrict()
         system, self.queue = self.system, plant.delay_periods + 1
@@ -82,7 +100,7 @@ class QuantumFilter:
         self.detector = 0.0 if original else plant.retention(plant.detector_bandwidth)
         with torch.no_grad():
             self.typical = averaged(system, plant) if averages else at_time_zero(system)
-            window = (plant.period, self.queue - 1, self.slots, original)
+            window = (plant.period, self.queue - 1 - self.ahead, self.slots, original)
             self.predictor = Predictor(system, self.typical, *window)
         self.sizes = [
             2 * self.levels if self.ket else self.levels**2,
@@ -91,8 +109,9 @@ class QuantumFilter:
             1,
         ]
         # What the loop should plan for: this step's tape, the predictor's and the network's.
-        self.tape_per_period = (4 * self.substeps + 4 * self.slots + 3) * self.levels**2 + 400
-        self._steppers: dict[tuple[torch.dtype, bool, torch.device, bool], Stepper] = {}
+        steps = self.substeps * (1 + self.ahead * max(len(system.stages(plant.period)), 1))
+        self.tape_per_period = (4 * steps + 4 * self.slots + 3) * self.levels**2 + 400
+        self._steppers: dict[tuple[torch.dtype, bool, torch.device, Purpose], Stepper] = {}
         self._windows: dict[torch.dtype, Window] = {}
 
     def _restrict(self) -> None:
@@ -100,7 +119,9 @@ class QuantumFilter:
         system, start = self.space.system, self.space.start.detach()
         self.levels, self.ket = system.dimension, start.ndim == 1 and system.keeps_purity
         form = KETS if self.ket else MATRICES
-        model = Model.of(RunSpec(system=system, period=self.plant.period, form=form))
+        # Clicks are stepped in any basis, so there the mean steps choose it.
+        chooser = system.transformed(efficiency=0.0) if self.ahead and system.counted else system
+        model = Model.of(RunSpec(system=chooser, period=self.plant.period, form=form))
         frame = torch.eye(self.levels).to(start) if model.basis is None else model.basis
         self.basis = frame if self.space.basis is None else self.space.basis @ frame
         self.system, self.is_whole = system, model.basis is None and self.space.basis is None
@@ -109,38 +130,43 @@ class QuantumFilter:
         self.start = model.enter((start if self.ket else to_density(start))[None])
 
     @staticmethod
-    def obstacle(plant: Plant) -> str | None:
-        """Why no filter can be built, if none can."""
-        return _obstacle(_subspace(plant), plant)
+    def obstacle(plant: Plant, asked: bool = False) -> str | None:
+        """Why no filter can be built, or why none is built unless it is `asked` for."""
+        return _obstacle(_subspace(plant), plant, asked)
 
     def inside(self, operator: Complex[Tensor, "full full"]) -> Complex[Tensor, "d d"]:
         """An operator of the whole system, in the filter's basis."""
         return dagger(self.basis) @ (operator.detach().cpu() @ self.basis)
 
     def stepper(
-        self, real: torch.dtype, fused: bool, device: torch.device = _CPU, trial: bool = False
+        self,
+        real: torch.dtype,
+        fused: bool,
+        device: torch.device = _CPU,
+        purpose: Purpose = "tracking",
     ) -> Stepper:
         """One whose kernel loops hands out each period's state as the means of its coordinates.
 
-        That for a `trial` takes density matrices, and watches nothing.
+        Those for a "trial" and for the "mean", in which nothing is read, take density matrices.
         """
         fused = fused and usable_solver("kraus") == "kraus"
-        if (key := (real, fused, device, trial)) not in self._steppers:
+        if (key := (real, fused, device, purpose)) not in self._steppers:
             with torch.no_grad():
+                system = self.system if device == _CPU else copy.deepcopy(self.system).to(device)
                 spec = RunSpec(
-                    system=self.system if device == _CPU else copy.deepcopy(self.system).to(device),
+                    system=system.transformed(efficiency=0.0) if purpose == "mean" else system,
                     period=self.plant.period,
                     substeps=self.substeps,
                     dtype=real.to_complex(),
-                    form=KETS if self.ket and not trial else MATRICES,
+                    form=KETS if self.ket and purpose == "tracking" else MATRICES,
                     bounds=self.plant.limits + self.plant.centres.abs(),
                     solver="kraus" if fused else "plain",
                     replaying=True,
                     stops="ignore",
                 )
                 stepper = None
-                if fused and not trial:
-                    watched = to_matrices(torch.eye(self.levels**2, dtype=torch.float64))
+                if fused and purpose == "tracking":
+                    watched = coordinate_operators(self.levels)
                     stepper = Stepper(replace(spec, observables=watched.to(device)))
                 self._steppers[key] = stepper if stepper and stepper.solver.loops else Stepper(spec)
         return self._steppers[key]
@@ -218,12 +244,12 @@ class QuantumFilter:
             increments, detected = self._deconvolved(samples[:, block], belief.detected)
             states, state = self._tracked(belief, queue, increments, fused)
             given, count = (states, inputs[:, block], queue), increments.shape[1]
-            if fused and isinstance(law, FilterLaw):
+            if fused and isinstance(law, FilterLaw) and not self.ahead:
                 span = Span(0, count, belief.elapsed, self.actuator, applied is None)
                 window = self.window(samples.dtype, belief.elapsed, count)
                 amplitudes, queue = fused_steering(law, window, span, *given)
             else:
-                amplitudes, queue = self._steered(law, belief.elapsed, *given)
+                amplitudes, queue = self._steered(law, belief.elapsed, *given, fused)
             commands.append(amplitudes)
             belief = Belief(state, queue[:, -self.queue :], detected, belief.elapsed + count)
         return commands[1] if len(commands) == 2 else torch.cat(commands, 1), self.pack(belief)
@@ -263,20 +289,34 @@ class QuantumFilter:
             states.append(advance.expect if whole else self.coordinates(state)[:, None])
         return states[0] if len(states) == 1 else torch.cat(states, 1), state
 
+    def _stepped(self, state: Tensor, pending: Tensor, elapsed: int, fused: bool) -> Tensor:
+        """The mean state after those `pending` amplitudes that belong to periods of the run."""
+        if not (periods := min(self.ahead, elapsed)):
+            return state
+        stepper = self.stepper(state.dtype, fused, state.device, "mean")
+        unread = state.new_zeros(len(state), periods, stepper.model.columns.width)
+        given = (to_matrices(state), pending[:, -periods:], unread, elapsed - periods)
+        return to_coordinates(self.advance(stepper, *given).state)
+
     def _steered(
-        self, law: FilterLaw | Steer, count: int, states: Tensor, inputs: Tensor, queue: Tensor
+        self,
+        law: FilterLaw | Steer,
+        count: int,
+        states: Tensor,
+        inputs: Tensor,
+        queue: Tensor,
+        fused: bool,
     ) -> tuple[Tensor, Tensor]:
         """The twin of `fused_steering`."""
-        commands, delay = [], self.queue - 1
-        turns = self.predictor.unitaries(
-            self._coefficients(queue[:, 1 : self.queue], count - delay)
-        )
+        commands, delay = [], self.queue - 1 - self.ahead
+        turns = self.predictor.unitaries(self._coefficients(queue[:, 1 : 1 + delay], count - delay))
         for period, state in enumerate(states.unbind(1)):
             elapsed = count + period
             if period and delay:  # the delay moves on by one period
                 newest = self._coefficients(queue[:, period + delay, None], elapsed - 1)
                 added = self.predictor.unitaries(newest)
                 turns = torch.cat([turns[:, added.shape[1] :], added], 1)
+            state = self._stepped(state, queue[:, : period + self.queue], elapsed, fused)
             now = self.predictor(state, turns, elapsed)
             commands.append(
                 steered(law, now, inputs[:, period], torch.full_like(now[:, 0], elapsed))
@@ -307,9 +347,13 @@ def _subspace(plant: Plant) -> Subspace:
     return known or Subspace(plant.system, plant.start, code=getattr(plant, "code", None))
 
 
-def _obstacle(space: Subspace, plant: Plant) -> str | None:
+def _obstacle(space: Subspace, plant: Plant, asked: bool) -> str | None:
     waits = sum(isinstance(stage, Evolution) for stage in space.system.stages(plant.period))
     if waits > 1 and not Columns.of(space.system).are_diffusive:
         return "a count does not say in which of a period's waits its clicks came"
     levels = space.system.dimension
-    return f"the state reaches {levels} levels, above {LARGEST}" if levels > LARGEST else None
+    if levels > LARGEST:
+        return f"the state reaches {levels} levels, above {LARGEST}"
+    if levels > LARGEST_BY_DEFAULT and not asked:
+        return f"a filter of {levels} levels is slow, so it runs only if it is asked for by name"
+    return None

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
@@ -10,17 +11,18 @@ from dbctrl.controllers.filter.controller import FilterController
 from dbctrl.controllers.filter.law import FilterLaw
 from dbctrl.controllers.filter.prediction import (
     control_generators,
-    liouvillian,
-    superoperator,
+    drift,
     to_coordinates,
     to_matrices,
     typical_kraus,
+    velocity,
 )
 from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.policy import half_ranges
 from dbctrl.model.operators import commutator, dagger
 
 _DEGENERATE = 1e-9
+_SOLVED, _KRYLOV, _RESTARTS = 1e-12, 200, 5  # the residual, vectors and rounds of GMRES
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -82,6 +84,7 @@ def lowest_projector(operator: Complex[Tensor, "d d"]) -> Complex[Tensor, "d d"]
     return lowest @ dagger(lowest)
 
 
+@torch.no_grad()
 def cost_to_go(
     tracker: QuantumFilter, cost: Complex[Tensor, "d d"], foresight: float, absorbing: bool
 ) -> Complex[Tensor, "d d"]:
@@ -94,22 +97,50 @@ def cost_to_go(
     """
     if not foresight:
         return cost
-    system, d = tracker.system, tracker.levels
+    system = tracker.system
     controls, period = control_generators(system, tracker.plant.period), tracker.plant.period
     # Once a period, a mean map Φ acts about as the Liouvillian (Φ − 1)/Δ of its Kraus operators.
     repeated = (typical_kraus(o) / period**0.5 for o in system.operations if o.periods is None)
     jumps, sizes = torch.cat([tracker.typical.jumps, *repeated]), half_ranges(controls)
     rate = float(half_ranges(jumps).square().sum()) or 1 / period
     noise = controls * (rate**0.5 / torch.where(sizes > 0, sizes, 1))[:, None, None]
-    generator = liouvillian(tracker.typical.hamiltonian, torch.cat([jumps, noise])).T
-    cost = cost - torch.linalg.eigvalsh(cost)[0] * torch.eye(d)
-    if absorbing:
-        others = (torch.eye(d) - lowest_projector(cost))[None]
-        generator = superoperator(others, others) @ generator
-    value = torch.linalg.solve(
-        torch.eye(d * d) - foresight / rate * generator, to_coordinates(cost)
-    )
-    return to_matrices(value)
+    levels, basis = torch.linalg.eigh(cost)
+    levels = levels - levels[0]
+    if absorbing:  # V is 0 on the goal
+        others = levels > _DEGENERATE * levels[-1]
+        levels, basis = levels[others], basis[:, others]
+    time, jumps = foresight / rate, torch.cat([jumps, noise])
+    k = time * drift(tracker.typical.hamiltonian, jumps)
+    k, jumps = (dagger(basis) @ dagger(part) @ basis for part in (k, time**0.5 * jumps))
+    return basis @ _resolvent(k, jumps, levels.diag().to(k)) @ dagger(basis)
+
+
+def _resolvent(
+    k: Complex[Tensor, "d d"], jumps: Complex[Tensor, "jump d d"], source: Complex[Tensor, "d d"]
+) -> Complex[Tensor, "d d"]:
+    """The V with V − (KV + VK† + Σ JVJ†) = `source`, by GMRES.
+
+    Only the rotation by H can be large. In H's eigenbasis that is a division, which is done first.
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
+
+    if not source.any():
+        return source
+    energies, basis = torch.linalg.eigh((k - dagger(k)) / 2j)
+    k, jumps, source = (dagger(basis) @ part @ basis for part in (k, jumps, source))
+    divisors = 1 - 1j * (energies[:, None] - energies)
+
+    def value(row: np.ndarray) -> Tensor:
+        return to_matrices(torch.from_numpy(row)) / divisors
+
+    def image(row: np.ndarray) -> np.ndarray:
+        return to_coordinates((v := value(row)) - velocity(k, jumps, v)).numpy()
+
+    operator = LinearOperator((source.numel(),) * 2, image, dtype=float)
+    limits = {"rtol": _SOLVED, "restart": _KRYLOV, "maxiter": _RESTARTS}
+    row = gmres(operator, to_coordinates(source).numpy(), **limits)[0]
+    result: Tensor = basis @ value(row) @ dagger(basis)
+    return result
 
 
 def greedy_rule(

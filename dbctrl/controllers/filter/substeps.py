@@ -16,6 +16,7 @@ from dbctrl.loop.substeps.choice import Obeyed
 from dbctrl.model.convert import to_density
 
 _PERIODS, _TRAJECTORIES, _HELD = 60, 32, 5
+_WORK = 2e8  # steps × d³ of a trial's trajectory: a large filter's is shorter
 _TOLERANCE = 0.03  # the root mean square of ‖ρ − ρ_fine‖ at the end of the trial
 _known: weakref.WeakKeyDictionary[Plant, int] = weakref.WeakKeyDictionary()
 
@@ -68,7 +69,8 @@ def needed_substeps(plant: Plant, space: Subspace) -> int:
     ):
         return 1
     if plant not in _known:
-        duration = min(plant.periods, _PERIODS) * plant.period
+        affordable = max(round(_WORK / finest / space.system.dimension**3), _HELD)
+        duration = min(plant.periods, _PERIODS, affordable) * plant.period
         run = plant.rollout(
             _Stirring(plant), trajectories=_TRAJECTORIES, seed=0, duration=duration, substeps=finest
         )

@@ -70,6 +70,8 @@ class Exponential(nn.Module):
             math.ceil(math.log2(max(angle / _SERIES_ANGLE, 1))),
             not angle,
         )
+        # Each squaring doubles the error, and one more order makes up for four of them.
+        self.order = _ORDER + math.ceil(self.squarings / 4)
         self.register_buffer("identity", torch.eye(2 * terms.shape[1], dtype=torch.float64))
         self.register_buffer("terms", embedded(terms * (-1j / 2**self.squarings)))
 
@@ -81,8 +83,8 @@ class Exponential(nn.Module):
         exponent = exponent if share is None else exponent * share[..., None]
         if extra is not None:
             exponent = exponent + extra / 2**self.squarings
-        unitary = self.identity + exponent / _ORDER
-        for order in range(_ORDER - 1, 0, -1):
+        unitary = self.identity + exponent / self.order
+        for order in range(self.order - 1, 0, -1):
             unitary = self.identity + exponent @ unitary / order
         for _ in range(self.squarings):
             unitary = unitary @ unitary

@@ -33,6 +33,10 @@ class RealFilter(nn.Module):
             [drives.abs().amax((0, 1)), source.plant.limits + source.plant.centres.abs()]
         )
         self.step = RealStep(source.stepper(torch.float64, fused=False).model, largest, len(drives))
+        self.mean = None
+        if source.ahead:
+            unread = source.stepper(torch.float64, fused=False, purpose="mean").model
+            self.mean = RealStep(unread, largest, len(drives))
         self.pending = Exponential(predictor.terms * (predictor.period / self.slots), largest)
         self.register_buffer(
             "start", embedded(source.start[..., None] if self.ket else source.start)
@@ -62,8 +66,13 @@ class RealFilter(nn.Module):
             coefficients, begun = self._coefficients(queue, periods), periods > -0.5
             updated = self.step(state, coefficients[:, 0], increment, periods[:, 0])
             state = torch.where(begun[:, :1, None], updated, state)
-            now = self._coordinates(conjugated(state, None) if self.ket else state)
-            if self.queue > 1:
+            now = conjugated(state, None) if self.ket else state
+            for k in range(1, self.queue) if self.mean else ():
+                assert self.mean is not None
+                later = self.mean(now, coefficients[:, k], 0 * increment, periods[:, k])
+                now = torch.where(begun[:, k, None, None], later, now)
+            now = self._coordinates(now)
+            if self.queue > 1 and not self.mean:
                 now = self._predicted(now, coefficients[:, 1:], begun[:, 1:], count[:, 0])
             commands.append(steered(law, now, given, count[:, 0]))
             newest = commands[-1][:, None]

@@ -32,9 +32,10 @@ class Baseline(NamedTuple):
     drives: str
 
 
-def obstacle(task: Task, name: str) -> str | None:
-    """Why this baseline does not apply to the task, if it does not."""
-    return next(filter(None, (reason(task) for reason in KINDS[name].obstacles)), None)
+def obstacle(task: Task, name: str, asked: bool = False) -> str | None:
+    """Why this baseline does not apply to the task, or why not unless it is `asked` for."""
+    reasons = [*KINDS[name].obstacles, *[KINDS[name].expense] * (not asked)]
+    return next(filter(None, (reason(task) for reason in reasons)), None)
 
 
 def drives(task: Task, controller: object) -> str:
@@ -63,7 +64,7 @@ class Baselines(Tuning):
     def tuned(self, name: str) -> Controller | None:
         if name not in self._tuned:
             with progress.stage(f"tuning the baseline {name}", announce=False):
-                self._tuned[name] = None if self._obstacle(name) else KINDS[name].build(self)
+                self._tuned[name] = None if self._obstacle(name, True) else KINDS[name].build(self)
         return self._tuned[name]
 
     def named(self, names: Sequence[str] | None = None) -> list[Baseline]:
@@ -75,7 +76,7 @@ class Baselines(Tuning):
                 found |= {
                     n: (r, getattr(r, "sees", "all delayed samples")) for n, r in rules.items()
                 }
-            elif not self._obstacle(name):
+            elif not self._obstacle(name, names is not None):
                 found[name] = (self.tuned(name), KINDS[name].sees)
         return [
             Baseline(n, each, sees, drives(self.task, each)) for n, (each, sees) in found.items()
@@ -85,7 +86,7 @@ class Baselines(Tuning):
         """The others, each with its reason."""
         usual = [name for name, kind in KINDS.items() if not kind.is_rare(self.task)]
         asked = usual if names is None else self.checked(names)
-        reasons = {name: self._obstacle(name) for name in asked if name in KINDS}
+        reasons = {n: self._obstacle(n, names is not None) for n in asked if n in KINDS}
         untrusted = untrusted_rules(self.task)
         reasons |= {
             n: why for n, why in untrusted.items() if names is None or {n, RULES} & {*asked}

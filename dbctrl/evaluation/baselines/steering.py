@@ -138,18 +138,15 @@ def _lookahead_obstacle(task: Task) -> str | None:
     return f"a period has more than {MOST_OUTCOMES} outcomes to try" if many else None
 
 
-GREEDY = Kind(
-    HISTORY, best_greedy, [needs_feedback, _slope_obstacle, QuantumFilter.obstacle], ["filter"]
+_possible = functools.partial(QuantumFilter.obstacle, asked=True)
+_on_filter = functools.partial(Kind, HISTORY, expense=QuantumFilter.obstacle)
+
+GREEDY = _on_filter(best_greedy, [needs_feedback, _slope_obstacle, _possible], ["filter"])
+GROUND_STATE = _on_filter(
+    best_ground_state, [needs_feedback, energy_obstacle, _possible], ["filter"]
 )
-GROUND_STATE = Kind(
-    HISTORY,
-    best_ground_state,
-    [needs_feedback, energy_obstacle, QuantumFilter.obstacle],
-    ["filter"],
-)
-LOOKAHEAD = Kind(
-    HISTORY,
+LOOKAHEAD = _on_filter(
     _lookahead,
-    [needs_feedback, _lookahead_obstacle, QuantumFilter.obstacle],
+    [needs_feedback, _lookahead_obstacle, _possible],
     is_rare=lambda task: not _slope_obstacle(task),
 )

@@ -27,6 +27,7 @@ class Kind(NamedTuple):
         obstacles: each gives a reason why it does not apply to a task, or None.
         starts: the kinds of policy that can start as exactly this controller.
         is_rare: whether its absence is worth a line only if it was asked for.
+        expense: why it is tuned only if it is asked for, or None.
     """
 
     sees: str
@@ -34,6 +35,7 @@ class Kind(NamedTuple):
     obstacles: Sequence[Callable[[Task], str | None]] = ()
     starts: Sequence[str] = ()
     is_rare: Callable[[Task], bool] = lambda task: False
+    expense: Callable[[Task], str | None] = lambda task: None
 
 
 def needs_controls(task: Task) -> str | None:

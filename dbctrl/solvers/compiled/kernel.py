@@ -43,7 +43,7 @@ class PeriodKernel:
         self.shape = (self.batch, *model.spec.form.shape(model.dimension), 2)
         self.steps, self.generators = model.steps, len(model.generators)
         self.replaying, self.keeps_records = model.spec.replaying, model.spec.keeps_records
-        self.no_states = empty(self.real, 0, 0)
+        self.columns, self.no_states = model.columns.width, empty(self.real, 0, 0)
 
     def forward(self, flow: Flow, first_period: int, tape: np.ndarray, work: np.ndarray) -> None:
         """`tape` is [block, `tape_size`], or empty."""

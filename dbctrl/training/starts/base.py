@@ -36,7 +36,9 @@ class Context:
     def scores(self) -> dict[str, Row]:
         """On the validation noise, of the baselines that some policy can start as."""
         with progress.stage("validating the baselines", announce=False):
-            tuned = self.baselines.named([name for name, kind in KINDS.items() if kind.starts])
+            task = self.baselines.task
+            names = [name for name, kind in KINDS.items() if kind.starts and not kind.expense(task)]
+            tuned = self.baselines.named(names)
             rows = {each.name: self.evaluator.baseline_scores(each.controller) for each in tuned}
         return {name: row for name, row in rows.items() if math.isfinite(row["loss"])}
 

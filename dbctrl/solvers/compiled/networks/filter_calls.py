@@ -94,12 +94,16 @@ class LawKernel:
         packs = 2 * (inputs + 1) + self.entries + filter_prediction.work_packs(d, terms)
         self.work = empty(self.real, workers(batch, self.real), packs * self.lanes)
 
-    def signals(self, states: np.ndarray, inputs: np.ndarray, queue: np.ndarray) -> Signals:
-        """With `applied` filled as far as `queue` goes."""
-        periods = self.span.stop
-        applied = empty(self.real, self.window.delay + 1 + periods, self.controls, self.batch)
-        applied[: len(queue)] = queue
-        return Signals(states, inputs, applied, empty(self.real, periods, *applied.shape[1:]))
+    def queue(self, known: np.ndarray, length: int) -> np.ndarray:
+        """Room for a queue of this length and for each period. It begins as `known`."""
+        applied = empty(self.real, length + self.span.stop, self.controls, self.batch)
+        applied[: len(known)] = known
+        return applied
+
+    def signals(self, states: np.ndarray, inputs: np.ndarray, applied: np.ndarray) -> Signals:
+        """With as much of the queue as its window reads."""
+        commands = empty(self.real, self.span.stop, self.controls, self.batch)
+        return Signals(states, inputs, applied[-len(commands) - self.window.delay - 1 :], commands)
 
     def forward(self, signals: Signals, start: int, stop: int) -> None:
         span = Span(start, stop, *self.span[2:])
@@ -156,7 +160,8 @@ class _Steer(torch.autograd.Function):
     def forward(
         ctx: Any, states: Tensor, inputs: Tensor, queue: Tensor, kernel: LawKernel, *law: Tensor
     ) -> tuple[Tensor, Tensor]:
-        signals = kernel.signals(*map(batch_last, (states, inputs, queue)))
+        applied = kernel.queue(batch_last(queue), kernel.window.delay + 1)
+        signals = kernel.signals(batch_last(states), batch_last(inputs), applied)
         kernel.forward(signals, 0, states.shape[1])
         ctx.save_for_backward(*kernel.release())
         ctx.queued = queue.shape[1]

@@ -8,10 +8,18 @@ period. In those frames the gradient of every unitary of a span is the same torq
 
 from typing import Any, NamedTuple
 
+from dbctrl.solvers.compiled.simd import layout
 from dbctrl.solvers.compiled.simd.arithmetic import combine, fma, imag, real, times_i
-from dbctrl.solvers.compiled.simd.compilation import inlined, inner
+from dbctrl.solvers.compiled.simd.compilation import entry, inlined, inner
 from dbctrl.solvers.compiled.simd.layout import clear, copy
-from dbctrl.solvers.compiled.simd.packs import as_real, row_packs, zero
+from dbctrl.solvers.compiled.simd.packs import (
+    as_complex,
+    as_real,
+    block_packs,
+    row_packs,
+    width,
+    zero,
+)
 from dbctrl.solvers.compiled.step import matrices
 from dbctrl.solvers.compiled.step.matrices import adjoint, product, sandwich
 
@@ -64,6 +72,28 @@ def _to_matrix(matrix: Any, coordinates: Any, d: int) -> None:
 def _to_coordinates(coordinates: Any, matrix: Any, count: int) -> None:
     for index in range(count):
         coordinates[index] = real(matrix[index]) + imag(matrix[index])
+
+
+@entry
+def to_rows(rows: Any, coordinates: Any, works: Any, worker: int) -> None:
+    """From the first state of [period, d², batch] to the matrices of a `Flow`."""
+    d, matrix = round(coordinates.shape[1] ** 0.5), as_complex(row_packs(works, worker))
+    for block in layout.share(len(rows) // width(works), worker, len(works)):
+        _to_matrix(matrix, block_packs(coordinates, block), d)
+        layout.scatter(rows, block, works[worker])
+
+
+@entry
+def from_rows(coordinates: Any, rows: Any, works: Any, worker: int) -> None:
+    """The adjoint of `to_rows`, which is also its inverse."""
+    d, matrix = round(coordinates.shape[1] ** 0.5), as_complex(row_packs(works, worker))
+    for block in layout.share(len(rows) // width(works), worker, len(works)):
+        layout.gather(works[worker], rows, block)
+        target = block_packs(coordinates, block)
+        for i in range(d):
+            for j in range(d):
+                here, across = matrix[i * d + j], matrix[j * d + i]
+                target[i * d + j] = (real(here) + real(across) + imag(here) - imag(across)) * 0.5
 
 
 @inlined

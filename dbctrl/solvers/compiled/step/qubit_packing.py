@@ -63,7 +63,12 @@ def pack_qubit(model: Model, batch: int) -> Qubit:
     half = _sandwich(propagator(model.hamiltonian[0], model.step / 2))
     basis = np.eye(4) if model.basis is None else _sandwich(array(model.basis))
     parts += [eigenvalues, _means(model.operators[:records])[None], terms.view(float), half[None]]
-    parts += [half @ half @ losses, half @ losses, basis[None], _means(model.observables)[None]]
+    parts += [
+        half @ half @ losses,
+        half @ losses,
+        basis[None],
+        _means(model.observables.to_dense())[None],
+    ]
     rows = max(map(len, parts))
     flat = [part.reshape(len(part), -1).repeat(rows // len(part), 0) for part in parts]
     values = torch.from_numpy(np.concatenate(flat, 1)).to(model.real)
