@@ -1,7 +1,7 @@
 """The best constant drive and the best linear law, by descent."""
 
+import collections
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
@@ -28,7 +28,8 @@ from dbctrl.tasks.task import Task
 
 _STARTS = 16  # constant drives optimised side by side
 _AXES = 4  # controls that are also tried alone, at each end of their range
-_HOPELESS = 1.5  # a lag in the loss, a logarithm, that a whole descent does not make up
+_SETTLED, _SETTLING = 0.003, 20  # the drives have arrived if their loss moves less in so many steps
+_HOPELESS = 0.5  # a lag in the loss, 65% of a cost, at which a race too drops a start by then
 
 
 class _Drives(Controller):
@@ -88,8 +89,12 @@ def best_constant(tuning: Tuning) -> AffineController:
 
     steps, edges = max(5, round(150 * effort * tuning.share(mixed=True) ** 0.7)), limits / scale
     drives = drives.clamp(-edges, edges).requires_grad_()
-    for _ in _descent([drives], lambda step: losses(drives).sum(), steps, 0.2):
+    recent: collections.deque[float] = collections.deque(maxlen=_SETTLING)
+    for total in _descent([drives], lambda step: losses(drives).sum(), steps, 0.2):
         drives.data.clamp_(-edges, edges)
+        recent.append(total / _STARTS)
+        if len(recent) == _SETTLING and max(recent) - min(recent) < _SETTLED:
+            break
     found = torch.cat([drives.detach(), 0 * drives[:1].detach()])
     best = constant(found[ascending(losses(found))[0]])
     return best if task.vary is None else _improved(tuning, [best], seed, effort, feedback=False)
@@ -137,8 +142,8 @@ def _improved(
         losses = []
         for value in _descent([bias, gains], loss, steps, rate):
             losses.append(value)
-            done, lead = len(losses) / steps, min(first[: len(losses)], default=math.inf)
-            if 0.25 <= done <= 0.5 and min(losses) > lead + _HOPELESS * (1 - done):
+            lags = [ours - theirs for ours, theirs in zip(losses, first, strict=False)][-5:]
+            if lags and steps / 4 <= len(losses) <= steps / 2 and min(lags) > _HOPELESS:
                 return
         first[:] = first or losses
         yield _affine(task, bias.detach() * steady, gains.detach() * gain_scale * feedback).double()
