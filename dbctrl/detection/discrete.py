@@ -7,8 +7,9 @@ from torch import Tensor
 from dbctrl.detection.base import UNLIKELY, Detection, Reading, pick, require_whole, uniform
 from dbctrl.errors import InputError
 from dbctrl.model.measurement import Kraus
-from dbctrl.model.operators import dagger, trace
-from dbctrl.model.states import States, act, normalise, populations
+from dbctrl.model.operators import trace
+from dbctrl.model.states import States, normalise, populations, transform
+from dbctrl.model.structure import Local, overlaps
 
 
 class Discrete(Detection):
@@ -30,43 +31,61 @@ class Discrete(Detection):
         require_whole(samples, name, "outcome", self.width)
 
 
+def branches_of(kraus: Kraus | list[Local], state: States) -> list[States]:
+    """M_i ψ or M_i ρ M_i†, for each outcome."""
+    if isinstance(kraus, list):
+        return [operator(state) for operator in kraus]
+    return [transform(operator, state) for operator in kraus.unbind(1)]
+
+
 def measure(
     state: States,
-    kraus: Kraus,
+    kraus: Kraus | list[Local],
     confusion: Float[Tensor, "#batch outcome reported"] | None,
     given: Float[Tensor, " batch"],
     replaying: bool,
 ) -> Reading:
-    """ρ → Σ_i P(j|i) M_i ρ M_i† / p_j. `given` holds a unit normal, or when replaying j."""
-    if kraus.ndim == 3:
-        true = ((kraus * kraus.conj()).real * populations(state)[:, None]).sum(2)
-    elif state.ndim == 2:
-        branches = act(kraus, state)
-        true = (branches * branches.conj()).real.sum(2)
+    """ρ → Σ_i P(j|i) M_i ρ M_i† / p_j. `given` holds a unit normal, or when replaying j.
+
+    A ket draws the true outcome i together with j.
+    """
+    is_ket, shape = state.ndim == 2, (-1, *[1] * (state.ndim - 1))
+    diagonals = kraus if isinstance(kraus, Tensor) and kraus.ndim == 3 else None
+    if diagonals is not None:
+        true = ((diagonals * diagonals.conj()).real * populations(state)[:, None]).sum(2)
     else:
-        branches = kraus @ state[:, None] @ dagger(kraus)
-        true = trace(branches).real
+        branches = branches_of(kraus, state)
+        true = torch.stack([overlaps(b, b) if is_ket else trace(b).real for b in branches], 1)
     if ((total := true.detach().sum(1)) - 1).abs().gt(1e-3).any():
         raise InputError(
             f"a measurement's probabilities sum to {float(total[(total - 1).abs().argmax()]):.4g}; "
             "make Σ M†M = 1 at every value of its controls"
         )
-    reported = true if confusion is None else (true[:, :, None] * confusion).sum(1)
+    reported = true
+    if confusion is not None:
+        joint = true[:, :, None] * confusion
+        reported = joint.mT.flatten(1) if is_ket else joint.sum(1)
     outcome = given.round().long() if replaying else pick(reported, uniform(given) * total)
     indices = torch.arange(reported.shape[1], device=outcome.device)
-    chosen = (outcome[:, None] == indices).to(true.dtype)
-    probability = (reported * chosen).sum(1)
-    weights = chosen if confusion is None else (confusion * chosen[:, None]).sum(2)  # P(j|i)
-    if kraus.ndim == 4:
-        after = (weights.view(*weights.shape, *[1] * (state.ndim - 1)) * branches).sum(1)
-    elif state.ndim == 2:
-        after = (weights[..., None] * kraus).sum(1) * state
+    weights = (outcome[:, None] == indices).to(true.dtype)
+    probability = (reported * weights).sum(1)
+    if confusion is not None and is_ket:
+        outcome = outcome // true.shape[1]
+        weights = weights.view(len(true), -1, true.shape[1]).sum(1)
+    elif confusion is not None:
+        weights = (confusion * weights[:, None]).sum(2)  # P(j|i)
+    if diagonals is None:
+        terms = (b * w.view(shape) for b, w in zip(branches, weights.T, strict=True))
+        after = sum(terms, next(terms))
+    elif is_ket:
+        after = state * (weights[..., None] * diagonals).sum(1)
     else:
-        after = (weights[..., None] * kraus).mT @ kraus.conj() * state
-    possible = (probability > UNLIKELY).view(-1, *[1] * (state.ndim - 1))
+        after = (weights[..., None] * diagonals).mT @ diagonals.conj() * state
+    if not (possible := probability > UNLIKELY).all():
+        after = torch.where(possible.view(shape), after, state)
     signal = (reported * indices).sum(1) if replaying else outcome.to(given.dtype)
     return Reading(
-        normalise(torch.where(possible, after, state)),
+        after * overlaps(after, after).rsqrt()[:, None] if is_ket else normalise(after),
         signal[:, None],
         probability.clamp(min=UNLIKELY).log(),
     )

@@ -157,6 +157,7 @@ def score_at(
                 substeps=substeps,
                 dtype=torch.complex128,
                 observables=[top for _, top in task.truncations],
+                kets=task.prefers_kets,
             )
             tally.add(run)
             del run  # before the next chunk is made
@@ -195,7 +196,8 @@ def with_errors(samples: dict[str, Tensor]) -> dict[str, float]:
 def _chunk_size(task: Task, trajectories: int, periods: int) -> int:
     system = task.system
     columns = len(system.controls) + system.record_width + len(task.truncations) + 2
-    entries = system.dimension ** (1 if task.start.ndim == 1 and system.keeps_purity else 2)
+    is_ket = task.prefers_kets or (task.start.ndim == 1 and system.keeps_purity)
+    entries = system.dimension ** (1 if is_ket else 2)
     fitting = int(CHUNK_BYTES / (8 * periods * columns + 64 * entries))
     chunks = math.ceil(trajectories / max(1, min(fitting, _LARGEST_CHUNK)))
     return math.ceil(trajectories / chunks)

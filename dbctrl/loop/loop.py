@@ -85,6 +85,7 @@ class Loop:
         return replace(
             spec,
             form=form_of(states),
+            noise=self.noise,
             observables=self.observables.operators,
             bounds=bounds,
             trajectories=len(states),

@@ -22,6 +22,7 @@ from dbctrl.model.terms import Terms, is_timed
 from dbctrl.model.types import ArrayLike
 
 _SMALL = 6  # levels
+_FULL = 1 / 16  # the share of nonzero entries beyond which a dense product is the faster
 _TIMES = 16  # at which an observable that depends on time is tested for being Hermitian
 
 
@@ -66,6 +67,14 @@ class Observables:
         self.parts = parts
         none = torch.zeros(0, d, d, dtype=torch.complex128, device=system.device)
         self.operators = join(none, *(part[None] for part in parts if not self.need_state))
+
+    def require_linear(self) -> None:
+        """The mean of anything else depends on how a mixed state is split into kets."""
+        if self.functions:
+            raise InputError(
+                "kets=True gives only the means of operators, but an observable or the cost is a "
+                "function of the state; use kets=False"
+            )
 
     def of_state(self, states: Tensor) -> Tensor:
         """[batch, part], for states in the user's basis."""
@@ -164,5 +173,7 @@ def _checked(value: Any, name: str, d: int) -> Tensor:
         ket = as_ket(tensor, name, d)
         return ket if d > DENSE_LIMIT else projector(ket)
     operator = as_operator(tensor, name, d, keep_sparse=True)
-    sparse = d > DENSE_LIMIT and not operator.requires_grad
-    return operator.to_sparse() if sparse else operator.to_dense()
+    if d <= DENSE_LIMIT or operator.requires_grad:
+        return operator.to_dense()
+    is_full = len((sparse := operator.to_sparse().coalesce()).values()) > _FULL * d * d
+    return operator.to_dense() if is_full else sparse

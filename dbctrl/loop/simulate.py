@@ -30,6 +30,7 @@ from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.noise import Noise
 from dbctrl.solvers.spec import RunSpec
+from dbctrl.solvers.unravelling import drawn_kets, typical_kets
 
 
 @eager
@@ -58,6 +59,7 @@ def simulate(
     solver: str = "kraus",
     progress: bool | None = None,
     amplitudes: RealLike | None = None,
+    kets: bool = False,
 ) -> Run:
     """Trajectories of a monitored system in the sampled loop.
 
@@ -95,6 +97,9 @@ def simulate(
         progress: show a bar; by default, for long runs on a terminal.
         amplitudes: commands [trajectory, period, control] in place of a controller; one
             trajectory's serve for all. They meet the same clip and low pass.
+        kets: keep a ket for each trajectory, by also drawing all that no detector sees. That takes
+            d numbers in place of d². The records, and the means over trajectories, are as without
+            it, but a trajectory's state is no longer the one given its record.
 
     Example:
         >>> Z = dbctrl.pauli("Z")
@@ -118,7 +123,7 @@ def simulate(
         amplitudes = as_amplitudes(amplitudes, system, count, periods)
         count = len(amplitudes) if len(amplitudes) > 1 else count
     system = with_arrays_read(system, span, mark, count)
-    states = starting_states(system, mark, count)
+    states = starting_states(system, mark, count, kets)
     noise = Noise(
         as_count(0 if seed is None else seed, "seed", least=0),
         len(states),
@@ -131,6 +136,10 @@ def simulate(
     watched = Observables(observables, system)
     for index, function in watched.functions.items():
         require_one_by_one(function, f"observables[{index}]", system)
+    typical = states
+    if kets:
+        watched.require_linear()
+        states, typical = drawn_kets(states, noise), typical_kets(states)
     plant = Plant(
         system=system,
         start=(state.final_state if isinstance(state, Run) else states)[0].detach(),
@@ -148,7 +157,7 @@ def simulate(
         commands = amplitudes.to(system.device).expand(len(states), -1, -1)
         amplitudes, carry = Wiring(plant, working.to_real()).actuate(carry, commands)
         ranges = ranges_of(amplitudes)
-    choice = StepChoice(system, states, span, ranges, solver, watched=watched.given)
+    choice = StepChoice(system, typical, span, ranges, solver, watched=watched.given, kets=kets)
     run = Loop(
         spec=RunSpec(
             system=system,

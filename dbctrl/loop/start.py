@@ -59,7 +59,9 @@ def bookmark_of(
     return mark, obeyed or mark.substeps
 
 
-def starting_states(system: System, mark: Bookmark, trajectories: int | None) -> States:
+def starting_states(
+    system: System, mark: Bookmark, trajectories: int | None, kets: bool = False
+) -> States:
     """One state for each trajectory; kets turn into matrices unless the system keeps them pure."""
     states = mark.carry.state
     counts = {
@@ -78,8 +80,10 @@ def starting_states(system: System, mark: Bookmark, trajectories: int | None) ->
             f"the run to continue has one trajectory, not {batch}; to branch from it, start from "
             "run.final_state with another seed"
         )
-    if states.ndim == 2 and not system.keeps_purity:
-        remedy = "an efficiency below 1 needs density matrices: lower trajectories or the dimension"
+    if states.ndim == 2 and not (kets or system.keeps_purity):
+        remedy = (
+            "an efficiency below 1 needs density matrices: lower trajectories, or use kets=True"
+        )
         require_memory({remedy: 8 * batch * 8 * system.dimension**2})
         states = projector(states)
     return states.expand(batch, *states.shape[1:])

@@ -10,10 +10,11 @@ from torch import Tensor
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.run import Carry
-from dbctrl.solvers.base import Advance, Block, Model, joined, side_by_side
+from dbctrl.solvers.base import Advance, Block, joined, side_by_side
 from dbctrl.solvers.choice import choose_solver
 from dbctrl.solvers.noise import Noise
 from dbctrl.solvers.spec import RunSpec
+from dbctrl.solvers.unravelling import Detectors, stepped_model
 
 
 class Periods(NamedTuple):
@@ -48,8 +49,10 @@ class Stepper:
     def __init__(
         self, spec: RunSpec, feedback: Feedback | None = None, looks: bool = False
     ) -> None:
-        self.model, self.feedback = Model.of(spec), feedback
+        self.model, self.feedback = stepped_model(spec), feedback
         self.solver = choose_solver(self.model)
+        if self.model.system is not spec.system:
+            self.solver = Detectors(self.solver, spec.system)
         self.loop: CompiledLoop | None = None
         if feedback is not None and self.solver.loops and not (looks or spec.replaying):
             self.loop = feedback.compiled_loop(self.solver)

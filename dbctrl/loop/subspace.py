@@ -18,12 +18,14 @@ from dbctrl.model.code import with_reference
 from dbctrl.model.convert import as_tensor, hermitian_part, is_hermitian, largest_entry
 from dbctrl.model.operators import dagger, projector
 from dbctrl.model.span import reachable_subspace
+from dbctrl.model.structure import FEW_LEVELS
 from dbctrl.model.system import DENSE_LIMIT, System
 from dbctrl.model.terms import Terms, is_timed
 from dbctrl.solvers.base import Solver
 
 _FEW_LEVELS = 64  # up to here, the full search is cheap
 _MOST_LEVELS = 64  # of a large system's subspace; its operators are dense there
+_WORTH_STRUCTURE = 4  # times fewer levels, which make up for dense gates
 _CHECKED: weakref.WeakKeyDictionary[Controller, System] = weakref.WeakKeyDictionary()
 
 
@@ -54,7 +56,10 @@ class Subspace:
             basis = _small_subspace([part[k] for part in parts for k in range(len(part))], start)
         if basis is None and system.dimension <= DENSE_LIMIT:
             basis = reachable_subspace(torch.cat(parts), start.to(system.device))
-        if basis is not None and 1 < basis.shape[1] < system.dimension:
+        most = system.dimension - 1
+        if system.operations:  # whose structure is lost in another basis
+            most = min(most, max(FEW_LEVELS, system.dimension // _WORTH_STRUCTURE))
+        if basis is not None and 1 < basis.shape[1] <= most:
             self.basis = basis
             self.system = system.transformed(self.restrict)
             self.start = dagger(basis) @ start if start.ndim == 1 else self.restrict(start)
@@ -100,12 +105,12 @@ class Subspace:
             _CHECKED[checked] = plant.system
         return _AmplitudesOnly(checked)
 
-    def lift(self, states: Tensor) -> Tensor:
-        """A batch of states as the system's own."""
+    def lift(self, states: Tensor, kets: bool = False) -> Tensor:
+        """A batch of states as the system's own. To stay `kets`, they keep any reference qubit."""
         if self.basis is not None:
             basis = self.basis.to(states.dtype)
             states = states @ basis.T if states.ndim == 2 else basis @ states @ dagger(basis)
-        if (d := self.own_levels) is None:
+        if (d := self.own_levels) is None or kets:
             return states
         if states.ndim == 2:
             return (halves := states.view(-1, 2, d)).mT @ halves.conj()

@@ -199,6 +199,13 @@ class Channel(nn.Module):
         other._dark_rate = self._dark_rate.member(index)
         return other
 
+    def perfectly_detected(self) -> Self:
+        """A copy with η = 1 and no dark counts. What nobody counted is measured by homodyne."""
+        other = shallow_copy(self)
+        other.counting = self.counting and bool((self.efficiency > 0).any())
+        other._efficiency, other._dark_rate = (Held(x, torch.tensor(x).double()) for x in (1, 0))
+        return other
+
     def with_args(self, args: Args) -> Self:
         """As QuTiP's solvers hand their `args` to the jump operators too."""
         if not (args and self.varies):

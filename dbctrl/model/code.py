@@ -22,7 +22,9 @@ _PARALLEL = 1 - 1e-6
 
 def with_reference(operator: Tensor) -> Tensor:
     """1 ⊗ O: the reference qubit is the leftmost factor."""
-    return torch.block_diag(*[operator.to_dense()] * 2)
+    d = operator.shape[-1]
+    rows = (torch.nn.functional.pad(operator.to_dense(), sides) for sides in ((0, d), (d, 0)))
+    return torch.cat([*rows], -2)
 
 
 def orthonormal_words(given: Sequence[ArrayLike], d: int) -> Complex[Tensor, "2 d"]:

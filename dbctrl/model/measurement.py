@@ -142,9 +142,12 @@ class Gate(Operation):
         return None if self._angles else self.operators[0]
 
     @property
+    def angles(self) -> list[Control | Tensor]:
+        return [u if isinstance(u, Control) else u() for u in self._angles]
+
+    @property
     def terms(self) -> list[tuple[Tensor, Control | Tensor]]:
-        angles = [u if isinstance(u, Control) else u() for u in self._angles]
-        return list(zip(self.operators, angles, strict=False))
+        return list(zip(self.operators, self.angles, strict=False))
 
     @property
     def ensemble_sizes(self) -> list[int]:

@@ -347,6 +347,11 @@ class System(nn.Module):
         exact = bool((efficiencies == 1).all() and (dark == 0).all()) and not confused
         return exact and not (efficiencies.requires_grad or dark.requires_grad)
 
+    def perfectly_detected(self) -> Self:
+        other = shallow_copy(self)
+        other.channels = nn.ModuleList(c.perfectly_detected() for c in self._channels)
+        return other
+
     def transformed(
         self,
         change: Callable[[Tensor], Tensor] = lambda operator: operator,

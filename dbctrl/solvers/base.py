@@ -80,7 +80,8 @@ class Model:
         elif idle.any():  # a range that leaves out 0
             held = weighted(idle, prepare(system.controls).to_dense())
             hamiltonian = hamiltonian.to_dense() + held
-        watched = system.controls[:0] if spec.observables is None else spec.observables
+        nothing = rates.new_zeros(0, system.dimension, system.dimension, dtype=torch.complex128)
+        watched = nothing if spec.observables is None else spec.observables
         stages = system.stages(spec.period)
         return cls(
             spec=spec,

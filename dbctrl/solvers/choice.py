@@ -15,6 +15,7 @@ from dbctrl.solvers.compiled.traced.solver import traced_solver
 from dbctrl.solvers.cycle import CycleSolver, Evolving, OperationSolver
 from dbctrl.solvers.prediction import PeriodMeans, needs_period_means
 from dbctrl.solvers.rouchon import RouchonSolver
+from dbctrl.solvers.waits import closed_form
 
 # The kernel computes a whole block of trajectories for even one, and its matrices outgrow the
 # cache; BLAS does better with few large ones.
@@ -35,7 +36,7 @@ def choose_solver(model: Model) -> Solver:
     if spec.solver == "torchsde":
         model.system.require_diffusive("solver='torchsde'")
         model.system.require_constant_channels("solver='torchsde'")
-    if len(model.stages) == 1:
+    if len(model.stages) == 1 and not closed_form(model):
         return _for_evolution(model)
     if spec.replaying and len(model.evolutions) > 1 and not model.columns.are_diffusive:
         raise InputError(
@@ -56,6 +57,8 @@ def _traced(model: Model, stages: list[Stage], watching: bool = False) -> Solver
     evolutions = [e for e in model.evolutions if any(e.stages[0] is stage for stage in stages)]
     if model.spec.solver != "kraus" or model.spec.most_counts is not None and evolutions:
         return None
+    if model.ket and not model.system.keeps_purity:  # its kets draw what nobody sees
+        return None
     if any(map(needs_period_means, evolutions)):
         return None
     steady = [e for e in evolutions if not e.varies and e.columns.are_diffusive and e.substeps > 2]
@@ -74,7 +77,8 @@ def _parts(model: Model, stages: list[Stage]) -> list[Solver]:
             parts.append(_traced(model, [stage]) or OperationSolver(model, stage))
         elif isinstance(stage, Evolution) and (not model.still or len(model.operators)):
             index = [e.stages[0] is stage for e in model.evolutions].index(True)
-            parts.append(Evolving(model, index, _for_evolution(model.evolutions[index])))
+            own = model.evolutions[index]
+            parts.append(Evolving(model, index, closed_form(own) or _for_evolution(own)))
     return parts
 
 

@@ -4,96 +4,17 @@ from collections.abc import Iterator, Sequence
 from typing import cast
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.detection.discrete import measure
-from dbctrl.model.control import Control
-from dbctrl.model.convert import to_numpy
-from dbctrl.model.measurement import Gate, Kraus, Measurement, Operation
-from dbctrl.model.operators import trace
-from dbctrl.model.span import is_diagonal, level_blocks
-from dbctrl.model.states import States, expect, transform
+from dbctrl.model.measurement import Operation
+from dbctrl.model.states import States, expect
+from dbctrl.model.structure import FEW_LEVELS, Local
 from dbctrl.model.system import System
 from dbctrl.model.timing import Evolution, Stage, Stop
 from dbctrl.solvers.base import Advance, Block, Model, Solver, joined, running
-
-Amplitudes = Float[Tensor, "#batch control"]
-
-
-class GateUnitary:
-    """exp(−i Σ u G), taken on each block of levels that the generators join."""
-
-    def __init__(self, gate: Gate, model: Model) -> None:
-        operators, self.dimension = gate.operators.to(model.device, model.dtype), model.dimension
-        self.fixed = operators if gate.unitary is not None else None
-        self.angles = [
-            model.system.control_index(u)
-            if isinstance(u, Control)
-            else u.to(model.real).reshape(-1)
-            for _, u in gate.terms
-        ]
-        linked = (operators.detach() != 0).any(0) | operators.requires_grad
-        blocks = [torch.from_numpy(block) for block in level_blocks(to_numpy(linked))]
-        # Short blocks are filled up with a spare level, d.
-        levels = torch.nn.utils.rnn.pad_sequence(blocks, True, self.dimension).to(model.device)
-        self.rows, self.columns = levels[:, :, None], levels[:, None, :]
-        padded = torch.nn.functional.pad(operators, (0, 1, 0, 1))
-        self.generators = -1j * padded[:, self.rows, self.columns]
-        if self.fixed is None and not gate.controls:
-            self.fixed = self(model.rates.new_zeros(1, 0))
-
-    def __call__(self, amplitudes: Amplitudes) -> Complex[Tensor, "#batch d d"]:
-        if self.fixed is not None:
-            return self.fixed
-        blocks = self.blocks(amplitudes)
-        d = self.dimension
-        unitary = blocks.new_zeros(len(blocks), d + 1, d + 1)
-        unitary[:, self.rows, self.columns] = blocks
-        return unitary[:, :d, :d]
-
-    def blocks(self, amplitudes: Amplitudes) -> Complex[Tensor, "#batch block size size"]:
-        columns = (amplitudes[:, u] if isinstance(u, int) else u for u in self.angles)
-        angles = torch.stack(torch.broadcast_tensors(*columns), 1).to(self.generators.dtype)
-        exponents = torch.tensordot(angles, self.generators, 1)
-        if exponents.shape[-1] != 2:
-            return torch.linalg.matrix_exp(exponents)
-        # exp(m + A) = exp(m) (cos θ + A sin θ / θ), for a traceless A with A² = −θ².
-        identity = torch.eye(2, device=exponents.device)
-        mean = trace(exponents)[..., None, None] / 2
-        traceless = exponents - mean * identity
-        squares = torch.view_as_real(traceless).square().sum((-3, -2, -1))[..., None, None] / 2
-        angle = (squares + torch.finfo(squares.dtype).eps ** 2).sqrt()
-        return mean.exp() * (angle.cos() * identity + angle.sin() / angle * traceless)
-
-
-class KrausOperators:
-    """A measurement's operators and confusion matrix in a model's precision."""
-
-    def __init__(self, measurement: Measurement, model: Model) -> None:
-        self.measurement, self.model = measurement, model
-        self.places = [model.system.control_index(control) for control in measurement.controls]
-        self.fixed = None if self.places else measurement.kraus().to(model.device, model.dtype)
-        fixed, confusion = self.fixed, measurement.confusion
-        if fixed is not None and fixed.ndim == 4 and not fixed.requires_grad and is_diagonal(fixed):
-            self.fixed = fixed.diagonal(0, 2, 3).contiguous()
-        self.confusion = None
-        if confusion is not None:
-            self.confusion = confusion.to(model.device, model.real).reshape(
-                -1, *confusion.shape[-2:]
-            )
-
-    def __call__(self, amplitudes: Amplitudes) -> Kraus:
-        if self.fixed is not None:
-            return self.fixed
-        values = [amplitudes[:, place].double() for place in self.places]
-        return self.measurement.kraus(values).to(self.model.dtype)
-
-
-def operators_of(step: Operation, model: Model) -> GateUnitary | KrausOperators:
-    if isinstance(step, Gate):
-        return GateUnitary(step, model)
-    return KrausOperators(cast(Measurement, step), model)
+from dbctrl.solvers.operations import GateUnitary, operators_of
 
 
 class OperationSolver(Solver):
@@ -112,7 +33,7 @@ class OperationSolver(Solver):
         if not self.operation.acts_in(block.first_period):
             return Advance(state, signal, signal[..., :0])
         if isinstance(operators, GateUnitary):
-            return Advance(transform(operators(amplitudes[:, 0]), state), signal, signal[..., :0])
+            return Advance(operators.apply(amplitudes[:, 0], state), signal, signal[..., :0])
         replaying, kraus = model.spec.replaying, operators(amplitudes[:, 0])
         draw = given[..., self.column].sum(1) if replaying else given[:, 0, self.column]
         state, sample, drawn = measure(state, kraus, operators.confusion, draw, replaying)
@@ -164,6 +85,14 @@ class CycleSolver(Solver):
         self.name = "plain" if {part.name for part in evolving} <= {"plain"} else "compiled step"
         self.tape_per_step = 2 + sum(part.tape_per_step for part in solvers)
         self.obeys = model.spec.stops == "obey" and len(solvers) < len(parts)
+        self.draws = model.columns.are_drawn or (model.ket and not model.system.keeps_purity)
+        is_large = model.ket and model.dimension > FEW_LEVELS and not model.observables.is_sparse
+        self.observables = Local.each(model.observables) if is_large else []
+
+    def _means(self, state: States) -> Float[Tensor, "batch observable"]:
+        if not self.observables:
+            return expect(self.model.observables, state)
+        return torch.stack([observable.mean(state) for observable in self.observables], 1)
 
     def advance(self, state: States, block: Block) -> Advance:
         periods, results = block.inputs.shape[1] // self.model.steps, []
@@ -195,7 +124,7 @@ class CycleSolver(Solver):
                 now = model.spec.start_time + block.first_period * model.period + time.double()
                 stop_times = torch.where(asked & stop_times.isinf(), now, stop_times)
             elif isinstance(part, Stop):
-                means.append(expect(model.observables, state))
+                means.append(self._means(state))
             else:
                 after, sample, _, logarithm, *_ = part.advance(state, block)
                 results = [after, signal + sample, drawn + (0 if logarithm is None else logarithm)]
@@ -203,6 +132,6 @@ class CycleSolver(Solver):
                     pairs = zip(results, (state, signal, drawn), strict=True)
                     results = [torch.where(running(stop_times, a), a, b) for a, b in pairs]
                 state, signal, drawn = results
-        values = torch.cat([expect(model.observables, state), *means], 1)[:, None]
-        chances = drawn if model.columns.are_drawn else None
+        values = torch.cat([self._means(state), *means], 1)[:, None]
+        chances = drawn if self.draws else None
         return Advance(state, signal, values, chances, stop_times=stop_times)

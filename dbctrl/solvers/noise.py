@@ -1,7 +1,8 @@
 """Measurement noise that depends on (seed, trajectory, step, channel) and on nothing else."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -25,6 +26,10 @@ class Noise:
     seed: int
     trajectories: int
     first_trajectory: int = 0
+
+    def for_purpose(self, *labels: str | int) -> Self:
+        """Independent noise for the same trajectories."""
+        return replace(self, seed=derive_seed(self.seed, *labels))
 
     def draw(
         self, first_step: int, steps: int, channels: int, compiled: bool = True

@@ -10,6 +10,7 @@ from torch import Tensor
 from dbctrl.errors import InputError
 from dbctrl.model.states import MATRICES, StateForm
 from dbctrl.model.system import System
+from dbctrl.solvers.noise import Noise
 
 Stops = Literal["obey", "watch", "ignore"]
 
@@ -18,7 +19,7 @@ Stops = Literal["obey", "watch", "ignore"]
 class RunSpec:
     """
     Attributes:
-        form: what a state is.
+        form: what a state is. Kets of a system that would mix them draw the rest from `noise`.
         observables: Hermitian operators [n, d, d] whose means are taken after each period.
         bounds: the largest |u_j|, infinite where unknown; None if nothing sets the controls.
         solver: "kraus", "plain" or "torchsde".
@@ -36,6 +37,7 @@ class RunSpec:
     start_time: float = 0.0
     dtype: torch.dtype = torch.complex128
     form: StateForm = MATRICES
+    noise: Noise | None = None
     observables: Tensor | None = None
     bounds: Float[Tensor, " control"] | None = None
     trajectories: int = 256

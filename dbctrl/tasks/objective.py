@@ -132,6 +132,7 @@ class Objective:
             duration=duration,
             substeps=substeps,
             solver=solver,
+            kets=self.task.prefers_kets,
         )
         costs = self.costs(run)
         if run._pathwise is None or run._draws is None:

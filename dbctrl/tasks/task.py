@@ -38,6 +38,7 @@ from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.cycle import stop_places
 from dbctrl.solvers.noise import Noise
 from dbctrl.solvers.spec import RunSpec, Stops
+from dbctrl.solvers.unravelling import are_kets_faster, drawn_kets, typical_kets
 
 _LARGEST_CODE = 1024  # levels: with the reference, a density matrix has twice as many
 _TYPICAL_DRAWS = 64  # of a task's spread, among which the step serves the hardest
@@ -266,19 +267,25 @@ class Task(Plant):
     def subspace(self) -> Subspace:
         return Subspace(self.system, self.start, self.vary is None, self.code)
 
-    def substeps(self, duration: float | None = None) -> int:
+    @functools.cached_property
+    def prefers_kets(self) -> bool:
+        """Whether training and scoring run with `kets=True`."""
+        space = self.subspace
+        return self.is_linear and are_kets_faster(space.system, space.start)
+
+    def substeps(self, duration: float | None = None, kets: bool | None = None) -> int:
         """What `substeps="auto"` means in this task, whatever the controller and the noise."""
-        choice = self._step_choice(duration)
-        if choice.span not in self._chosen_substeps:
-            self._chosen_substeps[choice.span] = choice.resolve("auto")
-        return self._chosen_substeps[choice.span]
+        key = (self._span(duration), self.prefers_kets if kets is None else kets)
+        if key not in self._chosen_substeps:
+            self._chosen_substeps[key] = self._step_choice(duration, kets=key[1]).resolve("auto")
+        return self._chosen_substeps[key]
 
     def check_substeps(self, substeps: int, duration: float | None = None) -> None:
         """Warn if `substeps` is too coarse. `rollout` obeys a number without this check."""
         self._step_choice(duration).resolve(as_count(substeps, "substeps"))
 
     @functools.cached_property
-    def _chosen_substeps(self) -> dict[Span, int]:
+    def _chosen_substeps(self) -> dict[tuple[Span, bool], int]:
         return {}
 
     @functools.cached_property
@@ -295,13 +302,18 @@ class Task(Plant):
         length = as_number(self.duration if duration is None else duration, "duration")
         return Span(self.period, count_periods(length, self.period, "duration", "period"))
 
-    def _step_choice(self, duration: float | None, solver: str = "kraus") -> StepChoice:
-        span = self._span(duration)
-        system, start = self._typical_system, self.subspace.start
-        start = start if system.keeps_purity else to_density(start)
+    def _step_choice(
+        self, duration: float | None, solver: str = "kraus", kets: bool | None = None
+    ) -> StepChoice:
+        span, kets = self._span(duration), self.prefers_kets if kets is None else kets
+        system, starts = self._typical_system, self.subspace.start[None]
+        if kets:
+            starts = typical_kets(starts)
+        elif not system.keeps_purity:
+            starts = to_density(starts[0])[None]
         watched = self.watched(self.subspace.system).given
         return StepChoice(
-            system, start[None], span, self.ranges, solver, watched=watched, are_costs=True
+            system, starts, span, self.ranges, solver, watched=watched, are_costs=True, kets=kets
         )
 
     @eager
@@ -318,32 +330,36 @@ class Task(Plant):
         solver: str = "kraus",
         observables: ArrayLike = (),
         stops: Stops = "obey",
+        kets: bool = False,
     ) -> Run:
         """`simulate` in this task's loop.
 
         Observable 0 of the result is the infidelity or the task's observable; yours follow it.
         A number of `substeps` is obeyed with no warning, as training needs. With
         `stops="watch"` no trajectory stops, and `stop_costs` tells what stopping would have cost.
+        With `kets`, a memory's final kets have its reference qubit as their leftmost factor.
         """
         agreed_dims(system=self.system, observables=observables)
         solver, is_chosen = usable_solver(solver), as_substeps(substeps) == "auto"
         if is_chosen and solver == "kraus":
-            substeps = self.substeps(duration)
+            substeps = self.substeps(duration, kets)
         elif is_chosen:  # torchsde needs more, and "plain" may run no kernel in choosing
-            substeps = self._step_choice(duration, solver).resolve("auto")
+            substeps = self._step_choice(duration, solver, kets).resolve("auto")
         noise = Noise(
             as_count(seed, "seed", least=0),
             as_count(trajectories, "trajectories"),
             as_count(first_trajectory, "first_trajectory", least=0),
         )
-        spec = self.run_spec(noise, cast(int, substeps), dtype, solver, stops)
+        spec = self.run_spec(noise, cast(int, substeps), dtype, solver, stops, kets)
         warn_of_zero_rates(spec.system)
         loop = self._loop(spec, on_increments(controller, self.detector), duration, observables)
+        if kets:
+            loop.observables.require_linear()
         run = in_precision(replace(loop, noise=noise).run(self.first_carry(spec)), dtype)
         scoring = not torch.is_grad_enabled() and not self.limits.isfinite().all()
-        if is_chosen or (scoring and run.substeps >= self.substeps(duration)):
-            self._step_choice(duration).review(run)
-        return self._as_rollout(run)
+        if is_chosen or (scoring and run.substeps >= self.substeps(duration, kets)):
+            self._step_choice(duration, kets=kets).review(run)
+        return self._as_rollout(run, kets)
 
     def histories(
         self,
@@ -372,6 +388,7 @@ class Task(Plant):
         dtype: torch.dtype = torch.complex64,
         solver: str = "kraus",
         stops: Stops = "obey",
+        kets: bool = False,
     ) -> RunSpec:
         """How the trajectories of this noise are run, within the subspace and with their draws."""
         system, start = self._drawn_system(noise), self.subspace.start
@@ -381,13 +398,14 @@ class Task(Plant):
                 f"{noise.trajectories}; return one value for each"
             )
         watched = self.watched(system)
-        choice = StepChoice(system, start[None], self._span(None), self.ranges)
+        choice = StepChoice(system, start[None], self._span(None), self.ranges, kets=kets)
         return RunSpec(
             system=system,
             period=self.period,
             substeps=choice.resolve(Obeyed(substeps)),
             dtype=working_dtype(dtype, system, self.period, watched.parts),
-            form=KETS if start.ndim == 1 and system.keeps_purity else MATRICES,
+            form=KETS if kets or (start.ndim == 1 and system.keeps_purity) else MATRICES,
+            noise=noise,
             observables=watched.operators,
             bounds=self.limits + self.centres.abs(),
             trajectories=noise.trajectories,
@@ -396,13 +414,15 @@ class Task(Plant):
         )
 
     def first_carry(self, spec: RunSpec) -> Carry:
+        if spec.form is KETS and spec.noise is not None:
+            return Carry(drawn_kets(self.subspace.start[None], spec.noise))
         mark = Bookmark(Carry(self.subspace.start[None]), 0, self.period, spec.substeps, None)
         return Carry(starting_states(spec.system, mark, spec.trajectories))
 
     def path(self, trajectories: int = 64) -> str:
         """The fastest path that a training step can take, as `run.path` names it."""
         with torch.no_grad():
-            spec = self.run_spec(Noise(0, trajectories), stops="watch")
+            spec = self.run_spec(Noise(0, trajectories), stops="watch", kets=self.prefers_kets)
             solver = Stepper(replace(spec, differentiable=True)).solver
         filtered = self.detector_bandwidth or self.actuator_bandwidth
         looks = self.watched(spec.system).need_state
@@ -442,15 +462,15 @@ class Task(Plant):
     def state_costs(self, means: Tensor) -> Tensor:
         return 1 - means if self._by_overlap else means
 
-    def _as_rollout(self, run: Run) -> Run:
+    def _as_rollout(self, run: Run, kets: bool = False) -> Run:
         expect = run.expect
         if self._by_overlap:
             expect = torch.cat([self.state_costs(expect[..., :1]), expect[..., 1:]], -1)
         return replace(
             run,
             expect=expect,
-            final_state=self.subspace.lift(run.final_state),
-            _pathwise=run._pathwise and self._as_rollout(run._pathwise),
+            final_state=self.subspace.lift(run.final_state, kets),
+            _pathwise=run._pathwise and self._as_rollout(run._pathwise, kets),
             _bookmark=None,
         )
 

@@ -160,6 +160,7 @@ class Evaluator:
         def figures(substeps: int) -> Float[Tensor, "trajectory figure"]:
             with self._seeded(noise := derive_seed(seed, "substeps")):
                 steps: dict[str, Any] = {"substeps": substeps, "solver": self.solver}
+                steps["kets"] = task.prefers_kets
                 run = task.rollout(policy, trajectories=count, seed=noise, **steps)
             return objective.figures(objective.costs(run)).cpu()[:, weighed] - task.floor
 

@@ -49,7 +49,7 @@ class Work:
 
     def __init__(self, task: Task) -> None:
         self.task, self.system = task, task.subspace.system
-        self.is_pure = task.start.ndim == 1 and self.system.keeps_purity
+        self.is_pure = task.prefers_kets or (task.start.ndim == 1 and self.system.keeps_purity)
         is_steady = self.system.diffusive and not self.system.channels_vary
         self.is_traced = not is_steady and task.path() == "compiled loop"
         self.is_compiled = is_steady or self.is_traced

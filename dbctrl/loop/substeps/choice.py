@@ -4,11 +4,12 @@ Bounds from norms settle easy systems. Any other is tried in a `Pilot`, whose no
 that the choice depends on neither the seed nor the number of trajectories.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -23,8 +24,12 @@ from dbctrl.loop.substeps.motion import Matrix, Motion, gentle_amplitudes, matri
 from dbctrl.loop.substeps.pilot import Pilot
 from dbctrl.loop.substeps.step_size import TOLERANCE, Term, need
 from dbctrl.model.convert import as_count, to_numpy
-from dbctrl.model.states import States
+from dbctrl.model.states import States, form_of
+from dbctrl.model.structure import FEW_LEVELS
 from dbctrl.model.system import System
+from dbctrl.solvers.base import Model
+from dbctrl.solvers.spec import RunSpec
+from dbctrl.solvers.waits import closed_form
 
 Substeps: TypeAlias = int | Literal["auto"]
 
@@ -77,6 +82,7 @@ class StepChoice:
     or None with no controller. `most_clicks` in a period are known if a record is replayed.
     The means of the `watched` operators have to be right too, however small. If they
     `are_costs`, "auto" also allows for feedback, under which they are smaller than in any pilot.
+    With `kets`, the states are kets even if the system would mix them.
     """
 
     system: System
@@ -87,7 +93,23 @@ class StepChoice:
     most_clicks: float = math.inf
     watched: Sequence[Tensor] = ()
     are_costs: bool = False
+    kets: bool = False
     warned: bool = False
+
+    @functools.cached_property
+    def _is_exact(self) -> bool:
+        """Whether every evolution of a period has a closed form."""
+        system, ranges = self.system, self.ranges
+        if system.monitored or not (self.kets or system.dimension > FEW_LEVELS and system.cycle):
+            return False
+        bounds = None if ranges is None else torch.from_numpy(abs(ranges).max(0))
+        given: dict[str, Any] = {"form": form_of(self.states), "solver": self.solver}
+        model = Model.of(RunSpec(system=system, period=self.span.period, bounds=bounds, **given))
+        return all(map(closed_form, model.evolutions))
+
+    @functools.cached_property
+    def _stepped(self) -> System:
+        return self.system.perfectly_detected() if self.kets else self.system
 
     def resolve(self, substeps: Substeps | Obeyed) -> int:
         """The number to use. One that is too coarse is obeyed, with a warning."""
@@ -97,6 +119,8 @@ class StepChoice:
             with torch.no_grad():  # a fit tries rates far beyond any that its records allow
                 crowding = step_size.crowding(self._motion(), _REACH * self.most_clicks)
             return max(substeps.substeps, need([crowding]))
+        if self._is_exact:
+            return 1 if substeps == "auto" else substeps
         if substeps == "auto":
             most = max(_MANY_SUBSTEPS, _MOST_STEPS // self.span.periods)
             terms = self._errors(1, TOLERANCE, most // _REACH)
@@ -119,16 +143,16 @@ class StepChoice:
             gentle = weak * np.sign(ranges) * gentle_amplitudes(self.system, self.span)
             ranges = np.where(np.isfinite(ranges), ranges, gentle)
         watched = [_matrix(part.detach()) for part in self.watched[:_MOST_WATCHED] if part.ndim > 1]
-        return Motion(self.system, self.span, ranges, watched, self.are_costs)
+        return Motion(self._stepped, self.span, ranges, watched, self.are_costs)
 
     def review(self, run: Run) -> None:
         """Warn if controls that have no limit outran the step."""
         if self.ranges is None or np.isfinite(self.ranges).all() or self.warned:
             return
-        if not run.final_state.isfinite().all():
+        if not run.final_state.isfinite().all() or self._is_exact:
             return
         with torch.no_grad():
-            motion = Motion(self.system, self.span, ranges_of(run.amplitudes))
+            motion = Motion(self._stepped, self.span, ranges_of(run.amplitudes))
             terms = step_size.bounds(motion)
             if _within(terms, run.substeps, _OUTRUN):
                 return
@@ -179,7 +203,7 @@ class StepChoice:
         for index in chosen:
             start = torch.tensor(states[0 if shared else index], device=self.system.device)
             if self.system.ensemble:
-                yield replace(motion, system=self.system.member(index)), start
+                yield replace(motion, system=motion.system.member(index)), start
             else:
                 yield motion, start
 

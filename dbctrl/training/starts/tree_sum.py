@@ -12,7 +12,7 @@ from dbctrl.model.convert import to_density
 from dbctrl.model.operators import dagger
 from dbctrl.model.span import is_diagonal
 from dbctrl.solvers.base import Model
-from dbctrl.solvers.cycle import GateUnitary, KrausOperators, operators_of
+from dbctrl.solvers.operations import GateUnitary, KrausOperators, operators_of
 from dbctrl.solvers.spec import RunSpec
 from dbctrl.tasks.task import Task
 
@@ -38,8 +38,7 @@ class TreeSum:
         start, idle = to_density(task.start).detach(), task.centres.float()[None]
         # Diagonal measurements keep a diagonal state so, and R is then just its diagonal.
         self.diagonal = is_diagonal(start[None]) and all(
-            isinstance(operators, KrausOperators) and operators(idle).ndim == 3
-            for _, operators in self.steps
+            getattr(operators(idle), "ndim", None) == 3 for _, operators in self.steps
         )
         weights, vectors = torch.linalg.eigh(start)
         roots = (vectors * weights.clamp(min=0).sqrt())[:, weights.cumsum(0) > _NEGLIGIBLE]
@@ -87,15 +86,9 @@ def _applied(
     operators: GateUnitary | KrausOperators, amplitudes: Float[Tensor, "node control"], roots: Roots
 ) -> Complex[Tensor, "child d rank"]:
     """A measurement gives each node a child for each outcome."""
-    if isinstance(operators, KrausOperators):
-        kraus = operators(amplitudes)
-        children = kraus[..., None] * roots[:, None] if kraus.ndim == 3 else kraus @ roots[:, None]
-        return children.flatten(0, 1)
-    if operators.fixed is not None or operators.rows.shape[1] != 2:
-        return operators(amplitudes) @ roots
-    # Pairs of levels, as in a qubit's rotation or its exchange with a mode, need no matrix product.
-    blocks, levels = operators.blocks(amplitudes)[..., None], operators.rows[..., 0]
-    padded = torch.nn.functional.pad(roots, (0, 0, 0, 1))
-    first, second = (padded.index_select(1, side) for side in levels.T)
-    moved = [blocks[:, :, row, 0] * first + blocks[:, :, row, 1] * second for row in (0, 1)]
-    return torch.cat(moved, 1).index_select(1, levels.T.flatten().argsort()[: roots.shape[1]])
+    if isinstance(operators, GateUnitary):
+        return operators(amplitudes).times(roots)
+    if isinstance(kraus := operators(amplitudes), list):
+        return torch.stack([operator.times(roots) for operator in kraus], 1).flatten(0, 1)
+    children = kraus[..., None] * roots[:, None] if kraus.ndim == 3 else kraus @ roots[:, None]
+    return children.flatten(0, 1)
