@@ -10,6 +10,7 @@ from scipy import linalg, stats
 import dbctrl
 from dbctrl import Channel, DbctrlWarning, System, replay
 from dbctrl.loop.substeps.choice import Obeyed
+from dbctrl.solvers import binned
 from support.solvers import LOWER, PLUS, UP, X, Y, Z, assert_close
 
 ONE, EXCITED = np.eye(2), torch.outer(UP, UP)
@@ -121,3 +122,26 @@ def test_a_system_too_large_for_the_sum_is_replayed_with_a_warning():
     with pytest.warns(DbctrlWarning, match="evenly spaced"):
         run = replay(system, torch.eye(70)[2], [[1]], 0.01, observables=[a.mH @ a], substeps=2)
     assert run.final_state.shape == (1, 70) and float(run.expect[0, -1]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("hamiltonian", ["steady", "pulsed", "controlled"])
+def test_a_step_as_one_matrix_gives_the_values_and_slopes_of_its_maps(monkeypatch, hamiltonian):
+    a, results = dbctrl.annihilation(3), []
+    rng = np.random.default_rng(0)
+    records = np.stack(
+        [rng.poisson(0.7, (5, 4)), rng.normal(size=(5, 4)), rng.poisson(0.3, (5, 4))], 2
+    )
+    given = {"amplitudes": rng.normal(size=(5, 4, 1))} if hamiltonian == "controlled" else {}
+    monkeypatch.setattr(binned, "_FORMED", 1000)  # two periods at a time
+    for widest in (1000, 0):
+        monkeypatch.setattr(binned, "_WIDEST_STEP", widest)
+        numbers = torch.tensor([0.8, 0.6, 1.3], dtype=torch.float64, requires_grad=True)
+        terms = [numbers[2] * (a + a.mH), *[[a.mH @ a, np.cos]] * (hamiltonian == "pulsed")]
+        counters = counted([(a, numbers[0], 0.7, 0.1), (a.mH @ a, 0.3, 1.0, 0.0)])
+        channels = [counters[0], Channel(1j * a, 0.5, numbers[1]), counters[1]]
+        system = System(terms, channels, [1j * (a - a.mH)])
+        run = replay(system, torch.eye(3)[1], records, 0.3, substeps=Obeyed(5), **given)
+        slopes = torch.autograd.grad(run.log_likelihood.sum(), numbers)
+        results.append([run.final_state, run.predicted, run.log_likelihood, *slopes])
+    for ours, theirs in zip(*results, strict=True):
+        assert_close(ours, theirs, 1e-9)
