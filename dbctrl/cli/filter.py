@@ -6,6 +6,7 @@ from pathlib import Path
 from dbctrl import progress
 from dbctrl.cli.records import (
     describe,
+    named_policy,
     named_records,
     named_spec,
     named_starts,
@@ -61,7 +62,8 @@ def _filter(arguments: argparse.Namespace, folder: Path) -> None:
         records = named_records(arguments, task)
         print(describe(records), flush=True)
         starts, is_raw = named_starts(arguments, task), task.detector is not None
-        data = checked_experiment(records, task.system, starts, None, None, task.period, is_raw)
+        known = (task.period, is_raw, None, task, named_policy(arguments))
+        data = checked_experiment(records, task.system, starts, None, None, *known)
         if not is_raw:
             check_records(records, task.system)
         model = Filter(task.system, task.detector, data.substeps(task.system, arguments.substeps))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dbctrl.cli.records import (
     describe,
+    named_policy,
     named_records,
     named_spec,
     named_starts,
@@ -19,7 +20,8 @@ from dbctrl.locks import reserved_files
 
 _EXAMPLES = """  dbctrl fit lab.csv --task device.yaml --parameters efficiency,rate,detuning,drive
   dbctrl fit lab.npz --task fluorescence --parameters efficiency=0.4,detuning --out mine.yaml
-  dbctrl fit volts.mat --task device.yaml --parameters efficiency,detector --start starts.txt"""
+  dbctrl fit volts.mat --task device.yaml --parameters efficiency,detector --start starts.txt
+  dbctrl fit lab.npz --task device.yaml --policy runs/mine --parameters rate,delay"""
 
 
 def _parameters(text: str) -> dict[str, float | None]:
@@ -36,9 +38,7 @@ def _parameters(text: str) -> dict[str, float | None]:
 def main(argv: list[str]) -> None:
     parser = records_parser("fit", "Find a task's parameters by maximum likelihood.", _EXAMPLES)
     add = parser.add_argument
-    add(
-        "--parameters", type=_parameters, metavar="A,B=GUESS", help="the names to fit, and detector"
-    )
+    add("--parameters", type=_parameters, metavar="A,B=GUESS", help="also detector, delay, shift")
     add("--out", type=Path, default="fitted.yaml", metavar="FILE", help="default: fitted.yaml")
     add("--force", action="store_true", help="replace that file, and the page beside it")
     arguments = parsed(parser, argv)
@@ -63,7 +63,7 @@ def _fit(arguments: argparse.Namespace, out: Path, page: Path) -> None:
     if not arguments.parameters:
         names = ",".join(dict.fromkeys([*problem.numbers(), "detector"]))
         raise InputError(f"name what to fit, as --parameters {names}")
-    for name in arguments.parameters.keys() - {"detector"}:
+    for name in arguments.parameters.keys() - {"detector", "delay", "shift"}:
         problem.require_number(name)
 
     from dbctrl.atomic import write_atomically
@@ -75,7 +75,8 @@ def _fit(arguments: argparse.Namespace, out: Path, page: Path) -> None:
     with speaking_of_options():
         records, starts = named_records(arguments, task), named_starts(arguments, task)
         print(describe(records), flush=True)
-        found = fit(task, records, arguments.parameters, start=starts, substeps=arguments.substeps)
+        given = {"policy": named_policy(arguments), "start": starts, "substeps": arguments.substeps}
+        found = fit(task, records, arguments.parameters, **given)
     assert found.check is not None
     print(f"\n{found.table()}\n\n{found.check.table()}", flush=True)  # first, as saving may fail
     found.save(out)

@@ -61,7 +61,14 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
     add("changes", nargs="*", default=[], metavar="task.KEY=VALUE", help="changes the task")
     add("--task", metavar="TASK", help="a task's name or file; +task=TASK does the same")
     add("--start", type=Path, metavar="FILE", help="each shot's start, as a line or an NPY row")
+    add("--policy", metavar="POLICY", help="the one that ran, from which the amplitudes follow")
+    add("--trust", action="store_true", help="import the class that the policy file names")
     add_substeps(parser)
+    add_reading(parser)
+    return parser
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the records").add_argument
     add("--dt", type=float, help="the period of a file with no times; default: the task's")
     add("--time-scale", type=float, default=1.0, metavar="X", help="multiplies the file's times")
@@ -75,7 +82,6 @@ def records_parser(command: str, description: str, examples: str) -> argparse.Ar
     add("--axes", metavar="A,B", help="what each axis counts: shot, time or channel")
     add("--encoding", metavar="NAME", help="a code page other than Windows-1252")
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if the table leaves a doubt")
-    return parser
 
 
 def parsed(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
@@ -125,6 +131,7 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
     chosen = (arguments.channels, columns, arguments.dataset)
     names, width, scale = names_of(task), task.system.record_width, arguments.time_scale
     known = Names(names.channels) if separate else names
+    saved["ragged"] = bool(task.system.stops)
     bins = in_file(task.period if arguments.dt is None else arguments.dt, scale)
     series = read_series(
         arguments.records, *chosen, axes=arguments.axes, fewest=width, known=known, dt=bins, **saved
@@ -142,6 +149,12 @@ def named_records(arguments: argparse.Namespace, task: "Task") -> "Records":
         records = matched(records, Names(controls=names.controls), width)
     arguments.shots = records.shots  # by which `named_starts` orders its states
     return records
+
+
+def named_policy(arguments: argparse.Namespace) -> Any:
+    from dbctrl.storage.policy_file import load_policy
+
+    return arguments.policy and load_policy(arguments.policy, trust=arguments.trust)
 
 
 def named_starts(arguments: argparse.Namespace, task: "Task") -> "Tensor":

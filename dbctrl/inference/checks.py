@@ -9,9 +9,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from dbctrl.detection.kinds import detections
+from dbctrl.errors import InputError
 from dbctrl.formatting import aligned, estimate
 from dbctrl.inference.experiment import Experiment
 from dbctrl.inference.filtering import Filter, homodyne_columns
+from dbctrl.inference.timing import Response, periods_of, response
 from dbctrl.inference.wiring import FAR_BETTER, rewired, swaps
 from dbctrl.model.operators import dagger, norm_bound
 from dbctrl.model.system import System
@@ -22,6 +24,7 @@ _SLIGHT = 0.01  # a departure that is too small to matter, however many samples 
 _LAGS, _WINDOWS, _MOST_GROUPS = 20, 20, 16
 _FOLLOWING = "correlation with the signal"
 _DISCRETE_CAUSE = "a rate, an efficiency, the dark counts or the confusion is off"
+FEEDBACK = 0.2  # a correlation of amplitudes and innovations beyond what a slight error gives
 _MOST_MISFIT = 4.0  # χ² per degree of freedom
 
 
@@ -48,7 +51,8 @@ class ColumnCheck:
         title: the column, as messages name it.
         kind: "homodyne", or the kind of its counts or outcomes.
         statistics: the tests, by name.
-        innovations: (sample − predicted mean) / its standard deviation, [shot, period].
+        innovations: (sample − predicted mean) / its standard deviation, [shot, period];
+            NaN after a stop.
         signal: the predicted mean in the same unit, [shot, period].
         autocorrelation: of the innovations at the lags 1, 2, …, and its standard error, [2, lag].
     """
@@ -124,18 +128,20 @@ def _range(statistic: Statistic) -> str:
 def checked_model(model: Filter, data: Experiment) -> ModelCheck:
     kinds = [kind.kind for kind in detections(model.system, data.dt)]
     residuals, signal, excess = _innovations(model, data)
-    homodyne, count = homodyne_columns(model.system), residuals[..., 0].size
+    if np.isnan(residuals).all() and model.system.stops:
+        raise InputError("every shot stops within its first period; take longer records")
+    homodyne, count = homodyne_columns(model.system), _count(residuals[..., 0])
     shares = dict(zip(homodyne, excess / count, strict=True))
     groups = _groups(data)
     has_detector, columns, findings = model.detector is not None, [], []
-    coarse, variances = _coarseness(model.system, data.dt), np.ones_like(residuals)
+    coarse, variances = _coarseness(model.system, data.dt), 1 + 0 * residuals
     for place, kind in enumerate(kinds):
         own, predicted = residuals[..., place], signal[..., place]
         if kind != "homodyne":
             least = predicted % 1 * (1 - predicted % 1)  # of a whole number with this mean
-            spread = float(np.sqrt(max(np.square(own).mean(), least.mean()))) or 1.0
+            spread = float(np.sqrt(max(np.nanmean(own**2), np.nanmean(least)))) or 1.0
             one_more = _WINDOWS * (groups.max() + 1) / count  # a window, for rare clicks
-            variances[..., place] = 1 + (least - least.mean() + one_more) / spread**2
+            variances[..., place] = 1 + (least - np.nanmean(least) + one_more) / spread**2
             own /= spread
             predicted /= spread
         room = shares.get(place, coarse * (kind == "counting"))
@@ -161,18 +167,87 @@ def checked_model(model: Filter, data: Experiment) -> ModelCheck:
 
     times = data.wait + (np.arange(model.order, data.periods) + 0.5) * data.dt
     slack = signal * [coarse * (kind == "counting") for kind in kinds]
-    squares = _window_squares(residuals, variances, slack, groups)
-    misfit = float(squares.mean())
-    if not misfit <= min(_MOST_MISFIT, 1.3 + 5 * (2 / squares.size) ** 0.5):
+    windows = _window_squares(residuals, variances, slack, groups)
+    misfit, squares = float(np.nanmean(windows)), np.nan_to_num(windows)
+    if not misfit <= min(_MOST_MISFIT, 1.3 + 5 * (2 / _count(windows)) ** 0.5):
         worst = np.array_split(times, squares.shape[1])[int(squares.mean((0, 2)).argmax())]
         findings.append(
             f"the model does not describe the mean record (misfit {misfit:.3g}, not about 1), "
             f"least of all from t = {worst[0] - data.dt / 2:.3g} to {worst[-1] + data.dt / 2:.3g}; "
             "check the starting state, the amplitudes, the offset and the first guesses"
         )
+    findings = _mistimed(model, data, residuals, is_sound=not findings) + findings
     return ModelCheck(
         tuple(findings), misfit, tuple(columns), times, data.time_unit, groups, excess
     )
+
+
+def answered(model: Filter, data: Experiment, innovations: Array | None = None) -> Response | None:
+    """How the amplitudes follow the records, if they do."""
+    if data.amplitudes is None or len(data.amplitudes) < data.shots:
+        return None
+    if innovations is None:
+        with torch.no_grad():
+            innovations = _innovations(model, data := data.sample(2**17))[0]
+    assert data.amplitudes is not None
+    return response(data.amplitudes[:, model.order :].numpy(), innovations)
+
+
+def foresees(model: Filter, data: Experiment) -> bool:
+    """Amplitudes that follow samples still to come seem to predict them, and so fit too well."""
+    found = answered(model, data)
+    return found is not None and found.lag < 1 and found.strength > FEEDBACK
+
+
+def _mistimed(model: Filter, data: Experiment, innovations: Array, is_sound: bool) -> list[str]:
+    """A wrong delay or shift. Only a model that `is_sound` tells feedback from its own errors."""
+    timing, findings = data.timing, []
+    if timing.log is None and not timing.policies:
+        return []
+
+    def height(other: Experiment) -> float:
+        likelihood = model.run(other.sample(2**19)).log_likelihood
+        assert likelihood is not None
+        return float(likelihood.sum()) - other.handicap
+
+    others = [data.timed(other, model.system) for other in timing.near(2) if other != timing]
+    level, heights = height(data), {other: height(other) for other in others}
+    better = sorted(
+        (o for o in others if heights[o] > level + _SIGMAS**2 / 2), key=heights.__getitem__
+    )
+    rival = next((o.timing for o in reversed(better) if not foresees(model, o)), None)
+    if rival is not None and timing.policies:
+        late = rival.delay + rival.shift
+        how = "" if late != timing.delay + timing.shift else ", with idle controls until then"
+        findings.append(
+            f"the records are far more likely with a delay of {periods_of(late)} "
+            f"({late * data.dt:g}){how}; fit delay"
+        )
+    elif rival is not None:
+        off = rival.shift - timing.shift or rival.shift
+        findings.append(
+            f"the records are far more likely if the amplitudes were logged {periods_of(off)} "
+            f"{'early' if off > 0 else 'late'}; fit shift"
+        )
+    elif is_sound and not timing.policies and (found := answered(model, data, innovations)):
+        if found.lag < 1:
+            findings.append(
+                "the amplitudes follow samples that had not been taken yet, so they were logged "
+                f"at least {periods_of(1 - found.lag)} early; fit shift"
+            )
+        elif timing.plant is not None and found.lag - 1 != timing.plant.delay_periods:
+            off = timing.plant.delay_periods + 1 - found.lag
+            findings.append(
+                f"the amplitudes follow the records with a delay of {periods_of(found.lag - 1)}, "
+                f"not {timing.plant.delay_periods}: the task's delay is wrong, or they were logged "
+                f"{periods_of(off)} {'early' if off > 0 else 'late'}; fit delay and shift"
+            )
+    return findings
+
+
+def _count(values: Array) -> int:
+    """Of the samples before the stops."""
+    return max(int(np.isfinite(values).sum()), 1)
 
 
 def _groups(data: Experiment) -> np.ndarray:
@@ -196,11 +271,14 @@ def _innovations(model: Filter, data: Experiment) -> tuple[Array, Array, Array]:
     for batch in data.batches():
         run = model.run(batch, watched if columns else ())
         assert run.predicted is not None
-        variances = _variances(model, batch, channels)[:, first:]
+        variances, live = _variances(model, batch, channels)[:, first:], torch.ones(1).bool()
+        if run.stop_times is not None:  # only whole periods are tested
+            live = (run.times[first + 1 :] <= run.stop_times[:, None] + 1e-6 * data.dt)[..., None]
         mean, square = run.expect.real[:, first:-1].tensor_split(2, -1)
-        excess += (efficiencies * variances * (square - mean**2)).sum((0, 1))
+        excess += (efficiencies * variances * (square - mean**2) * live).sum((0, 1))
         units = torch.ones_like(run.records[:, first:])
         units[..., columns] = torch.where(variances > 0, variances, torch.inf).sqrt()
+        units = torch.where(live, units, torch.nan)
         residuals.append(((run.records - run.predicted)[:, first:] / units).numpy())
         signal.append((run.predicted[:, first:] / units).numpy())
     return np.concatenate(residuals), np.concatenate(signal), excess.numpy()
@@ -228,26 +306,27 @@ def _coarseness(system: System, dt: float) -> float:
 
 def _mean_of(products: Array, unit: float = 1.0) -> tuple[float, float]:
     """The mean of terms that are uncorrelated under a right model, and its standard error."""
-    size = products.size * unit or 1.0
-    return float(products.sum() / size), float(np.sqrt(np.square(products).sum()) / size)
+    size = _count(products) * unit or 1.0
+    return float(np.nansum(products) / size), float(np.sqrt(np.nansum(products**2)) / size)
 
 
 def _column(title: str, kind: str, innovations: Array, signal: Array, excess: float) -> ColumnCheck:
     """`excess` is the mean ε, or the coarseness of counts. The tests allow for its size."""
-    room, centred = abs(excess), innovations - innovations.mean()
-    variance, (mean, error) = float(np.square(centred).mean()), _mean_of(innovations)
+    room, centred = abs(excess), innovations - np.nanmean(innovations)
+    count = _count(centred)
+    variance, (mean, error) = float(np.nanmean(centred**2)), _mean_of(innovations)
     if kind == "homodyne":
-        spread = Statistic(variance, (2 / centred.size) ** 0.5, *sorted([1, 1 + excess]))
+        spread = Statistic(variance, (2 / count) ** 0.5, *sorted([1, 1 + excess]))
         tests = {"mean": Statistic(mean, error), "variance": spread}
     else:
         # Their own spread would be far too small if no click came.
-        slack, variance = room * float(signal.mean()), 1.0
-        tests = {"mean": Statistic(mean, centred.size**-0.5, -slack, slack)}
+        slack, variance = room * float(np.nanmean(signal)), 1.0
+        tests = {"mean": Statistic(mean, count**-0.5, -slack, slack)}
     lags = range(1, min(_LAGS, centred.shape[1] // 2) + 1)
     found = np.array([_mean_of(centred[:, k:] * centred[:, :-k], variance) for k in lags])
     found = found.reshape(-1, 2).T
     # Rare clicks make a product's own spread a poor guide to its error.
-    found[1] = np.maximum(found[1], [centred[:, k:].size ** -0.5 for k in lags])
+    found[1] = np.maximum(found[1], [_count(centred[:, k:]) ** -0.5 for k in lags])
     if len(lags):
         worst = int(np.argmax(np.abs(found[0]) / found[1]))
         value, error = found[:, worst].tolist()
@@ -255,10 +334,10 @@ def _column(title: str, kind: str, innovations: Array, signal: Array, excess: fl
         tests[f"autocorrelation at lag {worst + 1}"] = Statistic(
             value, error, -(room**2), room**2, sigmas
         )
-    if (size := float(signal.std())) > 1e-6 and variance:
+    if (size := float(np.nanstd(signal))) > 1e-6 and variance:
         scale = size * variance**0.5
-        value, error = _mean_of(centred * (signal - signal.mean()), scale)
-        error = error if kind == "homodyne" else max(error, centred.size**-0.5)
+        value, error = _mean_of(centred * (signal - np.nanmean(signal)), scale)
+        error = error if kind == "homodyne" else max(error, count**-0.5)
         tests[_FOLLOWING] = Statistic(value, error, -room * size, room * size)
     return ColumnCheck(title, kind, tests, innovations, signal, found)
 
@@ -289,7 +368,7 @@ def _findings(column: ColumnCheck, has_detector: bool) -> list[str]:
                 + ("the model lacks some motion, a drift or a memory" if slow else cause)
             )
         else:
-            ratio = 1 + value * float(column.innovations.std() / column.signal.std())
+            ratio = 1 + value * float(np.nanstd(column.innovations) / np.nanstd(column.signal))
             findings.append(
                 f"{title} follows its predicted signal with a factor of {ratio:.2f}, not 1: the "
                 "efficiency is off, or the model's motion is"
@@ -314,8 +393,8 @@ def _cross_talk(columns: list[ColumnCheck], excess: list[float]) -> list[str]:
     findings, room = [], max(map(abs, excess), default=0.0)
     for place, first in enumerate(columns):
         for second in columns[place + 1 :]:
-            a, b = (c.innovations - c.innovations.mean() for c in (first, second))
-            test = Statistic(*_mean_of(a * b, float(a.std() * b.std())), -room, room)
+            a, b = (c.innovations - np.nanmean(c.innovations) for c in (first, second))
+            test = Statistic(*_mean_of(a * b, float(np.nanstd(a) * np.nanstd(b))), -room, room)
             if not test.passed:
                 findings.append(
                     f"the noises of {first.title} and {second.title} have a correlation of "
@@ -330,9 +409,9 @@ def _window_squares(residuals: Array, variances: Array, slack: Array, groups: np
     starts = [window[0] for window in np.array_split(periods, min(_WINDOWS, len(periods)))]
 
     def summed(values: Array) -> Array:
-        totals = [values[groups == group].sum(0) for group in np.unique(groups)]
+        totals = [np.nansum(values[groups == group], 0) for group in np.unique(groups)]
         return np.add.reduceat(np.array(totals), starts, 1)
 
     beyond = np.maximum(np.abs(summed(residuals)) - summed(slack), 0)
-    squares: Array = beyond**2 / np.maximum(summed(variances), 1e-9)
-    return squares
+    squares = beyond**2 / np.maximum(summed(variances), 1e-9)
+    return np.where(summed(1 + 0 * residuals) > 0, squares, np.nan)

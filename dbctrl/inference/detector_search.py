@@ -45,6 +45,11 @@ def search_with_detector(likelihood: Likelihood, guess: Array) -> tuple[Maximum,
     data, columns = likelihood.data, homodyne_columns(likelihood.system(guess))
     if not columns:
         raise InputError("the system has no homodyne channel; leave detector out of the fit")
+    if likelihood.system(guess).stops:
+        raise InputError(
+            "a detector cannot be fitted on a system with a stop; fit it on shots of full length, "
+            "with no stop in the task, and then give the task that detector"
+        )
     if data.shots * data.periods < _FEWEST * len(columns):
         raise InputError(
             f"{data.shots * data.periods} samples are too few to fit a detector; take thousands"

@@ -12,6 +12,10 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.errors import InputError, warn
+from dbctrl.inference.timing import Policies, Timing, timing_of
+from dbctrl.loop.plant import Plant
+from dbctrl.loop.replay import ONE_WAIT, split_sample
+from dbctrl.loop.stopped import Shots, padded, with_stops, without_gaps
 from dbctrl.loop.substeps.choice import StepChoice, Substeps, as_substeps, ranges_of
 from dbctrl.loop.substeps.motion import Span
 from dbctrl.model.convert import as_number, as_states, as_tensor
@@ -27,6 +31,7 @@ from dbctrl.records.reading import Records, as_stored, check_samples
 
 _SAMPLES_AT_ONCE = 2**20
 _LONGEST_WAIT = 10**6  # periods before the first sample
+_STRAY = 5.0  # −log of the chance that rounding on the hardware moves a shot's stop
 _FEWEST_SHOTS = 16  # the kernels take this many for the price of one
 
 
@@ -35,6 +40,8 @@ class Experiment:
     """`starts` and `amplitudes` have one row for each shot, or one for all.
 
     The first sample begins `wait` after the start, and `earlier` are the amplitudes until then.
+    `timing` says where the amplitudes come from. Shots that came with different `lengths` are
+    filled up with zeros, and `strays` of them end elsewhere than that timing would have it.
     """
 
     stored: Float[Tensor, "shot period column"]
@@ -45,6 +52,22 @@ class Experiment:
     time_unit: str | None = None
     wait: float = 0.0
     earlier: Float[Tensor, "#shot _ control"] | None = None
+    timing: Timing = Timing()
+    lengths: Tensor | None = None
+    strays: tuple[int, int] = (0, 0)  # it would stop them earlier, and later
+
+    def timed(self, timing: Timing, system: System) -> "Experiment":
+        """With the amplitudes of another timing."""
+        applied, strays = timing.amplitudes(self.stored, system), (0, 0)
+        if system.stops:
+            applied, off = with_stops(system, self.dt, Shots(self.stored, self.lengths, applied))
+            strays = (int(off[0].sum()), int(off[1].sum()))
+        return replace(self, amplitudes=applied, timing=timing, strays=strays)
+
+    @property
+    def handicap(self) -> float:
+        """What speaks against the timing before any replay, as a log-likelihood."""
+        return self.timing.handicap + _STRAY * sum(self.strays) * bool(self.timing.policies)
 
     @property
     def shots(self) -> int:
@@ -98,13 +121,15 @@ def checked_experiment(
     usual_period: float | None,
     has_detector: bool,
     names: Names | None = None,
+    plant: Plant | None = None,
+    policy: Policies | None = None,
 ) -> Experiment:
     """The period is `dt`, else the file's, else `usual_period`. Columns are matched to `names`."""
     if isinstance(given, str | Path):
         raise InputError(f"records={given!r} is a path; pass dbctrl.read_records({given!r})")
-    file = _as_records(given, "records", names)
+    file = _as_records(given, "records", names, ragged := bool(system.stops))
     if amplitudes is not None:
-        other = _as_records(amplitudes, "amplitudes", names and Names(names.controls))
+        other = _as_records(amplitudes, "amplitudes", names and Names(names.controls), ragged)
         file = with_amplitudes(file, other, "the amplitudes")
     file = file if names is None else matched(file, names, system.record_width)
     if dt is not None and file.dt is not None and not math.isclose(dt, file.dt, rel_tol=1e-3):
@@ -114,7 +139,10 @@ def checked_experiment(
         dt = _in_the_tasks_unit(file.dt, usual_period)
         unit = unit if math.isclose(dt, file.dt, rel_tol=1e-3) else None
     dt = as_number((file.dt or usual_period) if dt is None else dt, "dt")
-    stored = _series(file.values, "records", system.record_width, "columns in its record")
+    if trouble := split_sample(system, dt):
+        raise InputError(f"{trouble}, so these records have no likelihood here; {ONE_WAIT}")
+    values, lengths, logged = without_gaps(system, file.values, file.amplitudes)
+    stored = _series(values, "records", system.record_width, "columns in its record")
     check_samples(replace(file, values=stored, dt=dt), system)
     shots, periods = stored.shape[:2]
     starts = as_states(start, "start", system.dimension).detach()
@@ -124,8 +152,8 @@ def checked_experiment(
             "for all, or one for each"
         )
     applied = None
-    if file.amplitudes is not None:
-        applied = _series(file.amplitudes, "amplitudes", len(system.controls), "controls")
+    if logged is not None:
+        applied = _series(logged, "amplitudes", len(system.controls), "controls")
         if applied.shape[:2] not in ((shots, periods), (1, periods)):
             raise InputError(
                 f"amplitudes have shape {list(applied.shape)} but the records hold {shots} "
@@ -134,7 +162,19 @@ def checked_experiment(
     warn_if_late(file, dt)
     wait = as_number(file.start_time or 0, "start_time", allow_zero=True) * dt / (file.dt or dt)
     earlier = _before_the_records(file, system, wait / dt)
-    return Experiment(stored, dt, starts, applied, file.channels, unit, wait, earlier)
+    if wait and policy is not None:
+        raise InputError(
+            "the records begin after their start, so they lack samples that the policy saw; pass "
+            "the amplitudes in its place"
+        )
+    data = Experiment(stored, dt, starts, None, file.channels, unit, wait, earlier, lengths=lengths)
+    data = data.timed(replace(timing_of(plant, policy, shots, dt), log=applied), system)
+    if data.strays[0] and policy is None:
+        warn(
+            f"{data.strays[0]:,} shots have samples after their amplitudes have asked for a stop, "
+            "and are taken to go on; if those samples are no data, set them to NaN"
+        )
+    return data
 
 
 def warn_of_unordered_starts(given: Records | RealLike, data: Experiment) -> None:
@@ -142,7 +182,7 @@ def warn_of_unordered_starts(given: Records | RealLike, data: Experiment) -> Non
         shot_order(given.shots, data.shots, (), len(data.starts), "the starts")
 
 
-def _as_records(given: Any, name: str, names: Names | None) -> Records:
+def _as_records(given: Any, name: str, names: Names | None, ragged: bool) -> Records:
     """An array is taken by position, unless it names its axes or its columns, as xarray does."""
     columns = [column for column in getattr(given, "columns", ()) if isinstance(column, str)]
     axes = [*getattr(given, "dims", ()), *getattr(getattr(given, "index", ()), "names", ())]
@@ -151,9 +191,11 @@ def _as_records(given: Any, name: str, names: Names | None) -> Records:
         or any(map(role_of, columns))
         or any(map(axis_role, map(str, axes)))
     ):
-        return as_stored(read_series(given, known=names))
+        return as_stored(read_series(given, known=names, ragged=ragged))
     file = given if isinstance(given, Records) else Records(given, None, tuple(columns))
-    values = _real(file.values, name)
+    values = padded(file.values) if ragged else file.values
+    if not (ragged and isinstance(values, Tensor) and values.isnan().any()):
+        values = _real(values, name)
     return replace(file, values=values[None] if values.ndim == 2 else values)
 
 
@@ -164,10 +206,10 @@ def _before_the_records(file: Records, system: System, periods: float) -> Tensor
         raise InputError(
             f"the records begin {periods:.3g} periods after their start; check time_zero="
         )
-    if system.operations and abs(periods - count) > ON_TIME:
+    if system.cycle and abs(periods - count) > ON_TIME:
         raise InputError(
             f"the records begin {periods:.3g} periods after their start, but gates and "
-            "measurements come at the ends of whole periods; choose another time_zero="
+            "measurements have their places in whole periods; choose another time_zero="
         )
     if not periods or file.amplitudes is None:
         return None
@@ -207,6 +249,11 @@ def _real(values: RealLike, name: str) -> Tensor:
         return values.detach().contiguous()
     if any(map(np.ma.is_masked, values if isinstance(values, list | tuple) else [values])):
         raise InputError(f"{name} have masked values, which are no data; remove their trajectories")
+    if isinstance(values, list | tuple) and len({np.shape(shot)[:1] for shot in values}) > 1:
+        raise InputError(
+            f"{name} hold shots of different lengths, but the system has no stop; cut all to one "
+            "length, or give it its stop"
+        )
     series = as_tensor(values, name).detach()
     if series.imag.any():
         raise InputError(f"{name} are complex; pass real values, with a column for each quadrature")

@@ -129,7 +129,10 @@ class Filter:
             runs.append(run)
         if self.detector is None:
             return runs[0]
-        jacobian = (data.periods - order) * torch.linalg.slogdet(self.detector.gain)[1]
+        sampled: Tensor | int = data.periods
+        if (stops := runs[-1].stop_times) is not None:
+            sampled = ((stops - data.wait) / data.dt - ON_TIME).ceil().clamp(order, data.periods)
+        jacobian = (sampled - order) * torch.linalg.slogdet(self.detector.gain)[1]
         parts = [cast(Tensor, run.log_likelihood) for run in runs[bool(order) :]]
         likelihood = torch.stack(parts).sum(0) - jacobian
         # Each piece saves its two ends: the start is the last one's end, which may be off the grid.

@@ -1,5 +1,6 @@
 """Finding a system's parameters from measured records, by maximum likelihood."""
 
+import functools
 import inspect
 import itertools
 import math
@@ -24,6 +25,15 @@ from dbctrl.inference.filtering import Filter
 from dbctrl.inference.fitted import Fit
 from dbctrl.inference.likelihood import Likelihood, on_trial
 from dbctrl.inference.maximum import AS_GOOD, Curvature, Maximum, moved
+from dbctrl.inference.timing import Policies
+from dbctrl.inference.timing_search import (
+    DELAY,
+    SHIFT,
+    Timed,
+    expecting_a_shift,
+    search_with_timing,
+    timing_values,
+)
 from dbctrl.inference.wiring import FAR_BETTER, rewired, rewirings
 from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.model.system import System, require_system
@@ -31,7 +41,7 @@ from dbctrl.model.types import ArrayLike, RealLike
 from dbctrl.records.matching import names_of
 from dbctrl.records.noise import TOLERANCE
 from dbctrl.records.reading import Records, check_records
-from dbctrl.records.series import Array
+from dbctrl.records.series import Array, shortest_decimal
 from dbctrl.tasks.language.files import load_task
 from dbctrl.tasks.language.keys import parameter_names, unused_parameters
 from dbctrl.tasks.language.schema import resolve
@@ -54,6 +64,7 @@ def fit(
     *,
     dt: float | None = None,
     amplitudes: Records | RealLike | None = None,
+    policy: Policies | None = None,
     start: ArrayLike | None = None,
     substeps: Substeps = "auto",
     solver: str = "kraus",
@@ -68,7 +79,9 @@ def fit(
 
         x_k − offset = Σ_j memory_j (x_(k−j) − offset) + gain y_k
 
-    That needs no first guess, and finds the number of terms j by itself.
+    That needs no first guess, and finds the number of terms j by itself. "delay" fits the
+    loop's delay, and "shift" the time by which the amplitudes acted later than they were logged.
+    Both are whole periods.
 
     Args:
         model: a task with named parameters, or whatever `load_task` takes; or a function that
@@ -80,6 +93,8 @@ def fit(
         dt: the records' period; by default the file's, or else the task's.
         amplitudes: those applied, [trajectory, period, control], or another file from
             `read_records`; by default the records' own.
+        policy: the controller that ran, from which the amplitudes follow; or several, as a list of
+            (controller, its number of shots).
         start: the state in which every record begins, or one for each; by default the task's.
         substeps: as for `replay`. All replays of a search share one number.
         solver: likewise.
@@ -92,14 +107,40 @@ def fit(
         >>> round(float(found.detector.gain), 3), round(float(found.detector.offset), 3)
         (-0.02, 0.3)
     """
+    given = (dt, amplitudes, policy, start, substeps, solver, progress)
+    found = fitted(model, records, parameters, *given)
+    assert found.check is not None
+    if notes := [*found.doubts, *found.check.findings]:
+        warn(";\n".join(notes))
+    return found
+
+
+def fitted(
+    model: TaskLike | Callable[..., System],
+    records: Records | RealLike,
+    parameters: Sequence[str] | Mapping[str, float | None] | str,
+    dt: float | None = None,
+    amplitudes: Records | RealLike | None = None,
+    policy: Policies | None = None,
+    start: ArrayLike | None = None,
+    substeps: Substeps = "auto",
+    solver: str = "kraus",
+    progress: bool | None = None,
+    strict: bool = True,
+) -> Fit:
+    """`fit` with no warning. Unless it is `strict`, it bears parameters that are not determined."""
     guesses, task, spec = _guesses(parameters), None, None
     if callable(model):
         wants_detector = _takes_detector(guesses, _named_arguments(model))
+        timed = _takes_timing(guesses, _named_arguments(model))
         build = _checked_function(model, guesses, start)
     else:
         task = model if isinstance(model, Task) else load_task(model)
         described = spec = task_spec(task)
         wants_detector = _takes_detector(guesses, parameter_names(spec))
+        if (delay := guesses.get(DELAY)) is not None:
+            task = build_task(override(spec, {DELAY: delay}))
+        timed = _takes_timing(guesses, parameter_names(spec))
         guesses = _task_guesses(spec, guesses, start is None)
 
         def build(values: Mapping[str, Tensor]) -> System:
@@ -116,8 +157,11 @@ def fit(
     assert start is not None
     period, is_raw = None if task is None else task.period, wants_detector or known is not None
     names = names_of(task or system)
-    data = checked_experiment(records, system, start, amplitudes, dt, period, is_raw, names)
+    data = checked_experiment(
+        records, system, start, amplitudes, dt, period, is_raw, names, task, policy
+    )
     warn_of_unordered_starts(records, data)
+    data = _to_be_timed(data, timed, system)
 
     hidden = stages.is_shown() or None if progress is None else not progress
     with (
@@ -133,19 +177,27 @@ def fit(
         with on_trial():
             count = data.substeps(system, substeps)
         likelihood = Likelihood(build, list(guesses), data, count, solver, tick, known)
-        best, signs = _searched(likelihood, guess, wants_detector)
+
+        def search(likelihood: Likelihood, guess: Array) -> Timed:
+            one = functools.partial(_searched, detector=wants_detector)
+            if SHIFT in timed or (timed and policy is not None):
+                return search_with_timing(one, likelihood, guess, wants_detector)
+            return Timed(*one(likelihood, guess), {data.timing: 0.0})
+
+        if not wants_detector:
+            _check_noise(likelihood, guess)
+        if timed == [SHIFT] and not wants_detector:
+            likelihood = expecting_a_shift(likelihood, guess)
+        best, signs, heights = search(likelihood, guess)
         needed = data.substeps(best.likelihood.system(best.point), substeps)
         if needed > _MORE_SUBSTEPS * count:  # the system is faster than its first guess
-            finer, nearer = replace(likelihood, substeps=needed), best.point[: len(guess)]
-            best, signs = _searched(finer, nearer, wants_detector)
+            finer = replace(likelihood, substeps=needed, data=best.likelihood.data)
+            best, signs, heights = search(finer, best.point[: len(guess)])
         if spec is not None and "T2" in guesses:
             best = _within_twice_t1(best, resolve(spec).numbers().get("T1", math.inf))
         stage.name = "finding the errors"
-        found = _concluded(best, signs, spec)
-    assert found.check is not None
-    if notes := [*found.doubts, *found.check.findings]:
-        warn(";\n".join(notes))
-    return found
+        times, doubts = timing_values(Timed(best, signs, heights), timed) if timed else ({}, [])
+        return _concluded(best, signs + doubts, spec, times, strict)
 
 
 def check_model(
@@ -154,6 +206,7 @@ def check_model(
     *,
     dt: float | None = None,
     amplitudes: Records | RealLike | None = None,
+    policy: Policies | None = None,
     start: ArrayLike | None = None,
     substeps: Substeps = "auto",
 ) -> ModelCheck:
@@ -168,7 +221,7 @@ def check_model(
     start, is_raw = task.start if start is None else start, task.detector is not None
     timing = (dt, task.period)
     data = checked_experiment(
-        records, task.system, start, amplitudes, *timing, is_raw, names_of(task)
+        records, task.system, start, amplitudes, *timing, is_raw, names_of(task), task, policy
     )
     warn_of_unordered_starts(records, data)
     return checked_model(
@@ -183,7 +236,6 @@ def _searched(likelihood: Likelihood, guess: Array, detector: bool) -> tuple[Max
         if best.explore() and best.height > height + AS_GOOD:  # the detector's signs may turn too
             return search_with_detector(likelihood, best.point[: len(guess)])
         return best, signs
-    _check_noise(likelihood, guess)
     best = Maximum(likelihood, guess)
     best.search()
     if best.explore():
@@ -232,14 +284,21 @@ def _crossed_wires(best: Maximum, guess: Array) -> list[str]:
     ]
 
 
-def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) -> Fit:
+def _concluded(
+    best: Maximum,
+    signs: list[str],
+    spec: Mapping[str, Any] | None,
+    times: Mapping[str, Array],
+    strict: bool,
+) -> Fit:
+    """`times` are the value and the error of the delay and of the shift, if they were fitted."""
     likelihood, point, curvature = best.likelihood, best.point, best.curvature()
     names, doubts = likelihood.parameters, [*curvature.doubts, *signs]
     for group in curvature.inseparable:
         trouble = "cannot tell apart" if len(group) > 1 else "do not determine"
         listed, own = " and ".join(group), [name for name in group if name in names]
         remedy = f"leave {own[-1]} out of the fit" if own else "change the drive"
-        if likelihood.calibration is None:
+        if likelihood.calibration is None and strict:
             raise InputError(
                 f"the records {trouble} {listed} (the search ended at {best.listed(point)}); "
                 f"{remedy}, or start nearer"
@@ -248,7 +307,11 @@ def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) 
     doubts += best.free_signs(curvature.covariance) + best.other_maxima(curvature.covariance)
     with torch.no_grad():
         model = likelihood.filter(point)
-    check = checked_model(model, likelihood.data)
+    data, changes = likelihood.data, dict[str, Any]()
+    if DELAY in times and (plant := data.timing.plant) is not None:
+        changes[DELAY] = shortest_decimal(round(times[DELAY][0] / data.dt) * plant.period)
+        data = replace(data, timing=replace(data.timing, plant=replace(plant, **changes)))
+    check = checked_model(model, data)
     shift = curvature.covariance @ likelihood.next_order(point, check.excess)
     count, unknown = len(names), {name for group in curvature.inseparable for name in group}
     covariance, bias = curvature.covariance[:count, :count].copy(), np.abs(shift[:count])
@@ -260,15 +323,18 @@ def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) 
 
     task = None
     if spec is not None:
-        changes: dict[str, Any] = named(point)
+        changes |= named(point)
         if likelihood.calibration is not None and model.detector is not None:
             changes |= _with_detector(build_task(spec), model.detector, likelihood.data, doubts)
         task = build_task(override(spec, changes))
+    errors = {name: float(time[1]) for name, time in times.items()}
     return Fit(
-        values=named(point),
-        errors=named(np.sqrt(covariance.diagonal() + bias**2)),
-        sampling_errors=named(bias),
-        covariance=torch.from_numpy(covariance),
+        values=named(point) | {name: shortest_decimal(t[0]) for name, t in times.items()},
+        errors=named(np.sqrt(covariance.diagonal() + bias**2)) | errors,
+        sampling_errors=named(bias) | dict.fromkeys(times, 0.0),
+        covariance=torch.block_diag(
+            torch.from_numpy(covariance), torch.tensor([*errors.values()]).double().square().diag()
+        ),
         log_likelihood=best.height,
         misfit=check.misfit,
         system=model.system,
@@ -277,7 +343,9 @@ def _concluded(best: Maximum, signs: list[str], spec: Mapping[str, Any] | None) 
         detector_errors=_detector_errors(likelihood, point, curvature, shift),
         check=check,
         doubts=tuple(doubts),
-        _source=(model, likelihood.data),
+        _source=(model, data),
+        _timed=tuple(times),
+        _equals=[named(other) for other in best.equals(curvature.covariance)],
     )
 
 
@@ -333,6 +401,26 @@ def _takes_detector(guesses: Guesses, own_names: Sequence[str]) -> bool:
     if guesses.pop(DETECTOR) is not None:
         raise InputError("the detector takes no first guess; name it alone, or with None")
     return True
+
+
+def _takes_timing(guesses: Guesses, own_names: Sequence[str]) -> list[str]:
+    """Likewise for "delay" and "shift"."""
+    names = [name for name in guesses if name in (DELAY, SHIFT) and name not in own_names]
+    for name in names:
+        del guesses[name]
+    return names
+
+
+def _to_be_timed(data: Experiment, names: Sequence[str], system: System) -> Experiment:
+    """A log's own shift needs no policy, unless that is to tell the delay too."""
+    timing = data.timing
+    if SHIFT in names and timing.log is None:
+        raise InputError("shift is that of logged amplitudes; pass them, or fit delay instead")
+    if DELAY in names and timing.log is None and not timing.policies:
+        raise InputError("to fit the delay, pass the policy that ran, or the amplitudes")
+    if list(names) == [SHIFT] and timing.policies:
+        return data.timed(replace(timing, policies=(), delay=0), system)
+    return data
 
 
 def _named_arguments(function: Callable[..., System]) -> list[str]:

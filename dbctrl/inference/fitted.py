@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from dbctrl.inference.checks import ModelCheck, checked_model
 from dbctrl.inference.experiment import Experiment, checked_experiment
 from dbctrl.inference.filtering import Filter, homodyne_columns
 from dbctrl.inference.likelihood import on_trial
+from dbctrl.inference.timing import Policies, periods_of
 from dbctrl.loop.run import Run
 from dbctrl.model.system import System
 from dbctrl.model.types import ArrayLike, Operators, RealLike
@@ -71,6 +73,8 @@ class Fit:
     check: ModelCheck | None = field(default=None, repr=False)
     doubts: tuple[str, ...] = field(default=(), repr=False)
     _source: tuple[Filter, Experiment] | None = field(default=None, repr=False)
+    _timed: tuple[str, ...] = field(default=(), repr=False)  # the values that are whole periods
+    _equals: Sequence[dict[str, float]] = field(default=(), repr=False)  # other maxima, as high
 
     def rows(self) -> list[list[str]]:
         """Each parameter, its value, and its statistical and sampling errors."""
@@ -78,7 +82,11 @@ class Fit:
         for name, variance in zip(self.values, self.covariance.diagonal().tolist(), strict=True):
             parts = [f"{error:.2g}" for error in (variance**0.5, self.sampling_errors[name])]
             parts = parts if math.isfinite(variance) else ["", ""]
-            rows.append([name, _shown(self.values[name], self.errors[name]), *parts])
+            shown = _shown(self.values[name], self.errors[name])
+            if name in self._timed and self._source is not None:
+                periods = periods_of(round(self.values[name] / self._source[1].dt))
+                shown = f"{shown if variance else format(self.values[name], 'g')} ({periods})"
+            rows.append([name, shown, *parts])
         return rows
 
     def detector_rows(self, lags: int = MAX_ORDER) -> list[list[str]]:
@@ -122,6 +130,7 @@ class Fit:
         *,
         start: ArrayLike | None = None,
         amplitudes: Records | RealLike | None = None,
+        policy: Policies | None = None,
         save_every: int = 1,
         save_states: bool = False,
         progress: bool | None = None,
@@ -134,6 +143,7 @@ class Fit:
         Args:
             records: [trajectory, period, channel], taken as those that were fitted.
             start: one state, or one for each shot; by default the fit's.
+            amplitudes: as they were logged; a fitted shift is applied to them.
         """
         assert self._source is not None
         model, fitted = self._source
@@ -141,9 +151,8 @@ class Fit:
         has_detector, names = self.detector is not None, names_of(self.task or self.system)
         if not any(names.channels):  # then they follow those that were fitted
             names = names._replace(channels=fitted.channels)
-        data = checked_experiment(
-            records, self.system, given, amplitudes, None, fitted.dt, has_detector, names
-        )
+        known = (None, fitted.dt, has_detector, names, fitted.timing.plant, policy)
+        data = checked_experiment(records, self.system, given, amplitudes, *known)
         is_fitted = torch.equal(data.stored, fitted.stored)
         if start is None and len(fitted.starts) > 1:
             if not is_fitted:
@@ -151,8 +160,17 @@ class Fit:
                     "each fitted shot had a start of its own; pass start= for these too"
                 )
             data = replace(data, starts=fitted.starts)
-        if is_fitted and data.amplitudes is None:
-            data = replace(data, amplitudes=fitted.amplitudes, earlier=fitted.earlier)
+        ours, theirs = data.timing, fitted.timing
+        if is_fitted and policy is None and (ours.log is None or theirs.policies):
+            data = replace(
+                data, amplitudes=fitted.amplitudes, earlier=fitted.earlier, timing=theirs
+            )
+        elif bool(ours.policies) == bool(theirs.policies):
+            data = data.timed(replace(theirs, policies=ours.policies, log=ours.log), self.system)
+        elif "shift" in self._timed and not ours.policies:
+            data = data.timed(
+                replace(ours, shift=round(self.values["shift"] / data.dt)), self.system
+            )
         run = model.run(data, observables, save_every, save_states, progress)
         with on_trial():
             findings = checked_model(model, data).findings

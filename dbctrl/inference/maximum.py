@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -95,6 +95,15 @@ class Maximum:
             if self.point is start or len(axes) < 2:
                 break
         return self.point is not before
+
+    def climbed_on(self, likelihood: Likelihood) -> "Maximum":
+        """The nearest maximum of another likelihood of the same coordinates."""
+        other = copy.copy(self)
+        other.likelihood, other.rivals = likelihood, []
+        other.height = other.height_at(other.point)
+        if math.isfinite(other.height):
+            other._climb()
+        return other
 
     def _moves_no_rate(self, index: int) -> bool:
         """As a drive's power does, which is positive but has side maxima."""
@@ -223,6 +232,8 @@ class Maximum:
         return np.maximum(self._scales, np.abs(self.point))
 
     def _climb(self) -> None:
+        if not len(self.point):
+            return
         if ((self.point < self._low) | (self.point > self._high)).any():  # a scan has leapt a gap
             self._find_ranges()
         origin, level, widths = self.point, self.height, self._widths()
@@ -272,7 +283,7 @@ class Maximum:
         free = np.outer(~held, ~held)
         information = np.where(free, information + information.T, 0) / 2 + np.diag(held * 1.0)
         sizes, directions = np.linalg.eigh(information)
-        reach = np.abs(directions * (widths / self._sizes())[:, None]).max(0)
+        reach = np.abs(directions * (widths / self._sizes())[:, None]).max(0, initial=0)
         shallow = _SHALLOW if self.likelihood.calibration else 0
         flat = (sizes < _FLAT) | (sizes < np.minimum(shallow, reach**2))  # an error above the value
         inverse = directions[:, ~flat] / sizes[~flat] @ directions[:, ~flat].T
@@ -304,16 +315,20 @@ class Maximum:
             if self.height_at(moved(self.point, index, -value)) > self.height - AS_GOOD
         ]
 
-    def other_maxima(self, covariance: Array) -> list[str]:
+    def equals(self, covariance: Array) -> Iterator[Array]:
+        """Maxima that are about as high, and differ by more than signs; the highest first."""
         errors = np.sqrt(covariance.diagonal())
         for point, height in sorted(self.rivals, key=lambda rival: -rival[1]):
             apart = np.abs(np.abs(point) - np.abs(self.point)) > 3 * errors
             if height > self.height - AS_GOOD and apart[: len(self.likelihood.parameters)].any():
-                return [
-                    f"the records have a second maximum, about as high, at {self.listed(point)}; "
-                    "tell the two apart by records at other times"
-                ]
-        return []
+                yield point
+
+    def other_maxima(self, covariance: Array) -> list[str]:
+        return [
+            f"the records have a second maximum, about as high, at {self.listed(point)}; "
+            "tell the two apart by records at other times"
+            for point in self.equals(covariance)
+        ][:1]
 
 
 def scanned(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from dbctrl.detection.kinds import detections
+from dbctrl.errors import warn
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables, StateFunction
 from dbctrl.loop.plant import Span
@@ -19,16 +20,31 @@ from dbctrl.loop.start import (
     starting_states,
     with_arrays_read,
 )
+from dbctrl.loop.stopped import Shots, with_stops, without_gaps
 from dbctrl.loop.substeps.choice import Obeyed, StepChoice, Substeps, ranges_of
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
 from dbctrl.model.operators import projector
 from dbctrl.model.system import System, require_system
+from dbctrl.model.timing import Evolution
 from dbctrl.model.types import ArrayLike, Operators, RealLike
 from dbctrl.solvers.binned import largest_counts, most_counts
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.spec import RunSpec
+
+ONE_WAIT = "let one wait last the whole period, or make each part a period of its own"
+
+
+def split_sample(system: System, dt: float) -> str | None:
+    """In words, if a homodyne sample spans several waits. A replay shares it among them."""
+    waits = sum(isinstance(stage, Evolution) for stage in system.stages(dt))
+    if waits < 2 or len(system.monitored) == len(system.counted):
+        return None
+    return (
+        f"a period evolves in {waits} separate waits, and a homodyne sample does not say how much "
+        "of it came in each"
+    )
 
 
 @eager
@@ -56,7 +72,8 @@ def replay(
     and outcomes. The other arguments are `simulate`'s.
 
     Args:
-        records: as in `Run`, [trajectory, period, column].
+        records: as in `Run`, [trajectory, period, column]. Shots that a `Stop` has ended may be
+            shorter, in a list, or filled up with NaN; so may their amplitudes.
         amplitudes: those applied, [trajectory, period, control]; one trajectory's serve for all.
         substeps: integration steps in a period, among which an increment is shared evenly.
             A count is summed over the steps in which its clicks may have come, so with more than
@@ -74,11 +91,13 @@ def replay(
     agreed_dims(system=system, state=state, observables=observables)
     dt = as_number(dt, "dt")
     columns = "channels with efficiency above 0" + " and measurements" * bool(system.operations)
+    records, lengths, amplitudes = without_gaps(system, records, amplitudes)
     records = as_series(records, "records", system.record_width, columns)
     for place, column in enumerate(detections(system, dt)):
         column.check(records[..., place].detach(), f"column {place} of the records")
     batch, periods, _ = records.shape
     mark, substeps = bookmark_of(state, system, dt, substeps, start_time)
+    is_obeyed, sums_clicks = isinstance(substeps, Obeyed), getattr(substeps, "sums_clicks", True)
     span = Span(dt, periods, mark.periods, mark.start_time)
     wanted = saved_periods(save_at, as_count(save_every, "save_every"), span)
     system = with_arrays_read(system, span, mark, batch)
@@ -86,8 +105,11 @@ def replay(
     watched = Observables(observables, system)
     if amplitudes is not None:
         amplitudes = as_amplitudes(amplitudes, system, batch, periods)
+    if lengths is not None or (system.stops and amplitudes is None and not is_obeyed):
+        amplitudes = with_stops(system, dt, Shots(records, lengths, amplitudes))[0]
+    if not is_obeyed and (trouble := split_sample(system, dt)):
+        warn(f"{trouble}, so the states are approximate and the likelihood is biased; {ONE_WAIT}")
     solver = usable_solver(solver)
-    is_obeyed, sums_clicks = isinstance(substeps, Obeyed), getattr(substeps, "sums_clicks", True)
     ranges = None if amplitudes is None or is_obeyed else ranges_of(amplitudes)
     clicks = max(largest_counts(system, records), default=0)
     substeps = StepChoice(system, states, span, ranges, solver, clicks).resolve(substeps)

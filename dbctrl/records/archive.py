@@ -29,6 +29,7 @@ from dbctrl.records.frame import Frame
 from dbctrl.records.names import column_names, shot_labels
 from dbctrl.records.oscilloscope import Preamble
 from dbctrl.records.series import (
+    UNLESS_STOPPED,
     Array,
     Request,
     Series,
@@ -36,6 +37,8 @@ from dbctrl.records.series import (
     find_named,
     in_periods,
     in_seconds,
+    stacked,
+    with_all_times,
 )
 from dbctrl.solvers.memory import require_memory
 
@@ -59,6 +62,7 @@ class Entry(NamedTuple):
     dtype: np.dtype[np.generic]
     load: Callable[[], np.ndarray]
     axes: tuple[str, ...] = ()  # their names, if the file has any
+    uneven: str = ""  # how its shots differ in length, if they do
 
     @classmethod
     def holding(cls, values: np.ndarray, axes: tuple[str, ...] = ()) -> "Entry":
@@ -77,8 +81,10 @@ def as_input_error(path: Path | str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def loaded(entry: Entry, source: str, path: Path | str, kind: str) -> np.ndarray:
+def loaded(entry: Entry, source: str, path: Path | str, kind: str, ragged: bool) -> np.ndarray:
     """The entry's finite numbers, as float64, or complex128 if they have imaginary parts."""
+    if entry.uneven and not ragged:
+        raise InputError(f"{entry.uneven}; cut all shots to one length, or {UNLESS_STOPPED}")
     if entry.dtype.kind not in "biufcmM":
         raise InputError(f"{source} holds {entry.dtype}; save a rectangular array of numbers")
     count = math.prod(entry.shape)
@@ -93,13 +99,17 @@ def loaded(entry: Entry, source: str, path: Path | str, kind: str) -> np.ndarray
         "a value that is marked as missing": np.ma.getmask(given),
         "a NaN, an infinity or a missing value": ~np.isfinite(values),
     }
+    if ragged:
+        values[np.ma.getmaskarray(given)] = np.nan
+        faults = {"an infinity": np.isinf(values)}
     for fault, wrong in faults.items():
         if wrong.any():
             index = [int(place) for place in np.argwhere(np.atleast_1d(wrong))[0]]
             raise InputError(
                 f"{source} has {fault} at index {index}; mend that sample, or remove its trajectory"
             )
-    return values if np.iscomplexobj(values) and values.imag.any() else values.real
+    is_complex = np.iscomplexobj(values) and values.imag[~np.isnan(values)].any()
+    return np.where(np.isnan(values), np.nan * 1j, values) if is_complex else values.real
 
 
 def stated_period(name: str, value: float) -> float | None:
@@ -163,6 +173,7 @@ class Archive:
     def __init__(self, path: Path, kind: str, entries: dict[str, Entry]) -> None:
         self.path, self.kind, self.entries = path, kind, _with_fields(entries)
         self._shots: tuple[str, ...] = ()
+        self._ragged = False
         self._texts = {
             name: self.entries.pop(name)
             for name, entry in list(self.entries.items())
@@ -170,6 +181,7 @@ class Archive:
         }
 
     def series(self, request: Request) -> Series:
+        self._ragged = request.ragged
         self._join_shots(request)
         if frame := self._long_table(request.dataset):
             alone = request.dataset in self.entries and not self._in(request.dataset)
@@ -247,7 +259,7 @@ class Archive:
         first = self._beside(main, lambda name: bool(_FIRST_TIME.fullmatch(bare_name(name))))
         firsts = None
         if times is not None:
-            times = self._times(clock or main, times, shape)
+            times = with_all_times(self._times(clock or main, times, shape))
             spacing = even_period(times, lambda _, k: f"{self.path}, {clock or main}[{k}]")
             if dt and spacing and not math.isclose(dt, spacing, rel_tol=1e-3):
                 raise InputError(
@@ -324,7 +336,7 @@ class Archive:
         return f"{self.path}, array{title} of shape {list(self.entries[name].shape)},"
 
     def _load(self, name: str) -> np.ndarray:
-        return loaded(self.entries[name], self._source(name), self.path, self.kind)
+        return loaded(self.entries[name], self._source(name), self.path, self.kind, self._ragged)
 
     def _in(self, group: str | None) -> list[str]:
         """The entries of a group or a struct, if there is one of that name."""
@@ -375,11 +387,7 @@ class Archive:
             parts = [self.entries[path] for path in paths]
             if len(parts) < 2 or len(parts[0].shape) > 2:
                 return
-            if odd := [k for k, part in enumerate(parts) if part.shape != parts[0].shape]:
-                raise InputError(
-                    f"{self._source(paths[odd[0]])} differs from the first shot's "
-                    f"{list(parts[0].shape)}; cut all shots to one length"
-                )
+            odd = [self._source(p) for p in paths if self.entries[p].shape != parts[0].shape]
             for path in paths:
                 del self.entries[path]
             joined, self._shots = paths[0], shot_numbers(paths)
@@ -387,10 +395,11 @@ class Archive:
                 title = name.split()[-1] if name else "records"
                 joined = f"{joined.rpartition('/')[0]}/{title}".lstrip("/")
             self.entries[joined] = Entry(
-                (len(parts), *parts[0].shape),
+                (len(parts), *max(part.shape for part in parts)),
                 parts[0].dtype,
-                lambda parts=parts: np.ma.stack([part.load() for part in parts]),  # type: ignore[misc]
+                lambda parts=parts: stacked([part.load() for part in parts]),  # type: ignore[misc]
                 ORDER[: len(parts[0].shape) + 1],
+                f"{odd[0]} differs from the first shot's {list(parts[0].shape)}" if odd else "",
             )
 
     def _main(self, dataset: str | None, driven: Sequence[str]) -> list[str]:
@@ -436,7 +445,7 @@ class Archive:
 
     def _scalar(self, name: str) -> float:
         value = self._load(name).ravel()
-        if len(np.unique(value)) != 1 or np.iscomplexobj(value) or value[0] <= 0:
+        if len(np.unique(value)) != 1 or np.iscomplexobj(value) or not value[0] > 0:
             raise InputError(
                 f"{self.path}: {name}={value[:3]} is no period; save a positive number"
             )

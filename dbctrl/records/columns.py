@@ -26,13 +26,17 @@ from dbctrl.records.cells import (
 from dbctrl.records.frame import Frame
 from dbctrl.records.names import column_names, shot_labels
 from dbctrl.records.series import (
+    UNLESS_STOPPED,
     Array,
     Request,
     Series,
+    at_places,
+    by_shot,
     even_period,
     find_named,
     in_periods,
     rises_evenly,
+    with_all_times,
 )
 from dbctrl.records.table import Columns, Places
 from dbctrl.records.table import Table as TextTable
@@ -48,6 +52,7 @@ _NAMES = {"time": "time", "counter": "index", "trajectory": "trajectory"}
 
 def table_series(table: Table, request: Request) -> Series:
     """A long table has a row for each sample of each shot; a wide one, a column for each shot."""
+    table.ragged = request.ragged
     source = f"{table.path}, row {table.header_row}," if table.header_row else table.path
     request = request.among([name for k, name in enumerate(table.names) if not table.is_empty(k)])
     driven = [find_named(name, table.names, source) for name in request.amplitudes]
@@ -104,7 +109,7 @@ def table_series(table: Table, request: Request) -> Series:
         parts = [part for column in group for part in _quadratures(read.values[column])]
         values = np.empty((*places.shape, len(parts)))
         for place, part in enumerate(parts):
-            values[..., place] = part[places]
+            values[..., place] = at_places(part, places)
         return values
 
     def titles(group: list[int], names: list[str]) -> tuple[str, ...]:
@@ -310,7 +315,7 @@ def _in_order(columns: list[int], names: list[str]) -> list[int]:
 
 
 def _period(table: Table, read: Columns, clock: int, places: Places) -> float | None:
-    times = read.values[clock].real[places]
+    times = with_all_times(at_places(read.values[clock].real, places))
     return even_period(times, lambda *at: f"{table.path}, row {read.rows[places[at]]}")
 
 
@@ -318,13 +323,14 @@ def _by_trajectory(table: Table, read: Columns, clock: int | None) -> Places:
     """The place among the data rows of each sample, [trajectory, period]."""
     lengths = np.bincount(read.labels)
     usual = int(np.quantile(lengths, 0.5, method="higher"))
-    if len(odd := np.flatnonzero(lengths != usual)):
+    if len(odd := np.flatnonzero(lengths != usual)) and not table.ragged:
         places = np.flatnonzero(read.labels == odd[0]).astype(np.int32)
         if clock is not None:  # The times show the very row of a gap.
             _period(table, read, clock, places[None])
         first, last = read.rows[places[[0, -1]]]
         raise InputError(
             f"{table.path}, row {first} to row {last}: this trajectory has {lengths[odd[0]]} "
-            f"samples but others have {usual}; fill the gap, or cut all to one length"
+            f"samples but others have {usual}; fill the gap, cut all to one length, or "
+            f"{UNLESS_STOPPED}"
         )
-    return np.argsort(read.labels, kind="stable").astype(np.int32).reshape(len(lengths), usual)
+    return by_shot(np.argsort(read.labels, kind="stable").astype(np.int32), lengths)

@@ -71,13 +71,14 @@ def read_series(
     fewest: int = 1,
     known: Names | None = None,
     dt: float | None = None,
+    ragged: bool = False,
 ) -> Series:
     """The numbers as they are stored. The arguments are the fields of a `Request`."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} is no decimal mark; use '.' or ','")
     chosen = (_choice(channels, "channels"), _choice(amplitudes, "amplitudes"))
     request = Request(
-        *chosen, dataset, parse_axes(axes), encoding, decimal, fewest, known or Names(), dt
+        *chosen, dataset, parse_axes(axes), encoding, decimal, fewest, known or Names(), dt, ragged
     )
     options = tuple(name for name in ("channels", "amplitudes") if getattr(request, name))
     try:
@@ -121,7 +122,11 @@ def _read(source: Source, request: Request) -> Series:
                 parts.append(_read_file(file, request))
     for warning in caught[:1] + [w for w in caught[1:] if w.category is not DbctrlWarning]:
         warnings.warn(warning.message, stacklevel=2)  # the other files mostly repeat it
-    return parts[0] if len(parts) == 1 else as_shots(parts, str(listed[0]), file_numbers(files))
+    return (
+        parts[0]
+        if len(parts) == 1
+        else as_shots(parts, str(listed[0]), file_numbers(files), request.ragged)
+    )
 
 
 def _read_file(path: Path, request: Request) -> Series:

@@ -14,7 +14,7 @@ from dbctrl.records.table import Columns
 class Frame:
     """It answers as a `Table` does. Missing values are masked, and rows count from 1."""
 
-    header_row, decimal = 0, "."
+    header_row, decimal, ragged = 0, ".", False
 
     def __init__(
         self,
@@ -74,6 +74,11 @@ class Frame:
     def _numbers(self, column: int) -> np.ndarray:
         if self.is_text(column) and not self.is_boolean(column):
             raise InputError(f"{self.path}, {self.title(column)} holds text; save it as numbers")
+        values = self._columns[column]
+        may_end = self.ragged and values.dtype.kind in "biufc" and not np.isinf(values).any()
+        if may_end and (np.ma.is_masked(values) or np.isnan(values).any()):
+            gap = np.nan * 1j if values.dtype.kind == "c" else np.nan
+            return np.ma.filled(values.astype(np.result_type(values, np.float64)), gap)
         values = self._present(column)
         if self.is_instant(column):
             return in_seconds(values)

@@ -44,7 +44,7 @@ def labber_series(file: "h5py.File", path: Path, request: Request) -> Series:
         logs, request = [file[first]], request.choosing(rest or None)
     reader = _from_traces if _traces(file) else _from_steps
     parts = [reader(log, path, request) for log in logs]
-    return parts[0] if len(parts) == 1 else as_shots(parts, str(path))
+    return parts[0] if len(parts) == 1 else as_shots(parts, str(path), (), request.ragged)
 
 
 def _from_traces(log: "h5py.Group", path: Path, request: Request) -> Series:
@@ -70,16 +70,15 @@ def _trace(group: "h5py.Group", name: str, path: Path) -> Entry:
     length, is_complex = min(int(lengths.max()), len(stored)), stored.shape[1] == 2
 
     def load() -> np.ndarray:
-        if lengths.min() < length:
-            raise InputError(
-                f"{path}, trace {name!r}, has shots of {lengths.min()} to {length} samples; "
-                "take all with one length"
-            )
-        values: np.ndarray = stored[:length].T
-        return values[:, 0] + 1j * values[:, 1] if is_complex else values[:, 0]
+        parts: np.ndarray = stored[:length].T
+        values = parts[:, 0] + 1j * parts[:, 1] if is_complex else parts[:, 0]
+        ended = np.broadcast_to(np.arange(length) >= lengths[:, None], values.shape)
+        return np.ma.masked_array(values, ended)
 
     kind = np.dtype(complex if is_complex else float)
-    return Entry((stored.shape[2], length), kind, load, (SHOT, TIME))
+    uneven = f"{path}, trace {name!r}, has shots of {lengths.min()} to {length} samples"
+    shape = (stored.shape[2], length)
+    return Entry(shape, kind, load, (SHOT, TIME), uneven if lengths.min() < length else "")
 
 
 def _stepped(log: "h5py.Group") -> list[str]:

@@ -26,7 +26,18 @@ from dbctrl.records.axes import (
 from dbctrl.records.cells import bare_name, role_of, stated_order, time_unit
 from dbctrl.records.missing import masked_after_unpacking
 from dbctrl.records.names import column_names, shot_labels
-from dbctrl.records.series import Array, Request, Series, even_period, find_named, in_periods
+from dbctrl.records.series import (
+    UNLESS_STOPPED,
+    Array,
+    Request,
+    Series,
+    at_places,
+    by_shot,
+    even_period,
+    find_named,
+    in_periods,
+    with_all_times,
+)
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -142,7 +153,7 @@ class _Labelled:
         def gathered(array: "DataArray") -> Array:
             mine = [roles.get(axis, CHANNEL) for axis in array.dims]
             values = arranged(self._load(array), mine)
-            return values if places is None else values[0][places]
+            return values if places is None else at_places(values[0], places)
 
         parts = [gathered(array.transpose(*first.dims)) for array in arrays]
         shots = numbered_shots([_title(array) for array in arrays]) if len(arrays) > 1 else None
@@ -175,7 +186,13 @@ class _Labelled:
             return masked_after_unpacking(array.values, array.attrs, array.encoding)
 
         entry = Entry(array.shape, array.dtype, load)
-        return loaded(entry, f"{self.path}, array {_title(array)!r},", self.path, "netCDF")
+        return loaded(
+            entry,
+            f"{self.path}, array {_title(array)!r},",
+            self.path,
+            "netCDF",
+            self.request.ragged,
+        )
 
     def _named(self, wanted: str | int) -> "DataArray":
         keys = [str(array.name) for array in self.arrays]
@@ -257,13 +274,13 @@ class _Labelled:
             warn(f"{source} sweeps {unclear}; each value was taken for a shot of its own")
         codes = [np.unique(c.values, return_inverse=True)[1] for c in settings]
         labels = np.unique(np.stack(codes, 1), axis=0, return_inverse=True)[1].ravel()
-        if len(set(lengths := np.bincount(labels).tolist())) > 1:
+        if len(set(lengths := np.bincount(labels).tolist())) > 1 and not self.request.ragged:
             raise InputError(
                 f"{source} has shots of {min(lengths)} to {max(lengths)} samples; remove those "
-                "that are incomplete"
+                f"that are incomplete, or {UNLESS_STOPPED}"
             )
         keys = [labels] if clock is None else [self._load(clock).real, labels]
-        return np.lexsort(keys).reshape(len(lengths), -1)
+        return by_shot(np.lexsort(keys), np.array(lengths))
 
     def _column_names(
         self, arrays: Sequence["DataArray"], parts: Sequence[Array], roles: dict[Hashable, str]
@@ -300,7 +317,7 @@ class _Labelled:
         begins = None
         if clock is not None:
             times = arranged(self._load(clock).real, [roles[axis] for axis in clock.dims])[..., 0]
-            times = times if places is None else times[0][places]
+            times = with_all_times(times if places is None else at_places(times[0], places))
             step = even_period(times, lambda _, k: f"{self.path}, {_title(clock)}[{k}]")
             unit = time_unit(_unit(clock)) or time_unit(_title(clock))
             begins = in_periods(times[:, 0], step)

@@ -31,7 +31,7 @@ from dbctrl.records.axes import (
 )
 from dbctrl.records.cells import role_of
 from dbctrl.records.labone import demodulators, labone_series
-from dbctrl.records.series import Array, Request, Series, rises_evenly
+from dbctrl.records.series import Array, Request, Series, rises_evenly, stacked
 from dbctrl.solvers.memory import require_memory
 
 if TYPE_CHECKING:
@@ -174,21 +174,26 @@ def _joined(cells: list[dict[str, Entry]]) -> _Entries:
 
 
 def _shots(name: str, parts: list[Entry]) -> Entry:
-    shape = parts[0].shape
+    shape, uneven = max((part.shape for part in parts), key=math.prod), ""
+    if odd := [place for place, part in enumerate(parts) if part.shape != parts[0].shape]:
+        uneven = (
+            f"{name} has the shape {list(parts[odd[0]].shape)} in shot {odd[0] + 1} but "
+            f"{list(parts[0].shape)} in the first"
+        )
+    # The axis along which shots differ is the time, however short they are.
+    across = len(shape) == 2 and len({p.shape[0] for p in parts if len(p.shape) == 2}) == 1
+    across = across if odd else shape[:1] < shape[1:]
 
     def load() -> np.ndarray:
-        if odd := [place for place, part in enumerate(parts) if part.shape != shape]:
-            raise InputError(
-                f"{name} has the shape {list(parts[odd[0]].shape)} in shot {odd[0] + 1} but "
-                f"{list(shape)} in the first; cut all shots to one length"
-            )
-        return np.stack([part.load() for part in parts])
+        shots = [part.load() for part in parts]
+        return stacked([s[:, None] if across and s.ndim == 1 else s for s in shots])
 
-    within = (TIME, CHANNEL) if shape[:1] >= shape[1:] else (CHANNEL, TIME)
+    within = (CHANNEL, TIME) if across else (TIME, CHANNEL)
     axes = (SHOT, *within[: len(shape)]) if shape else ()
     if shape and CHANNEL in map(axis_role, name.split("/")[-2:-1]):  # as channels(2).data
         axes = (CHANNEL, TIME) if len(shape) == 1 else (CHANNEL, "", "")
-    return Entry((len(parts), *shape), np.result_type(*{part.dtype for part in parts}), load, axes)
+    kind = np.result_type(*{part.dtype for part in parts})
+    return Entry((len(parts), *shape), kind, load, axes, uneven)
 
 
 class _Workspace(Archive):

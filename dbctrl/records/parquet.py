@@ -12,7 +12,7 @@ from dbctrl.records.axes import SHOT, TIME
 from dbctrl.records.cells import role_of
 from dbctrl.records.columns import table_series
 from dbctrl.records.frame import Frame
-from dbctrl.records.series import Request, Series
+from dbctrl.records.series import UNLESS_STOPPED, Request, Series, stacked
 from dbctrl.solvers.memory import require_memory
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def _series(table: "pyarrow.Table", path: Path, kind: str, request: Request) -> 
     with as_input_error(path, kind):
         table = table.flatten()
         columns = {
-            name: _array(column.combine_chunks(), f"{path}, column {name!r},")
+            name: _array(column.combine_chunks(), f"{path}, column {name!r},", request.ragged)
             for name, column in zip(table.column_names, table.columns, strict=True)
         }
         for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
@@ -56,16 +56,21 @@ def _series(table: "pyarrow.Table", path: Path, kind: str, request: Request) -> 
     return table_series(Frame(str(path), list(columns), list(columns.values())), request)
 
 
-def _array(column: "pyarrow.Array", source: str) -> np.ndarray:
+def _array(column: "pyarrow.Array", source: str, ragged: bool) -> np.ndarray:
     """With a mask over the nulls."""
     types = import_extra("pyarrow.types", "parquet")
     if types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if hasattr(column, "value_lengths") and hasattr(column, "flatten"):
-        if column.null_count or len(column.value_lengths().unique()) > 1:
-            raise InputError(f"{source} has lists of unequal lengths; cut all shots to one length")
-        inner = _array(column.flatten(), source)
-        return inner.reshape(len(column), -1, *inner.shape[1:])
+        inner = _array(column.flatten(), source, ragged)
+        if not column.null_count and len(column.value_lengths().unique()) <= 1:
+            return inner.reshape(len(column), -1, *inner.shape[1:])
+        if not ragged:
+            raise InputError(
+                f"{source} has lists of unequal lengths; cut all shots to one length, or "
+                f"{UNLESS_STOPPED}"
+            )
+        return stacked(np.split(inner, np.cumsum(column.value_lengths().fill_null(0))[:-1]))
     if types.is_decimal(column.type) or types.is_null(column.type):
         column = column.cast("float64")
     elif types.is_time(column.type):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError, warn
+from dbctrl.loop.stopped import shot_lengths
 from dbctrl.model.convert import as_number
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.system import System, require_system
@@ -27,7 +28,8 @@ class Records:
     """Measured records, as `replay` and `fit` take them.
 
     Attributes:
-        values: increments y_k, counts or outcomes, float64 [trajectory, period, channel].
+        values: increments y_k, counts or outcomes, float64 [trajectory, period, channel];
+            NaN after the end of a shot that stopped early.
         dt: the period Δ, or None if neither the file nor the caller gave one.
         channels: the channels' names; empty where the file gives none.
         amplitudes: those applied, [trajectory, period, control], if the file has them.
@@ -70,6 +72,7 @@ def read_records(
     decimal: str | None = None,
     axes: Sequence[str] | str | None = None,
     time_zero: float | str | None = None,
+    ragged: bool | None = None,
 ) -> Records:
     """Read records from a table, a workbook, a file of arrays, or an instrument's own file.
 
@@ -95,6 +98,7 @@ def read_records(
         axes: what each axis of an array, or a table's rows and columns, counts, as "time,shot".
         time_zero: the time, after `time_scale`, at which each shot was in its starting state, or
             "first" for its first sample. That is also the default, which warns of other times.
+        ragged: shots may end early, with fewer rows or with NaN; by default if `system` has a stop.
 
     Example:
         >>> _ = open("lab.csv", "w").write("time,I,Q\\n0,0.3,0.1\\n0.02,-0.1,0.2\\n")
@@ -106,7 +110,9 @@ def read_records(
         require_system(system)
     fewest, names = (1, Names()) if system is None else (system.record_width, names_of(system))
     saved = (dataset, encoding, decimal, axes)
-    series = read_series(path, channels, amplitudes, *saved, fewest, names, in_file(dt, time_scale))
+    ragged = bool(system is not None and system.stops) if ragged is None else ragged
+    bins = in_file(dt, time_scale)
+    series = read_series(path, channels, amplitudes, *saved, fewest, names, bins, ragged)
     records = calibrated(series, dt, currents, gain, offset, time_scale, system, names)
     records = from_time_zero(records, time_zero)
     check_records(records, system, source=f"{path}: " if isinstance(path, str | PathLike) else "")
@@ -128,12 +134,13 @@ def as_stored(series: Series, time_scale: float = 1.0) -> Records:
             "of amplitudes for each sample"
         )
     for numbers in (values, applied):
-        if numbers is not None and max(numbers.max(), -numbers.min()) >= OVERFLOW:
+        if numbers is not None and (np.abs(numbers) >= OVERFLOW).any():
             shot, period, _ = place = np.argwhere(np.abs(numbers) >= OVERFLOW)[0]
             raise InputError(
                 f"{series.source} has {numbers[tuple(place)]:g} in trajectory {shot}, period "
                 f"{period}, which marks a missing value; mend it, or remove that trajectory"
             )
+    shot_lengths(torch.from_numpy(values), series.source)
     time_scale = as_number(time_scale, "time_scale")
     dt = series.dt and as_number(shortest_decimal(series.dt * time_scale), "the file's period")
     return Records(
@@ -183,7 +190,7 @@ def calibrated(
             values[..., place] = _counts(stored[..., place], dt, currents, alone, title)
         elif kind != "homodyne":
             values[..., place] = stored[..., place]
-    if not np.isfinite(values).all():
+    if (np.isfinite(values) != np.isfinite(stored)).any():
         raise InputError(f"gain={gain!r} makes the records infinite; use a gain away from 0")
     if currents and not kinds and _are_whole(values):  # a photocurrent, but for its rounding
         values = values.round()
@@ -209,16 +216,16 @@ def _with_period(records: Records, dt: float | None, series: Series) -> Records:
 def _are_whole(values: Array) -> bool:
     """But for rounding, as that of a rate written with five digits."""
     parts = (values.ravel()[:1000], values)
-    return all((np.abs(part - part.round()) <= 1e-4 * np.abs(part)).all() for part in parts)
+    return not any((np.abs(part - part.round()) > 1e-4 * np.abs(part)).any() for part in parts)
 
 
 def _counts(stored: Array, dt: float, currents: bool, alone: bool, title: str) -> Array:
     """A photocurrent is clicks over Δ. Beside homodyne currents there may be plain counts."""
-    if not _are_whole(stored * dt) or not stored.any():
+    if not _are_whole(stored * dt) or not (stored > 0).any():
         return stored
     if currents and (alone or dt < 1 or not _are_whole(stored)):
         return (stored * dt).round()
-    if not currents and dt < 1 and np.count_nonzero(stored) > 2:
+    if not currents and dt < 1 and np.count_nonzero(stored > 0) > 2:
         warn(f"{title} has only multiples of 1/dt; if it is a photocurrent, pass currents=True")
     return stored
 
@@ -247,7 +254,7 @@ def _require_channels(records: Records, system: System, source: str) -> None:
 def check_samples(records: Records, system: System, source: str = "") -> None:
     """Refuse what no detector of the system can have reported, such as half a click."""
     for place, kind in enumerate(detections(system, records.dt or 1.0)):
-        kind.check(records.values[..., place], _title(records, place, source))
+        kind.check(records.values[..., place].nan_to_num(), _title(records, place, source))
 
 
 def _title(records: Records, place: int, source: str) -> str:
@@ -263,6 +270,8 @@ def check_records(
         check_samples(records, system, source)
     for place, samples in enumerate(records.values.detach().cpu().numpy().transpose(2, 0, 1)):
         title = _title(records, place, source)
+        if np.isnan(samples).any() or (system is not None and system.stops):
+            samples = samples[np.nan_to_num(samples) != 0][None]  # the shots, end to end
         if system is None:
             if not (samples == samples.round()).all():  # counts, outcomes or a digitiser's steps
                 check_noise(samples, title, records.dt)

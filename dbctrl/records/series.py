@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 Choice = Sequence[str | int]
 
 TICKS = "ticks"  # as the unit of times that count the cycles of an unknown clock
+UNLESS_STOPPED = "if they stop early, give the task its stop, or pass ragged=True"
 
 _TELLING = 10**5  # values that are enough to show a pattern
 _JITTER, _MOST_ROUNDING = 1e-3, 0.05  # shares of a period by which a time may be off
@@ -25,6 +26,7 @@ class Request:
 
     `fewest` columns of a table stay channels, however much they look like trajectory labels.
     `known` are the task's names. Time tags are counted in bins of `dt`, in the file's unit.
+    If shots may be `ragged`, a missing value is read as NaN, and short shots are filled up with it.
     """
 
     channels: Choice = ()
@@ -36,6 +38,7 @@ class Request:
     fewest: int = 1
     known: Names = Names()
     dt: float | None = None
+    ragged: bool = False
 
     def among(self, names: Sequence[str]) -> "Request":
         """With the task's channels and controls chosen, if a file's `names` hold them all."""
@@ -145,6 +148,43 @@ def even_period(times: Array, where: Callable[[int, int], str]) -> float | None:
             f"{remedy}"
         )
     return shortest_decimal(period, max(2 * float(drift.max()) / count, single * period))
+
+
+def with_all_times(times: Array) -> Array:
+    """Times [trajectory, period] that run on, as the longest shot's do, where a shot has ended."""
+    if not (missing := np.isnan(times)).any():
+        return times
+    longest = missing.sum(1).argmin()
+    count = max(int((~missing[longest]).sum()), 1)
+    times, missing, model = times[:, :count], missing[:, :count], times[longest, :count]
+    return np.where(missing, np.nan_to_num(times[:, :1] - model[0]) + model, times)
+
+
+def stacked(shots: Sequence[np.ndarray]) -> np.ndarray:
+    """Arrays along a new first axis, with a mask over what the smaller ones lack."""
+    if len({shot.shape for shot in shots}) == 1:
+        return np.ma.stack(shots)
+    depth = max(shot.ndim for shot in shots)
+    shots = [shot.reshape((1,) * (depth - shot.ndim) + shot.shape) for shot in shots]
+    shape = np.max([shot.shape for shot in shots], 0)
+    joined = np.ma.masked_array(np.zeros((len(shots), *shape), np.result_type(*shots)), True)
+    for row, shot in zip(joined, shots, strict=True):
+        row[tuple(map(slice, shot.shape))] = shot
+    return joined
+
+
+def by_shot(order: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The places of a flat list's samples, [shot, period], with −1 after a shot's end."""
+    places = np.full((len(lengths), lengths.max()), -1, order.dtype)
+    places[np.arange(lengths.max()) < lengths[:, None]] = order
+    return places
+
+
+def at_places(values: Array, places: np.ndarray) -> Array:
+    """With NaN at the place −1."""
+    found = values[places]
+    found[places < 0] = np.nan
+    return found
 
 
 def in_periods(first_times: Array | float | None, period: float | None) -> Array | None:

@@ -15,7 +15,7 @@ from dbctrl.records.archive import RECORD_NAMES
 from dbctrl.records.axes import numbered_shots, shot_numbers
 from dbctrl.records.cells import bare_name, folded, natural_key, role_of, stated_order
 from dbctrl.records.names import places_of, shot_labels
-from dbctrl.records.series import Request, Series, find_named
+from dbctrl.records.series import UNLESS_STOPPED, Request, Series, find_named
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".lvm", ".npy", ".npz", ".mat", ".nc", ".cdf"}
 _SUFFIXES |= {".nc4", ".h5", ".hdf", ".hdf5", ".xlsx", ".xlsm", ".parquet", ".feather", ".tdms"}
@@ -102,7 +102,9 @@ def joined_tables(
         return read(names[0], request)
     if len(shots := numbered_shots(names) or {}) == 1:
         names = [names[place] for place in shots.popitem()[1]]
-        return as_shots([read(name, request) for name in names], path, shot_numbers(names))
+        return as_shots(
+            [read(name, request) for name in names], path, shot_numbers(names), request.ragged
+        )
     order, named = stated_order(names), request.choosing(None, ()).among(names).channels
     if named or order and not bare_name(names[0])[-1:].isdigit() or bare_name(names[0])[:2] == "ch":
         places = [find_named(name, names, path) for name in request.channels or named] or order
@@ -115,12 +117,16 @@ def joined_tables(
     )
 
 
-def as_shots(parts: Sequence[Series], source: str, labels: Sequence[str] = ()) -> Series:
+def as_shots(parts: Sequence[Series], source: str, labels: Sequence[str], ragged: bool) -> Series:
     """The shots of all parts, one after another. Channels and controls are matched by name.
 
     `labels` are those of the parts, which serve if each is one shot that has none of its own.
     """
     first, shots, applied, begins = parts[0], [], [], []
+    if ragged:
+        longest = max(part.values.shape[1] for part in parts)
+        parts = [_lengthened(part, longest) for part in parts]
+        first = next((part for part in parts if part.dt), parts[0])
     for part in parts:
         _require_same_times(first, part)
         if (order := _same_columns(first.names, part.names)) is None:
@@ -147,6 +153,14 @@ def as_shots(parts: Sequence[Series], source: str, labels: Sequence[str] = ()) -
         amplitudes=np.concatenate(applied) if applied else None,
         shots=next((tuple(given) for given in (own, labels) if len(given) == len(values)), ()),
         begins=np.concatenate(begins) if len(begins) == len(parts) else None,
+    )
+
+
+def _lengthened(part: Series, periods: int) -> Series:
+    gap = [(0, 0), (0, periods - part.values.shape[1]), (0, 0)]
+    applied = None if part.amplitudes is None else np.pad(part.amplitudes, gap)
+    return replace(
+        part, values=np.pad(part.values, gap, constant_values=np.nan), amplitudes=applied
     )
 
 
@@ -183,7 +197,7 @@ def _require_same_times(first: Series, part: Series) -> None:
     if ours != theirs:
         raise InputError(
             f"{part.source} has {theirs} samples but {first.source} has {ours}; cut all to one "
-            "length, or leave one out"
+            f"length, leave one out, or {UNLESS_STOPPED}"
         )
     if first.dt and part.dt and not math.isclose(first.dt, part.dt, rel_tol=1e-3):
         raise InputError(

@@ -14,6 +14,7 @@ from dbctrl.records.layout import BLANK, BOOLEANS, COMMENT, Layout, split_line
 
 MAX_TABLE_BYTES = 2**30
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula whose result a workbook lacks
+_GAPS = ("", "nan", "na", "n/a", "#n/a")
 _DAY = 86_400 * 10**9
 _HEAD_ROWS = 1000  # rows of content from which the layout is found, if the file has that many
 
@@ -40,6 +41,8 @@ class Columns(NamedTuple):
 
 class Table(Layout):
     """A table whose text comes in blocks of whole lines. It can be read through once."""
+
+    ragged = False  # whether an empty cell or a NaN may mark the end of a shot
 
     def __init__(
         self,
@@ -187,7 +190,8 @@ class Table(Layout):
         else:
             parsed = [parse_number(cell, self.decimal, self._stated) for cell in cells]
             values = np.array(parsed, dtype=np.float64)
-        if len(wrong := np.flatnonzero(~np.isfinite(values))):
+        wrong = np.flatnonzero(~np.isfinite(values)).tolist()
+        if wrong := [k for k in wrong if not self.ragged or cells[k].strip().lower() not in _GAPS]:
             raise self._bad_cell(cells[wrong[0]], rows[wrong[0]], column)
         return values
 

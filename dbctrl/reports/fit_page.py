@@ -38,7 +38,8 @@ def _page(check: ModelCheck, name: str, source: str, found: Fit | None) -> bytes
 def _binned(values: Array) -> tuple[Array, Array]:
     """The mean of [shot, period] in windows of time, and the samples in each."""
     windows = np.array_split(values, min(_POINTS, values.shape[1]), 1)
-    return np.array([w.mean() for w in windows]), np.array([w.size for w in windows], dtype=float)
+    counts = np.array([np.isfinite(w).sum() or np.nan for w in windows], dtype=float)
+    return np.array([np.nansum(w) for w in windows]) / counts, counts
 
 
 def _points(axes: Axes, x: Array, y: Array, errors: Array, colour: str = COLOURS[0]) -> None:
@@ -56,7 +57,7 @@ def _mean_record(check: ModelCheck) -> bytes:
     with canvas(0.5 + 2.3 * len(columns)) as figure:
         panels = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
         for axes, column in zip(panels, columns, strict=True):
-            handles, noise = {}, float(column.innovations.std())
+            handles, noise = {}, float(np.nanstd(column.innovations))
             for first, colour in zip(firsts[:_MOST_GROUPS], COLOURS, strict=False):
                 shots = check.groups == check.groups[first]
                 signal = column.signal[shots]
@@ -82,7 +83,7 @@ def _panels(check: ModelCheck, *drawings: Callable[[Axes, ModelCheck, ColumnChec
 
 def _over_time(axes: Axes, check: ModelCheck, values: Array, level: float) -> None:
     means, counts = _binned(values)
-    _points(axes, _binned(check.times[None])[0], means, values.std() / np.sqrt(counts))
+    _points(axes, _binned(check.times[None])[0], means, np.nanstd(values) / np.sqrt(counts))
     axes.axhline(level, color=GREY)
     axes.set_xlabel(_time_label(check))
 
@@ -93,7 +94,7 @@ def _mean_over_time(axes: Axes, check: ModelCheck, column: ColumnCheck) -> str:
 
 
 def _variance_over_time(axes: Axes, check: ModelCheck, column: ColumnCheck) -> str:
-    _over_time(axes, check, np.square(column.innovations - column.innovations.mean()), 1)
+    _over_time(axes, check, np.square(column.innovations - np.nanmean(column.innovations)), 1)
     return "variance"
 
 
@@ -107,7 +108,8 @@ def _autocorrelation(axes: Axes, check: ModelCheck, column: ColumnCheck) -> str:
 
 
 def _against_signal(axes: Axes, check: ModelCheck, column: ColumnCheck) -> str:
-    signal, innovations = column.signal.ravel(), column.innovations.ravel()
+    live = np.isfinite(column.innovations)
+    signal, innovations = column.signal[live], column.innovations[live]
     bins = np.array_split(np.argsort(signal), min(_SIGNAL_BINS, len(signal)))
     errors = np.array([innovations.std() / math.sqrt(len(part)) for part in bins])
     means = (np.array([values[part].mean() for part in bins]) for values in (signal, innovations))

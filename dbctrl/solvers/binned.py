@@ -181,7 +181,7 @@ class BinnedSolver(RouchonSolver):
             turns, reading = self._own_maps(coefficients, given)
             for k, place in enumerate(places.unbind(1)):
                 own = [turn[k % len(turn)] for turn in turns]
-                yield functools.partial(self._period, own, reading and reading[k], place)
+                yield functools.partial(self._period, own, reading[k] if reading else None, place)
 
     def _own_maps(
         self, drives: Float[Tensor, "batch period slot generator"], samples: Tensor
