@@ -96,7 +96,14 @@ def test_half_parity_does_not_beat_the_optimum_of_martin_et_al():
 def test_single_qubit_controls_beat_every_baseline_that_has_them():
     task = task_of("bell_steer_local")
     comparison = dbctrl.evaluate("bell_steer_local", task, None, 400, seed=SEED, long_run=False)
-    assert set(comparison.scores) == {"learned", "none", "constant", "linear", "filter"}
+    assert set(comparison.scores) == {
+        "learned",
+        "none",
+        "constant",
+        "linear",
+        "linear_filter",
+        "filter",
+    }
     for name in set(comparison.scores) - {"learned"}:
         difference = comparison.difference(name)
         assert difference["hold"] > 4 * difference["hold_error"]

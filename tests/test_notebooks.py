@@ -43,7 +43,14 @@ def test_coming_from_qutip(run):
 
 def test_your_own_device(run):
     found = run("own-device", STEPS=2, TRAJECTORIES=16, DURATION=0.8, EFFORT=0.02)
-    assert list(found["comparison"].scores) == ["learned", "none", "constant", "linear", "filter"]
+    assert list(found["comparison"].scores) == [
+        "learned",
+        "none",
+        "constant",
+        "linear",
+        "linear_filter",
+        "filter",
+    ]
     assert found["again"].kind == "filter"
 
 

@@ -105,7 +105,7 @@ class _ClosedLoop(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         (batch, lag, records), (loop, kernel, first, clock, taping) = pending.shape, call
         real, periods = kernel.real, inputs.shape[1] // kernel.steps
-        net = NetworkKernel(network, batch, lag, backward=False)
+        net = NetworkKernel(network, batch, lag, False, loop.linear)
         step = Taped(kernel, state, first, Taped.room(kernel, periods, taping), backward=False)
         recalled, noise = batch_last(memory).copy(), batch_last(inputs)
         line = empty(real, lag + periods, records, batch)
@@ -135,7 +135,7 @@ class _ClosedLoop(torch.autograd.Function):
         grad_memory, grad_line, grad_amplitudes = (batch_last(g).copy() for g in grad_outputs[:3])
         grad_expect, periods = batch_last(grad_outputs[3]), len(grad_amplitudes)
         lag, step = len(grad_line) - periods, Taped(kernel, grad_state, first, step_tape, True)
-        net = NetworkKernel(saved[2:], kernel.batch, lag, backward=True)
+        net = NetworkKernel(saved[2:], kernel.batch, lag, True, loop.linear)
         grad_seen, grad_applied = seen.gradient(grad_line), applied.gradient(grad_amplitudes)
         grad_values = kernel.value_gradients(ctx.needs_input_grad[5])
         totals = grad_values.numpy()
@@ -162,17 +162,19 @@ def closed_loop(
     detections: Sequence[Detection] = (),
     centres: Tensor | None = None,
     deadline: int | None = None,
+    linear: bool = False,
 ) -> CompiledLoop | None:
     """The loop of a network, unless the user has altered its controller.
 
     Its inputs are the samples, encoded by any `detections`, and with a `deadline` the clock. Its
     outputs are the amplitudes' distances from their `centres`, which the system's must be too.
+    If it is `linear`, its units have no tanh.
     """
     middles = solver.model.system.centres
     centres = torch.zeros_like(middles) if centres is None else centres.double()
     if is_altered(controller) or not torch.allclose(centres, middles, 1e-6, 0):
         return None
-    return NetworkLoop(network, solver, detections, centres, deadline)
+    return NetworkLoop(network, solver, detections, centres, deadline, linear)
 
 
 def clock_input(done: Tensor, periods: int, deadline: int) -> Tensor:
@@ -188,6 +190,7 @@ class NetworkLoop:
     detections: Sequence[Detection]
     centres: Tensor
     deadline: int | None
+    linear: bool
     hook: GradientHook | None = None
 
     def __call__(self, carry: Carry, block: Block) -> tuple[Carry, Advance, Tensor]:

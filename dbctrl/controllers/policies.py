@@ -1,10 +1,12 @@
 """The kinds of policy that configs and policy files can name."""
 
 from dbctrl.controllers.filter.policy import FilterPolicy
+from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy
 
 POLICIES: dict[str, type[Policy]] = {
-    policy.kind: policy for policy in (LinearPolicy, WindowPolicy, RecurrentPolicy, FilterPolicy)
+    policy.kind: policy
+    for policy in (LinearPolicy, LinearFilter, WindowPolicy, RecurrentPolicy, FilterPolicy)
 }

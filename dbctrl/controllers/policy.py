@@ -154,6 +154,12 @@ class Policy(Controller):
                 "or the memory that the last call returned"
             )
 
+    @property
+    def input_scale(self) -> Float[Tensor, " input"]:
+        """The scale of the sample that each input stands for."""
+        widths = torch.tensor([detection.width for detection in self.detections], dtype=torch.long)
+        return self.sample_scale.repeat_interleave(widths)
+
     def _scaled(self, samples: Tensor) -> Tensor:
         return samples.to(self.sample_scale.dtype) / self.sample_scale
 

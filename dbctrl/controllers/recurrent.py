@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from dbctrl.controllers.compiled_loop import clock_input, closed_loop
 from dbctrl.controllers.hooks import is_altered
+from dbctrl.controllers.laws import AffineController, LinearLaw
+from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policy import Policy
 from dbctrl.loop.controller import CompiledLoop
 from dbctrl.loop.plant import Plant
@@ -15,6 +17,7 @@ from dbctrl.solvers.base import Solver
 from dbctrl.solvers.compiled.networks.gru_calls import fused_recurrent
 
 _COMPILED = (torch.float32, torch.float64)
+_GENTLE = 0.15  # a unit's size at which its tanh is straight to 1%, and its weights are not tiny
 
 
 class RecurrentPolicy(Policy):
@@ -55,11 +58,32 @@ class RecurrentPolicy(Policy):
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         if not self._compiled or self.limits.dtype != solver.model.real:
             return None
-        widths = torch.tensor([detection.width for detection in self.detections], dtype=torch.long)
-        scale = self.sample_scale.repeat_interleave(widths)
-        scale = nn.functional.pad(scale, (0, int(bool(self.deadline))), value=1.0)
+        scale = nn.functional.pad(self.input_scale, (0, int(bool(self.deadline))), value=1.0)
         network = [*self._network(scale)[:-1], torch.minimum(self.limits, limits)]
         return closed_loop(self, network, solver, self.detections, self.centres, self.deadline)
+
+    @torch.no_grad()
+    def start_from(self, law: LinearLaw | AffineController | LinearFilter) -> None:
+        """The first units run a linear filter's modes, which should be of size 1 at most."""
+        if not isinstance(law, LinearFilter):
+            return super().start_from(law)
+        cell, size, controls = self.cell, self.cell.hidden_size, len(self.limits)
+        a, b, offset, c, d, bias = (part.to(self.limits) for part in law.state_space())
+        n, change = len(a), a - torch.eye(len(a))
+        # 1 − z of the update gate: as much as keeps the argument of the tanh at the unit's size.
+        rates = torch.cat([change, b], 1).norm(dim=1).clamp(1e-3, 0.9)
+        for weight in cell.parameters():
+            weight.unflatten(0, (3, size))[:, :n] = 0
+        new = slice(2 * size, 2 * size + n)
+        cell.bias_hh[size : size + n] = (1 - rates).logit()
+        cell.weight_hh[new, :n] = 2 * (torch.eye(n) + change / rates[:, None])  # the reset is ½
+        cell.weight_ih[new, : self.inputs] = _GENTLE * b / rates[:, None]
+        cell.bias_ih[new] = _GENTLE * offset / rates
+        for weight in self.head.parameters():
+            weight.zero_()
+        self.head.weight[:controls, :n] = c / self.steady_scale[:, None] / _GENTLE
+        outputs = torch.cat([bias / self.steady_scale, (d.T / self.kick_scale).flatten()])
+        self.head.bias[: len(outputs)] = outputs
 
     def forward(self, samples: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self._check(samples, memory)

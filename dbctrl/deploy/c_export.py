@@ -110,7 +110,7 @@ def export_c(
     NAME_check.c. Nothing is written if a C compiler is installed and its build fails the vectors.
 
     Args:
-        policy: a linear, window or recurrent policy, or a `LinearLaw`. For others see `distil`.
+        policy: a built-in policy with no quantum filter, or a `LinearLaw`. For others see `distil`.
         path: the file to write, which ends in .c.
         task: by default the policy's own.
         bits: compute in integers of this word length, from 2 to 24.

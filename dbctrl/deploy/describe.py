@@ -1,4 +1,4 @@
-"""The graph of a linear, window or recurrent policy."""
+"""The graph of a linear, linear_filter, window or recurrent policy."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from dbctrl.controllers.laws import AffineController
+from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policy import Policy, natural_scales
 from dbctrl.controllers.recurrent import RecurrentPolicy
 from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy
@@ -83,6 +84,16 @@ def _linear(graph: Graph, policy: LinearPolicy, x: list[Part], scale: Tensor) ->
     return _output(graph, window, weight, bias)
 
 
+def _linear_filter(graph: Graph, policy: LinearFilter, x: list[Part], scale: Tensor) -> Part:
+    """h ← h + (a − 1) h + b x: a slow mode's small rate is then a small weight, not 1 less one."""
+    a, b, offset, c, d, bias = (part.double() for part in policy.state_space())
+    before = graph.add(Memory(), len(a))
+    change = graph.affine([before, *x], torch.cat([a - torch.eye(len(a)), b], 1), offset, "wide")
+    after = graph.add(Sum((Term(1, (before,)), Term(1, (change,)))), len(a))
+    graph.stored[before.node] = (after,)
+    return _output(graph, [after, *x], torch.cat([c, d], 1), bias + policy.centres)
+
+
 def _window(graph: Graph, policy: WindowPolicy, x: list[Part], scale: Tensor) -> Part:
     features = [*graph.delay_line(x, policy.length - 1), *x]
     for layer in policy.body:
@@ -116,6 +127,7 @@ def _recurrent(graph: Graph, policy: RecurrentPolicy, x: list[Part], scale: Tens
 _NETWORKS: dict[type[nn.Module], Callable[..., Part]] = {
     AffineController: _law,
     LinearPolicy: _linear,
+    LinearFilter: _linear_filter,
     WindowPolicy: _window,
     RecurrentPolicy: _recurrent,
 }
@@ -127,7 +139,7 @@ def _network(policy: nn.Module) -> Callable[..., Part]:
             return network
     name = policy.kind if "kind" in vars(type(policy)) else type(policy).__name__
     raise InputError(
-        f"a {name} policy has no form in C or in integers, as the linear, window and recurrent "
-        "kinds have; make a small recurrent one of it with `dbctrl distil POLICY --budget 2000`, "
-        "and export that"
+        f"a {name} policy has no form in C or in integers, as the linear, linear_filter, window "
+        "and recurrent kinds have; make a small recurrent one of it with "
+        "`dbctrl distil POLICY --budget 2000`, and export that"
     )

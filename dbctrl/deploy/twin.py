@@ -117,7 +117,7 @@ class IntegerPolicy(Controller):
     `policy_step_integers`.
 
     Args:
-        policy: a linear, window or recurrent policy, or a `LinearLaw`. It is left unchanged.
+        policy: a built-in policy with no quantum filter, or a `LinearLaw`. It is left unchanged.
         bits: the word length, from 2 to 24.
         task: by default the policy's own.
 

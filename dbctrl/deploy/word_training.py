@@ -58,7 +58,7 @@ def train_integers(
     `provenance`, so an export at the same `bits` is the very step that was validated.
 
     Args:
-        policy: a linear, window or recurrent policy.
+        policy: a built-in policy with no quantum filter.
         bits: the word length, from 2 to 24.
         task: by default the policy's own.
         steps: gradient steps, each on 64 fresh trajectories.

@@ -27,7 +27,16 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c6d31")
 GREY = "#8a9099"
-_KNOWN = (LEARNED, "published", "causal", "linear", "constant", "filter", "ground_filter")
+_KNOWN = (
+    LEARNED,
+    "published",
+    "causal",
+    "linear",
+    "constant",
+    "filter",
+    "ground_filter",
+    "linear_filter",
+)
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: "dict[RcKeyType, Any]" = {
     "text.parse_math": False,  # names are text, dollar signs included

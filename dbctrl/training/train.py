@@ -64,7 +64,7 @@ def train(
     Args:
         task: what to control.
         policy: "auto", the default, races several kinds and starts, and trains the best. Or one
-            policy: "recurrent", "linear", "window" or "filter"; a mapping such as
+            policy: a kind of `make_policy`, such as "recurrent"; a mapping such as
             {"kind": "recurrent", "hidden": 64}; a class that takes the task; or a module, which is
             trained in place from the weights that it has. A `start`, or fewer than 20 `steps`,
             also means one policy.
@@ -184,7 +184,8 @@ class Training:
         elif start in self.rules:
             policy = given.acting_as(self.rules[start], start, policy, task)
         elif start in ("auto", "random") or "start" not in self.given:
-            names = (start, "baseline" if cls is POLICIES["filter"] else "law", "random")
+            has_baseline = cls in (POLICIES["filter"], POLICIES["linear_filter"])
+            names = (start, "baseline" if has_baseline else "law", "random")
             fitting = (n for n in names if n in STARTS and not STARTS[n].obstacle(task, policy))
             start = "given" if is_built else next(fitting)
             if start != settings.start != "random":  # a suggestion has been passed over
@@ -273,7 +274,7 @@ class Training:
 
     def _prepare_starts(self) -> None:
         race, baselines, effort = self.race, self.baselines, plan.tuning_effort(self.fixed)
-        if effort < 1 and race.trials[0].start != "linear":
+        if effort < 1 and race.trials[0].start not in ("linear", "linear_filter"):
             baselines = Baselines(baselines.task, baselines.seed, effort)
         context = Context(self.evaluator, baselines, plan.search_effort(self.fixed))
         for trial in race.trials:

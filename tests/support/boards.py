@@ -15,7 +15,12 @@ from support.small_tasks import X, Y, Z, decay_task
 
 needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wconversion", "-Werror"]
-SMALL = {"linear": {"memory": 3}, "window": {"window": 3, "hidden": 5}, "recurrent": {"hidden": 5}}
+SMALL = {
+    "linear": {"memory": 3},
+    "linear_filter": {"modes": 2},
+    "window": {"window": 3, "hidden": 5},
+    "recurrent": {"hidden": 5},
+}
 
 
 def gcc(*arguments):

@@ -65,7 +65,7 @@ def test_training_finds_the_best_drive_of_a_decaying_qubit_in_any_units(rate):
 
 @pytest.mark.parametrize("kind", POLICIES)
 def test_each_kind_starts_as_the_causal_law_and_its_weights_then_move(task, kind):
-    start = train(task, kind, steps=0, start="law" if kind == "filter" else "auto")
+    start = train(task, kind, steps=0, start="law" if kind.endswith("filter") else "auto")
     law = dbctrl.state_agnostic(task.system, task.target, causal=True)
     ours, theirs = (task.rollout(c, trajectories=4, seed=1).amplitudes for c in (start, law))
     torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-4)
@@ -165,7 +165,8 @@ def test_a_given_batch_is_never_traded_for_the_sum_over_histories(monkeypatch, p
     task = dbctrl.load_task("purification", levels=4, duration=7 if policy == "recurrent" else 3)
     few = {"steps": 1 if policy == "recurrent" else 20, "validation_trajectories": 4}
     trained = train(task, policy, batch=4, **few)
-    assert not any(getattr(each, "kind", None) for each in sizes)  # baselines may be summed
+    # Baselines may be summed.
+    assert {getattr(each, "kind", None) for each in sizes} <= {None, "linear_filter"}
     if policy == "recurrent":
         assert train(task, policy, **few).provenance["training"]["batch"] == 128
     assert trained.provenance["training"]["batch"] == 4
@@ -328,7 +329,7 @@ def test_a_module_is_trained_in_place_from_its_own_weights_even_under_no_grad(ta
         ({"solver": "euler"}, "kraus, plain, torchsde"),
         ({"resume": True}, "folder="),
         ({"start": "lw"}, "auto, law, random"),
-        ({"policy": "gru"}, "linear, window, recurrent, filter"),
+        ({"policy": "gru"}, "linear, linear_filter, window, recurrent, filter"),
         ({"policy": "no_such_module.Net"}, "cannot be imported"),
         ({"policy": {"hiden": 3}}, "its settings are: hidden"),
         ({"policy": Own, "start": "law"}, "no start_from"),

@@ -18,6 +18,7 @@ KINDS = {
     "published": paper.PUBLISHED,
     "causal": paper.CAUSAL,
     "linear": linear.LINEAR,
+    "linear_filter": linear.LINEAR_FILTER,
     "filter": steering.GREEDY,
     "ground_filter": steering.GROUND_STATE,
     "lookahead": steering.LOOKAHEAD,

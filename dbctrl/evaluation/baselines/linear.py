@@ -1,14 +1,17 @@
-"""The best constant drive and the best linear law, by descent."""
+"""The best constant drive, linear law and linear filter, by descent."""
 
 import collections
+import copy
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from dbctrl.controllers.laws import AffineController
+from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.controllers.policy import natural_scales
 from dbctrl.evaluation.baselines.tuning import (
@@ -26,10 +29,13 @@ from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import blocks
 from dbctrl.tasks.task import Task
 
+Rival = TypeVar("Rival", bound=Controller)
+
 _STARTS = 16  # constant drives optimised side by side
 _AXES = 4  # controls that are also tried alone, at each end of their range
 _SETTLED, _SETTLING = 0.003, 20  # the drives have arrived if their loss moves less in so many steps
 _HOPELESS = 0.5  # a lag in the loss, 65% of a cost, at which a race too drops a start by then
+_RATES = (0.15, 0.03)  # of the descent that explores, and of the one that polishes
 
 
 class _Drives(Controller):
@@ -104,12 +110,78 @@ def best_linear(tuning: Tuning) -> AffineController:
     """Long strides from each start, then short ones from the best, which noise throws off less."""
     starts = [cast(AffineController, s) for n in ("constant", "causal") if (s := tuning.tuned(n))]
     best = _improved(tuning, starts, tuning.seed, tuning.effort)
-    return _improved(tuning, [best], derive_seed(tuning.seed, "polish"), tuning.effort, rate=0.03)
+    return _improved(
+        tuning, [best], derive_seed(tuning.seed, "polish"), tuning.effort, rate=_RATES[1]
+    )
 
 
-def _best_of(
-    tuning: Tuning, rivals: Sequence[AffineController], seed: int, trajectories: int = 1024
-) -> AffineController:
+def best_linear_filter(tuning: Tuning) -> LinearFilter:
+    """From the best linear law, by long strides and then short ones. Each is kept if it gains."""
+    task, seed, share = tuning.task, derive_seed(tuning.seed, "tuning", "filter"), tuning.share()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        best = LinearFilter(task)
+    best.start_from(cast(AffineController, tuning.tuned("linear")))
+    _place_modes(best, _samples(tuning, best, seed))
+    # A dear task gives up trajectories rather than steps, which a mode needs to find its line.
+    steps, batch = max(2, round(80 * tuning.effort * share**0.1)), blocks(64 * share**0.5)
+
+    def improved(start: LinearFilter, rate: float, seed: int) -> LinearFilter:
+        box = copy.deepcopy(start, {id(task): task})
+
+        def loss(step: int) -> Tensor:
+            return tuning.loss(box, batch, derive_seed(seed, step))
+
+        for _ in _descent([*box.parameters()], loss, steps, rate):
+            pass
+        return _best_of(tuning, [start, box], seed)
+
+    for number, rate in enumerate(_RATES):
+        best = improved(best, rate, derive_seed(seed, number))
+    _normalise(best, _samples(tuning, best, seed))
+    vars(best).update(task=task, provenance={})
+    return best
+
+
+@torch.no_grad()
+def _samples(tuning: Tuning, box: LinearFilter, seed: int) -> Tensor:
+    count, substeps = blocks(128 * tuning.share() ** 0.5), tuning_substeps(tuning.task)
+    run = tuning.task.rollout(box, trajectories=count, seed=seed, substeps=substeps)
+    return run.records.nan_to_num(0, 0, 0)
+
+
+@torch.no_grad()
+def _place_modes(box: LinearFilter, samples: Tensor) -> None:
+    """Give each mode an input, about its mean. Every other one gets that input's strongest line."""
+    x = box.encode(samples)
+    box.setpoints.copy_(10 * x.mean((0, 1)))
+    x, periods = x - x.mean((0, 1)), x.shape[1]
+    power = torch.fft.rfft(x, 4 * periods, 1).abs().square().mean(0)
+    lines, sizes = power.argmax(0) * math.pi / (2 * periods), x.square().mean((0, 1)).sqrt()
+    widths = [detection.width for detection in box.detections]
+    box.couplings.mul_(0.1 * (sizes > 0))
+    for mode in range(len(box.frequencies)):
+        column = mode // 2 % len(widths)
+        first = sum(widths[:column])
+        own = first + int(sizes[first : first + widths[column]].argmax())
+        box.couplings[0, mode, own] = 1 / sizes[own].clamp(min=0.1)
+        box.frequencies[mode] = lines[own] * (mode % 2)
+    box.log_rates.clamp_(min=-math.log(max(periods / 2, 2)))  # none outlasts the run
+
+
+@torch.no_grad()
+def _normalise(box: LinearFilter, samples: Tensor) -> None:
+    """Give each mode the size 1 where it is largest in a run, which changes no amplitude."""
+    memory, sizes = box.initial_state(len(samples)), torch.zeros_like(box.log_gains)
+    for part in samples.split(max(samples.shape[1] // 32, 1), 1):
+        memory = box(part, memory)[1]
+        sizes = sizes.maximum(memory.square().mean(0).view(2, -1).amax(0).sqrt())
+    sizes = torch.where((sizes > 0) & sizes.isfinite(), sizes, 1)
+    box.log_gains.sub_(sizes.log())
+    box.head.weight[:, : box.memory_size] *= sizes.repeat(2)
+
+
+def _best_of(tuning: Tuning, rivals: Sequence[Rival], seed: int, trajectories: int = 1024) -> Rival:
     count = blocks(trajectories * tuning.share())
     return rivals[tuning.ranking(rivals, count, derive_seed(seed, "tuning"))[0]]
 
@@ -120,7 +192,7 @@ def _improved(
     seed: int,
     effort: float,
     feedback: bool = True,
-    rate: float = 0.15,
+    rate: float = _RATES[0],
 ) -> AffineController:
     """The best of these linear laws, and of where descent through the task's loop takes them."""
     task, share = tuning.task, tuning.share() ** 0.5
@@ -153,3 +225,6 @@ def _improved(
 
 CONSTANT = Kind("nothing", best_constant, [needs_controls], starts=tuple(POLICIES))
 LINEAR = Kind(SAMPLE, best_linear, [needs_feedback], starts=tuple(POLICIES))
+LINEAR_FILTER = Kind(
+    "all delayed samples", best_linear_filter, [needs_feedback], ("linear_filter", "recurrent")
+)

@@ -34,6 +34,7 @@ STARTS = {
     "baseline": baseline.BEST,
     "law": baseline.LAW,
     "linear": baseline.LINEAR,
+    "linear_filter": baseline.LINEAR_FILTER,
     "table": table.TABLE,
     "random": Start(lambda policy, context: None, entrants=_random_entrants, learning_rate=0.01),
 }
@@ -59,7 +60,8 @@ def make_policy(
 
     Args:
         task: gives its inputs, its controls and their scales.
-        kind: "recurrent", "linear", "window" or "filter", or a class that takes the task first.
+        kind: "recurrent", "linear", "linear_filter", "window" or "filter", or a class that takes
+            the task first.
         seed: fixes the weights, which are those that `train` draws.
         settings: its sizes, such as `hidden`.
 

@@ -1,10 +1,11 @@
-"""Starting as exactly a baseline: the paper's law, the best linear law, or the best of all."""
+"""Starting as a baseline: the paper's law, the best linear law or filter, or the best of all."""
 
 from typing import Any, cast
 
 from torch import nn
 
 from dbctrl.controllers.laws import AffineController, LinearLaw
+from dbctrl.controllers.linear_filter import usual_modes
 from dbctrl.controllers.policy import Policy
 from dbctrl.evaluation.baselines import KINDS, obstacle
 from dbctrl.evaluation.baselines.paper import law_obstacle, law_or_obstacle
@@ -37,9 +38,24 @@ def _as_linear(policy: nn.Module, context: Context) -> None:
     start_as(policy, context.baselines.tuned("linear"), context.evaluator.task)
 
 
+def _no_room(task: Task, policy: nn.Module) -> str | None:
+    """Why the policy cannot hold the modes of the linear filter."""
+    if not isinstance(policy, Policy) or policy.kind not in KINDS["linear_filter"].starts:
+        return "only a recurrent or linear_filter policy can start so"
+    needed = 2 * usual_modes(task)
+    room = policy.settings.get("hidden", policy.memory_size)
+    return f"it remembers {needed} numbers, and the policy only {room}" if room < needed else None
+
+
+def _as_linear_filter(policy: nn.Module, context: Context) -> None:
+    start_as(policy, context.baselines.tuned("linear_filter"), context.evaluator.task)
+
+
 def _as_best(policy: nn.Module, context: Context) -> str:
     kind = policy.kind if isinstance(policy, Policy) else "linear"
     names = [name for name in context.scores if kind in KINDS[name].starts]
+    if _no_room(context.evaluator.task, policy):
+        names = [name for name in names if name != "linear_filter"]
     best = min(names, key=lambda name: context.scores[name]["loss"], default="random")
     if names:
         start_as(policy, context.baselines.tuned(best), context.evaluator.task)
@@ -49,3 +65,7 @@ def _as_best(policy: nn.Module, context: Context) -> str:
 BEST = Start(_as_best, _unable, lambda task, batch: usual_kinds(task))
 LAW = Start(_as_law, _no_law, lambda task, batch: [("recurrent", 1.0)] * (not law_obstacle(task)))
 LINEAR = Start(_as_linear, lambda task, policy: _unable(task, policy) or obstacle(task, "linear"))
+LINEAR_FILTER = Start(
+    _as_linear_filter,
+    lambda task, policy: _no_room(task, policy) or obstacle(task, "linear_filter"),
+)

@@ -26,6 +26,7 @@ class Network(NamedTuple):
     steady_scale: Any
     proportional_scale: Any
     limits: Any
+    linear: bool  # whether the candidate has no tanh
 
 
 class Signals(NamedTuple):
@@ -94,7 +95,7 @@ def _forward_block(net: Any, signals: Any, tapes: Any, work: Any, block: int) ->
             given[i] = _sigmoid(given[i] + recalled[i])
         for i in range(size):
             new = fma(given[i], recalled[2 * size + i], given[2 * size + i])
-            given[2 * size + i] = 2 * _sigmoid(2 * new) - 1
+            given[2 * size + i] = new if net.linear else 2 * _sigmoid(2 * new) - 1
         if tapes.size:
             copy(tape + PREVIOUS * size, memory, size)
         for i in range(size):
@@ -190,7 +191,9 @@ def _backward_block(
         for i in range(size):
             reset, keep = tape[RESET * size + i], tape[KEEP * size + i]
             candidate = tape[CANDIDATE * size + i]
-            grad_new = grad_memory[i] * (1 - keep) * (1 - candidate * candidate)
+            grad_new = grad_memory[i] * (1 - keep)
+            if not net.linear:
+                grad_new *= 1 - candidate * candidate
             grad_given[i] = grad_recalled[i] = (
                 grad_new * tape[RECALLED * size + i] * reset * (1 - reset)
             )

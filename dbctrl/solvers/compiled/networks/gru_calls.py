@@ -27,8 +27,16 @@ class NetworkKernel:
     `network` holds the tensors of `gru.Network`; a call runs at most `periods` periods.
     """
 
-    def __init__(self, network: Sequence[Tensor], batch: int, periods: int, backward: bool) -> None:
-        self.net = gru.Network(*(array(tensor.t() if backward else tensor) for tensor in network))
+    def __init__(
+        self,
+        network: Sequence[Tensor],
+        batch: int,
+        periods: int,
+        backward: bool,
+        linear: bool = False,
+    ) -> None:
+        arrays = [array(tensor.t() if backward else tensor) for tensor in network]
+        self.net = gru.Network._make([*arrays, linear])
         self.real, self.lanes = network[0].dtype, lanes(network[0].dtype)
         self.hidden, self.channels = network[2].shape[1], network[0].shape[1]
         self.controls, self.blocks = len(network[-1]), batch // self.lanes
