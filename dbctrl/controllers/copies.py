@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map
 
 from dbctrl.controllers.filter.controller import FilterController
 from dbctrl.controllers.filter.quantum import QuantumFilter
-from dbctrl.controllers.hooks import hooks_of, is_altered
+from dbctrl.controllers.hooks import hooks_of
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.real.filter import FrozenLaw, RealFilter
 from dbctrl.loop.controller import Controller
@@ -65,7 +65,7 @@ def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
             cast(Policy, module).fused = False
         if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace
             vars(module)["_check"] = lambda samples, memory: None
-        if isinstance(module, FilterController) and not is_altered(*module.children()):
+        if isinstance(module, FilterController):
             module.frozen = FrozenLaw(module.law())
             vars(module)["law"] = module.frozen
         for name, value in list(vars(module).items()):

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from dbctrl.controllers.hooks import hooks_of, is_altered
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policy import Policy, natural_scales
@@ -134,8 +135,13 @@ _NETWORKS: dict[type[nn.Module], Callable[..., Part]] = {
 
 
 def _network(policy: nn.Module) -> Callable[..., Part]:
+    if any(next(hooks_of(part), None) for part in policy.modules()):
+        raise InputError(
+            "the policy has a hook, which C and integers cannot run, so their amplitudes could "
+            "differ from the policy's; remove it, export to ONNX, or distil the policy"
+        )
     for kind, network in _NETWORKS.items():
-        if isinstance(policy, kind) and type(policy).forward is kind.forward:
+        if isinstance(policy, kind) and not is_altered(policy):
             return network
     name = policy.kind if "kind" in vars(type(policy)) else type(policy).__name__
     raise InputError(

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from dbctrl.atomic import write_atomically
 from dbctrl.controllers.corrected import Corrected
 from dbctrl.controllers.filter.policy import FilterPolicy
+from dbctrl.controllers.hooks import hooks_of
 from dbctrl.controllers.policies import POLICIES
-from dbctrl.errors import InputError
+from dbctrl.errors import InputError, warn
 from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.resources import checkpoints_folder
 from dbctrl.storage.policy_kinds import build_policy, kind_of, runs_code
@@ -110,6 +111,8 @@ def _unsaved(problem: str, remedy: str) -> InputError:
 def policy_metadata(policy: nn.Module, task: Task) -> dict[str, str]:
     """The part of a policy file that training leaves unchanged."""
     kind, settings = kind_of(on_increments(policy))
+    if kind in POLICIES and any(next(hooks_of(part), None) for part in policy.modules()):
+        warn("the policy has a hook, which its file cannot hold; register it again after loading")
     version = settings.pop("version", 2) if kind == FilterPolicy.kind else 1
     return {
         "format": FORMAT,

@@ -25,6 +25,7 @@ from dbctrl.training.starts.given import described
 
 FORMAT = "dbctrl-resume"
 FORMAT_VERSION = 3  # 1 has no race; 2 has one policy apart from a race, and no trial's settings
+_OWN = ("steps", "batch", "learning_rate", "validation_every")  # what differs among trials
 
 
 def provenance(race: Race, command: str | None) -> dict[str, Any]:
@@ -188,7 +189,8 @@ def _upgraded(saved: dict[str, Any]) -> dict[str, Any]:
             entrant["policy"]["averaged"] = False
         else:
             entrant["policy"] = {"kind": "recurrent"}
-        entrant["settings"] = settings
+        is_first = entrant is race["entrants"][0]  # the only one whose own plan is on record
+        entrant["settings"] = {k: v for k, v in settings.items() if is_first or k not in _OWN}
     return saved | {"race": race, "identity": identity | {"optimizer": "Adam"}}
 
 

@@ -21,7 +21,7 @@ from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.folder import require_unused
-from dbctrl.storage.policy_kinds import kind_of, policy_class
+from dbctrl.storage.policy_kinds import kind_of
 from dbctrl.tasks.objective import Loss
 from dbctrl.tasks.rules import named_rules, untrusted_rules
 from dbctrl.tasks.task import Task
@@ -38,8 +38,6 @@ from dbctrl.training.starts.base import Context
 from dbctrl.training.trial import OptimizerChoice, Trial
 
 PolicyChoice = str | Mapping[str, Any] | type[nn.Module] | nn.Module | None
-# What a plan gives all trials of a race alike.
-_SHARED = ("horizon", "long_every", "long_factor", "substeps", "validation_trajectories")
 
 
 def train(
@@ -142,9 +140,10 @@ class Training:
         is_race = self.named is None and is_open and chosen.steps >= plan.FEWEST_STEPS
         trainers.require_usable(self.trainer, is_race, loss is not None)
         if is_race:
+            self.fixed.setdefault("start", "auto")
             entries = lineup(task, self.fixed.get("batch", math.inf))
             entries += [Entry(DEFAULT_KIND, name) for name in self.rules if name not in RULES]
-            self._enter([self._entrant(number, entry, {}) for number, entry in enumerate(entries)])
+            self._enter([self._entrant(k, entry, {}, {}) for k, entry in enumerate(entries)])
         else:
             self._enter([self._one_policy()])
 
@@ -152,47 +151,49 @@ class Training:
     def is_race(self) -> bool:
         return len(self.race.trials) > 1
 
-    def _entrant(self, number: int, entry: Entry, sizes: Mapping[str, Any]) -> Trial:
-        self.fixed.setdefault("start", "auto")
+    def _entrant(
+        self, number: int, entry: Entry, sizes: Mapping[str, Any], kept: Mapping[str, Any]
+    ) -> Trial:
+        """`kept` are settings from a checkpoint, in place of the plan's."""
         seed = derive_seed(self.evaluator.seed, "weights", number)
         policy = random_policy(self.task, entry.kind, sizes, seed, entry.spread)
         if entry.start in self.rules:
             policy = given.acting_as(self.rules[entry.start], entry.start, policy, self.task)
-        settings = plan.planned(self.task, entry, self.fixed)
+        settings = plan.planned(self.task, entry, {**self.fixed, **kept})
         return Trial(policy, settings, entry.start, "steps" in self.fixed, self.optimizer)
 
     def _one_policy(self) -> Trial:
-        task, named, settings = self.task, self.named or {}, plan.alone(self.task, self.fixed)
-        start, is_built = settings.start, isinstance(named, nn.Module)
-        kind = type(named) if isinstance(named, nn.Module) else named.get("kind")
-        cls, trained = kind and policy_class(kind), on_increments(self.rules.get(start))
-        if trained is None and not _is_general(start):
+        task, named, settings = self.task, self.named, plan.alone(self.task, self.fixed)
+        start, cls = settings.start, given.class_of(named)
+        rule, trained = on_increments(self.rules.get(start)), None
+        if rule is None and not _is_general(start):
             trained = given.loaded(start, cls, task)
-        elif not given.goes_on_as(trained, cls):
-            trained = None
-        if isinstance(named, nn.Module):
-            policy = named
-        else:
-            sizes, like = given.sizes_of(named), trained and given.network_of(trained)
-            if like is not None and cls in (None, type(like)):
-                cls, sizes = type(like), kind_of(like)[1] | sizes
-            seed = derive_seed(self.evaluator.seed, "weights")
-            policy = random_policy(task, cls or DEFAULT_KIND, sizes, seed)
+        elif given.goes_on_as(rule, cls):
+            trained = rule
+        policy = named if isinstance(named, nn.Module) else self._random_policy(cls, trained)
         checked_controller(policy, task)
         if trained is not None:
             policy = given.with_weights_of(trained, policy, start, task)
-        elif start in self.rules:
-            policy = given.acting_as(self.rules[start], start, policy, task)
+        elif rule is not None:
+            policy = given.acting_as(rule, start, policy, task)
         elif start in ("auto", "random") or "start" not in self.given:
             has_baseline = cls in (POLICIES["filter"], POLICIES["linear_filter"])
             names = (start, "baseline" if has_baseline else "law", "random")
             fitting = (n for n in names if n in STARTS and not STARTS[n].obstacle(task, policy))
-            start = "given" if is_built else next(fitting)
-            if start != settings.start != "random":  # a suggestion has been passed over
+            start = "given" if policy is named else next(fitting)
+            if settings.start not in (start, "random"):  # a suggestion has been passed over
                 settings = dataclasses.replace(settings, start="auto")
         elif reason := STARTS[start].obstacle(task, policy):
             raise InputError(f"training.start={start}, but {reason}; use training.start=random")
         return Trial(policy, settings, start, optimizer=self.optimizer)
+
+    def _random_policy(self, cls: type[nn.Module] | None, trained: nn.Module | None) -> nn.Module:
+        """A trained start supplies the kind and the sizes that are not named."""
+        sizes = given.sizes_of(self.named) if isinstance(self.named, Mapping) else {}
+        if trained is not None and cls in (None, type(like := given.network_of(trained))):
+            cls, sizes = type(like), kind_of(like)[1] | sizes
+        seed = derive_seed(self.evaluator.seed, "weights")
+        return random_policy(self.task, cls or DEFAULT_KIND, sizes, seed)
 
     def _enter(self, trials: Sequence[Trial], long_runs: bool = True) -> None:
         settings, is_race = trials[0].settings, len(trials) > 1
@@ -231,19 +232,21 @@ class Training:
             ours = stored | {key: ours[key] for key in named if key in ours}
             require_same(folder, {"policy": stored}, {"policy": ours})
         if len(entrants) == 1:
-            self.named = (
-                self.named if isinstance(self.named, nn.Module) else stored | _kind(self.named)
-            )
+            if not isinstance(self.named, nn.Module):  # a class that is passed may have no name
+                self.named = stored | {"kind": given.class_of(self.named) or stored["kind"]}
             self.fixed = first["settings"]
             trials = [self._one_policy()]
         else:
-            self.fixed |= {k: v for k, v in first["settings"].items() if k in _SHARED}
-            trials = []
-            for number, each in enumerate(entrants):
-                entry = Entry(each["policy"]["kind"], each["standing"]["start"])
-                trials.append(self._entrant(number, entry, given.sizes_of(each["policy"])))
-                if saved["format_version"] >= 3:
-                    trials[-1].settings = TrainingSettings.of(each["settings"])
+            self.fixed.setdefault("start", "auto")
+            trials = [
+                self._entrant(
+                    number,
+                    Entry(each["policy"]["kind"], each["standing"]["start"]),
+                    given.sizes_of(each["policy"]),
+                    each["settings"],
+                )
+                for number, each in enumerate(entrants)
+            ]
         rows = first["standing"]["history"][:1]  # older checkpoints have no long run to compare
         self._enter(trials, long_runs=all("validation_long_hold" in row for row in rows))
 
@@ -298,8 +301,3 @@ def _named(policy: PolicyChoice) -> tuple[nn.Module | dict[str, Any] | None, boo
     says_auto = named.get("kind") == "auto"
     named = given.sizes_of(named) if says_auto or named.get("kind") is None else named
     return named or None, says_auto and not named
-
-
-def _kind(named: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A class that was passed as one need not be importable."""
-    return {"kind": named["kind"]} if named and "kind" in named else {}

@@ -114,20 +114,20 @@ def limits_of(
 
 def require_usable(trainer: Any, is_race: bool, own_loss: bool = False) -> None:
     """Refuse, by name, what cannot work."""
-    launcher, shares = trainer.strategy.launcher, ("val_check_interval", "limit_train_batches")
-    forks = launcher is not None and hasattr(launcher, "_start_method")
+    strategy, shares = trainer.strategy, ("val_check_interval", "limit_train_batches")
+    is_plain = type(strategy).__name__ in ("SingleDeviceStrategy", "DDPStrategy")
     never = {
         "overfit_batches, since every step has fresh noise": trainer.overfit_batches,
         f"precision={trainer.precision}, since states need float32": trainer.precision != "32-true",
-        "a strategy but ddp, since the best policy would stay in another process": forks
-        or type(trainer.strategy).__name__ not in ("SingleDeviceStrategy", "DDPStrategy"),
-    } | {
-        f"{name} as a share, since an epoch has no set length": type(value) is float and value != 1
-        for name in shares
-        for value in [getattr(trainer, name)]
+        "a strategy but ddp, since the best policy would stay in another process": (
+            not is_plain or getattr(strategy, "_start_method", "popen") != "popen"
+        ),
     }
-    for what in filter(never.get, never):
-        raise InputError(f"the Trainer cannot be used with {what}; leave that out")
+    for name in shares:
+        is_share = type(value := getattr(trainer, name)) is float and value != 1
+        never[f"{name} as a share, since an epoch has no set length"] = is_share
+    if found := [what for what in never if never[what]]:
+        raise InputError(f"the Trainer cannot be used with {found[0]}; leave that out")
     watchers = (EarlyStopping, ModelCheckpoint)
     alone = {type(c).__name__: c.monitor for c in trainer.callbacks if isinstance(c, watchers)} | {
         "loss=": own_loss,

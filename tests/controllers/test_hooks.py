@@ -104,3 +104,15 @@ def test_a_method_of_the_users_is_called():
     policy = untrained("recurrent", task)
     policy.forward = lambda samples, memory: (samples.expand(-1, -1, 2) * 0 + 1, memory)
     assert (task.rollout(policy, trajectories=2, seed=0).amplitudes == 1).all()
+
+
+@pytest.mark.parametrize("kind", ["recurrent", "filter"])
+def test_a_hook_is_exported_or_else_named(kind, tmp_path):
+    task = decay_task(duration=0.08, delay=0)
+    policy = untrained(kind, task).float()
+    policy.head.register_forward_hook(HOOKS["register_forward_hook"])
+    dbctrl.export_policy(policy, tmp_path / "step.onnx", task)  # which checks it against the policy
+    with pytest.raises(dbctrl.InputError, match="hook"):
+        dbctrl.export_c(policy, tmp_path / "step.c", task)
+    with pytest.warns(dbctrl.DbctrlWarning, match="hook"):
+        dbctrl.save_policy(tmp_path, policy, task)

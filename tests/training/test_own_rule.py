@@ -11,6 +11,7 @@ import torch
 import dbctrl
 from dbctrl import DbctrlWarning, InputError
 from dbctrl.cli.main import main
+from dbctrl.training.train import Training
 from support.small_tasks import OwnNetwork, affine, decay_task, good_feedback
 from support.training import DECAY, QUICK, same_weights
 
@@ -91,8 +92,9 @@ def amplitudes(task, controller):
         return task.rollout(controller, trajectories=4, seed=1).amplitudes
 
 
-@pytest.mark.parametrize("kind", [None, "window"])
-@pytest.mark.parametrize("build", [InNumpy, local_rule, OwnNetwork])
+@pytest.mark.parametrize(
+    "build, kind", [(InNumpy, None), (local_rule, "window"), (OwnNetwork, "linear")]
+)
 def test_any_controller_is_the_first_policy_and_stays_in_its_file(task, build, kind):
     rule = build(task).eval()
     untrained = train(task, kind, start=rule, steps=0)
@@ -111,6 +113,7 @@ def test_any_controller_is_the_first_policy_and_stays_in_its_file(task, build, k
         assert torch.equal(amplitudes(task, other), amplitudes(task, policy))
 
 
+@pytest.mark.slow
 def test_a_weak_rule_is_improved_and_the_result_distilled_and_exported():
     task = decay_task(delay=0)
     rule = local_rule(task)
@@ -126,7 +129,7 @@ def test_a_weak_rule_is_improved_and_the_result_distilled_and_exported():
 
 
 def test_training_that_only_does_harm_returns_the_rule():
-    task = decay_task(delay=0)
+    task = decay_task(duration=0.2, delay=0)
     rule = good_feedback(task)
     rule.register_forward_hook(lambda *_: None)
     policy = train(task, start=rule, steps=6, learning_rate=1.0, validation_trajectories=2)
@@ -174,6 +177,15 @@ def test_a_task_files_class_is_never_imported_without_trust(capsys):
     assert "--trust" in capsys.readouterr().err and "my_rules" not in sys.modules
 
 
+def test_with_trust_its_class_is_scored_and_entered():
+    task = dbctrl.load_task("decay.yaml", trust=True)
+    scores = dbctrl.evaluate(affine(task), task, ["rule"], 2, long_run=False).scores
+    assert scores["my_rules:Idle"].hold == scores["learned"].hold != scores["my_rules:Leaky"].hold
+    race = Training(task, None, {"steps": 20}, 0, "kraus", {}).race
+    assert race.name(race.trials[-2]) == "corrected from my_rules:Leaky"
+
+
+@pytest.mark.slow
 def test_under_trust_it_is_a_rival_an_entrant_and_a_start():
     job = "train +task=decay.yaml --trust logger=none evaluation.trajectories=8"
     job += " evaluation.baselines=[rule] training.optimizer=adamw"

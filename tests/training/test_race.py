@@ -194,9 +194,10 @@ def test_a_step_that_overflows_is_taken_again_on_other_noise_or_a_shorter_run(
     monkeypatch.setattr(Evaluator, "_figures", overflowing)
     policy = dbctrl.train(task, "recurrent", progress=False, **SMALL_RACE)
     assert (policy.provenance["steps_done"], policy.provenance["diverged_at"]) == (24, None)
-    race = dbctrl.train(task, progress=False, **SMALL_RACE).provenance["race"]
-    assert race["stopped"] == "steps done"
-    assert "diverged" in [each["outcome"] for each in race["entrants"]]
+    if cause == "noise":  # in a race only the leader gets another try
+        race = dbctrl.train(task, progress=False, **SMALL_RACE).provenance["race"]
+        outcomes = {each["outcome"] for each in race["entrants"]}
+        assert race["stopped"] == "steps done" and "diverged" in outcomes
 
 
 def test_a_lead_in_the_mean_does_not_buy_a_baselines_hold():

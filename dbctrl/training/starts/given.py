@@ -15,12 +15,19 @@ from dbctrl.errors import InputError
 from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.whitening import on_increments
 from dbctrl.storage.policy_file import load_policy, stored_kind
-from dbctrl.storage.policy_kinds import kind_name, kind_of
+from dbctrl.storage.policy_kinds import kind_name, kind_of, policy_class
 from dbctrl.tasks.rules import is_trusted
 from dbctrl.tasks.task import Task
 from dbctrl.training.starts.baseline import start_as
 
 CONTROLLER = "controller"  # what the settings call a start that is an object
+
+
+def class_of(policy: nn.Module | Mapping[str, Any] | None) -> type[nn.Module] | None:
+    """That of a module, or of the kind that a mapping names, if any."""
+    if isinstance(policy, nn.Module):
+        return type(policy)
+    return policy_class(policy["kind"]) if policy and "kind" in policy else None
 
 
 def network_of(policy: nn.Module) -> nn.Module:
