@@ -170,7 +170,7 @@ def closed_loop(
     outputs are the amplitudes' distances from their `centres`, which the system's must be too.
     If it is `linear`, its units have no tanh.
     """
-    middles = solver.model.system.centres
+    middles = solver.model.centres
     centres = torch.zeros_like(middles) if centres is None else centres.double()
     if is_altered(controller) or not torch.allclose(centres, middles, 1e-6, 0):
         return None

@@ -13,6 +13,7 @@ from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.hooks import hooks_of
 from dbctrl.controllers.policy import Policy
 from dbctrl.controllers.real.filter import FrozenLaw, RealFilter
+from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.whitening import Whitened
@@ -61,6 +62,11 @@ def traceable(controller: Module, real: torch.dtype, channels: int) -> Module:
     """A copy that makes the same plain, real torch operations in every period."""
     twin = in_precision(controller, real)
     for module in list(twin.modules()):
+        if isinstance(module, FilterController) and module.filter.extras:
+            raise InputError(
+                "a filter that learns a spread cannot be exported or rounded; make a recurrent "
+                "policy of it with dbctrl distil"
+            )
         if hasattr(module, "fused"):
             cast(Policy, module).fused = False
         if isinstance(module, Policy):  # its len(samples) would fix the batch size in a trace

@@ -100,7 +100,7 @@ class AffineController(Controller):
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         """A linear law is the recurrent network with no units."""
-        centres = solver.model.system.centres
+        centres = solver.model.centres
         outputs = torch.cat([self.bias - centres.to(self.bias), self.gains.flatten()]).to(limits)
         channels, zeros, ones = len(self.gains), limits.new_zeros, torch.ones_like(limits)
         cell = [zeros(0, channels), zeros(0), zeros(0, 0), zeros(0)]

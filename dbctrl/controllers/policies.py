@@ -1,5 +1,6 @@
 """The kinds of policy that configs and policy files can name."""
 
+from dbctrl.controllers.filter.design import DesignPolicy
 from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policy import Policy
@@ -10,3 +11,5 @@ POLICIES: dict[str, type[Policy]] = {
     policy.kind: policy
     for policy in (LinearPolicy, LinearFilter, WindowPolicy, RecurrentPolicy, FilterPolicy)
 }
+# With those that suit only some tasks.
+BUILT_IN: dict[str, type[Policy]] = {**POLICIES, DesignPolicy.kind: DesignPolicy}

@@ -63,13 +63,13 @@ def natural_scales(plant: Plant) -> tuple[Tensor, Tensor, Tensor]:
         strength += 1 / plant.period
     motion = strength + float(half_ranges(hamiltonian[None])[0]) or 1 / plant.period
     sizes = half_ranges(system.controls)
-    sizes = torch.where(sizes > 0, sizes, 1)
+    acts, sizes = (sizes > 0).tolist(), torch.where(sizes > 0, sizes, 1)
     ceiling = torch.minimum(plant.limits.to(sizes) / 2, 0.5 / plant.period / sizes)
     ceiling = torch.where(ceiling > 0, ceiling, 1)
     steady = torch.minimum(motion / 2 / sizes, ceiling)
     gain = torch.minimum((max(strength, motion / 100) / plant.period) ** 0.5 / 4 / sizes, ceiling)
     # A control of the measurement is an angle, or comes with a limit that says how large it is.
-    others = torch.tensor(["hamiltonian" not in places for places in system.control_places])
+    others = torch.tensor([not turns for turns in acts])
     halves = (plant.limits / 2).nan_to_num(posinf=1.0).to(sizes)
     for channel in system.rows:  # a local oscillator is of use where it can cancel the signal
         for j in (

@@ -4,12 +4,12 @@ import math
 
 from dbctrl.evaluation.scores import Score
 from dbctrl.formatting import estimate
-from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.task import Task
 
 
 def judged_by(task: Task) -> str:
-    return GOALS[task.goal].judged[0]
+    return goal_for(task).judged[0]
 
 
 def shown(result: Score, figure: str) -> str:

@@ -31,7 +31,7 @@ from dbctrl.loop.substeps.choice import Substeps
 from dbctrl.model.convert import as_count, as_number
 from dbctrl.storage.result_types import Estimates, Results
 from dbctrl.storage.results import FORMAT, FORMAT_VERSION, LEARNED
-from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals import goal_for, goal_name
 from dbctrl.tasks.goals.base import figures_of
 from dbctrl.tasks.objective import FIGURES, LONGER, growth
 from dbctrl.tasks.task import Task
@@ -88,7 +88,7 @@ class Comparison:
     def to_dict(self) -> Results:
         """The contents of results.json."""
         task, learned, policy = self.task, self.scores[LEARNED], self.policy
-        facts = ("name", "cost_name", "floor", "duration", "period", "delay", "goal")
+        facts = ("name", "cost_name", "floor", "duration", "period", "delay")
         efficiencies = torch.atleast_2d(task.system.efficiencies).mean(0)[task.system.monitored]
         weights = policy.parameters() if isinstance(policy, nn.Module) else ()
         results: dict[str, Any] = {
@@ -96,7 +96,7 @@ class Comparison:
             "format_version": FORMAT_VERSION,
             "dbctrl_version": __version__,
             "verdict": [],
-            "task": {key: getattr(task, key) for key in facts},
+            "task": {key: getattr(task, key) for key in facts} | {"goal": goal_name(task)},
             "policy": {
                 "kind": str(getattr(policy, "kind", type(policy).__name__)),
                 "weights": sum(weight.numel() for weight in weights),
@@ -210,12 +210,13 @@ def evaluate(
         for name, each in entries.items()
     }
     longer: dict[str, Score] = {}
-    if long_run and not GOALS[task.goal].has_deadline and _lasts(task):
-        fewer, figure = max(trajectories // LONGER, 2), GOALS[task.goal].judged[0]
+    if long_run and not goal_for(task).has_deadline and _lasts(task):
+        fewer, figure = max(trajectories // LONGER, 2), goal_for(task).judged[0]
         costs = [(scores[rival.name].figures[figure], rival.name) for rival in rivals]
         for cost, name in [(0, LEARNED), *sorted(pair for pair in costs if math.isfinite(pair[0]))]:
             # One that is behind already is taken not to pass the best baseline later.
-            if not any(longer[key].figures[figure] <= cost for key in longer.keys() - {LEARNED}):
+            ahead = (longer[key].figures[figure] <= cost for key in longer.keys() - {LEARNED})
+            if not any(is_ahead or goal_for(task).lasting != figure for is_ahead in ahead):
                 run = (LONGER * task.duration, f"scoring {printable(name)} on the long run")
                 longer[name] = score_at(task, entries[name], fewer, *noise, *run)
     references = continuous_references(task)

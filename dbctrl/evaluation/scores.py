@@ -3,6 +3,7 @@
 import collections
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from dbctrl.model.convert import as_count, as_number
 from dbctrl.solvers.memory import require_memory
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.results import FIGURES
-from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.task import Task
 
 CHUNK_BYTES = 130e6  # for the outputs and states of the trajectories that run together
@@ -42,6 +43,7 @@ class Score:
         curve: the cost at those times, [period].
         per_trajectory: the values that the figures of the cost average, by name, [trajectory].
         substeps: the integration steps in a period.
+        summary: what only this goal has and is no mean, such as a memory's "lifetime".
 
     Example:
         >>> result = dbctrl.score(dbctrl.load_task("half_parity", duration=0.1), None, 20)
@@ -65,6 +67,7 @@ class Score:
     curve_error: Tensor = field(repr=False)
     per_trajectory: dict[str, Tensor] = field(repr=False)
     substeps: int = 1
+    summary: dict[str, Any] = field(default_factory=dict)
 
     @property
     def trajectories(self) -> int:
@@ -72,8 +75,8 @@ class Score:
 
     @property
     def figures(self) -> dict[str, float]:
-        """The mean of each of `per_trajectory`, and its error."""
-        return with_errors(self.per_trajectory)
+        """The mean of each of `per_trajectory`, and its error. Then the `summary`."""
+        return with_errors(self.per_trajectory) | self.summary
 
     def minus(self, other: "Score") -> dict[str, float]:
         """The `figures` of the differences, paired by trajectory."""
@@ -141,6 +144,7 @@ def score_at(
     periods = count_periods(duration, task.period, "duration", "period")
     stream, controller = scoring_seed(seed), in_precision(with_limits(controller, task.limits))
     tally, size = _Tally(task, trajectories, periods), _chunk_size(task, trajectories, periods)
+    watched = [*(top for _, top in task.truncations), *goal_for(task).observables(task)]
     bar = tqdm(
         desc=label, total=trajectories, unit="trajectory", disable=None, delay=2, leave=False
     )
@@ -156,7 +160,7 @@ def score_at(
                 duration=duration,
                 substeps=substeps,
                 dtype=torch.complex128,
-                observables=[top for _, top in task.truncations],
+                observables=watched,
                 kets=task.prefers_kets,
             )
             tally.add(run)
@@ -194,10 +198,11 @@ def with_errors(samples: dict[str, Tensor]) -> dict[str, float]:
 
 
 def _chunk_size(task: Task, trajectories: int, periods: int) -> int:
-    system = task.system
+    system, start = task.subspace.system, task.subspace.start
     columns = len(system.controls) + system.record_width + len(task.truncations) + 2
-    is_ket = task.prefers_kets or (task.start.ndim == 1 and system.keeps_purity)
-    entries = system.dimension ** (1 if is_ket else 2)
+    levels = max(system.dimension, task.system.dimension)  # of the run's states, or of its last
+    is_ket = task.prefers_kets or (start.ndim == 1 and system.keeps_purity)
+    entries = levels ** (1 if is_ket else 2)
     fitting = int(CHUNK_BYTES / (8 * periods * columns + 64 * entries))
     chunks = math.ceil(trajectories / max(1, min(fitting, _LARGEST_CHUNK)))
     return math.ceil(trajectories / chunks)
@@ -216,12 +221,12 @@ class _Tally:
         self.top_levels = zeros(periods + 1, len(task.truncations))
 
     def add(self, run: Run) -> None:
-        goal, count = GOALS[self.task.goal], len(run.expect)
+        goal, count = goal_for(self.task), len(run.expect)
         costs, rows = goal.costs(self.task, run).cpu(), slice(self.count, self.count + count)
         for name, values in goal.figures(self.task, run, costs).items():
             self.values[name][rows] = values
         self._add_amplitudes(run.amplitudes, rows)
-        self.top_levels += run.expect[..., 1:].real.sum(0).cpu()
+        self.top_levels += run.expect[..., 1 : 1 + len(self.task.truncations)].real.sum(0).cpu()
         # The pairwise update of Chan, Golub and LeVeque, which is free of cancellation.
         mean, share = costs.mean(0), count / (self.count + count)
         gap = mean - self.curve
@@ -265,4 +270,5 @@ class _Tally:
             curve_error=(self.scatter / (self.count - 1) / self.count).sqrt(),
             per_trajectory={name: each for name, each in self.values.items() if name != "power"},
             substeps=substeps,
+            summary=goal_for(self.task).summary(self.task, self.values, self.periods),
         )

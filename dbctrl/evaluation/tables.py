@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dbctrl.evaluation.verdict import Rows, best_baseline, best_outcome, goal_of, outcome
-from dbctrl.formatting import aligned, estimate, printable
+from dbctrl.formatting import aligned, printable
 from dbctrl.storage.result_types import Results, SweepPoint
 from dbctrl.storage.results import LEARNED
+from dbctrl.tasks.goals.base import figure_text as figure_text
 
 OUTSIDE = "outside the sampled loop"
 RESULT_WORDS = {
@@ -19,8 +20,11 @@ RESULT_WORDS = {
 }
 
 
-def figure_text(row: Mapping[str, Any], figure: str, sign: str = "") -> str:
-    return estimate(row[figure], row.get(f"{figure}_error", 0.0), sign)
+def shown(results: Results) -> list[str]:
+    """The figures beside the judged ones."""
+    return [
+        name for name in goal_of(results["task"]).shown if name in results["controllers"][LEARNED]
+    ]
 
 
 def effort_texts(row: Mapping[str, Any]) -> list[str]:
@@ -44,13 +48,13 @@ def conditions(results: Results) -> str:
 
 
 def long_run_text(results: Results) -> str:
-    run = results["long_run"]
+    run, figure = results["long_run"], goal_of(results["task"]).lasting
     rivals = (
-        f"; {name} {figure_text(row, 'hold')}" for name, row in run.get("baselines", {}).items()
+        f"; {name} {figure_text(row, figure)}" for name, row in run.get("baselines", {}).items()
     )
     return (
-        f"Hold over a run of duration {run['duration']:g}, from {run['trajectories']:,} "
-        f"trajectories: {figure_text(run, 'hold')}{''.join(rivals)}."
+        f"{figure.capitalize()} over a run of duration {run['duration']:g}, from "
+        f"{run['trajectories']:,} trajectories: {figure_text(run, figure)}{''.join(rivals)}."
     )
 
 
@@ -58,17 +62,19 @@ def comparison_table(results: Results) -> str:
     """Scores, paired differences, what each controller sees and drives, and the verdict."""
     goal = goal_of(results["task"])
     figures = goal.judged
-    scores = [["controller", *figures, "power", "clipped"]]
+    columns = [*figures, *shown(results)]
+    scores = [["controller", *columns, "power", "clipped"]]
     gaps = [["controller", *(text for f in figures for text in (f"{f} - learned", "result"))]]
     access = [["controller", "sees", "drives"]]
     for name, row in results["controllers"].items():
-        scores.append([name, *(figure_text(row, f) for f in figures), *effort_texts(row)])
+        scores.append([name, *(figure_text(row, f) for f in columns), *effort_texts(row)])
         access.append([name, row["sees"], row["drives"]])
         if "minus_learned" in row:
             pairs = [(figure_text(row["minus_learned"], f, "+"), outcome(row, f)) for f in figures]
             gaps.append([name, *(text for pair in pairs for text in pair)])
     for name, reference in results["references"].items():
-        scores.append([f"{name} *", *(figure_text(reference, f) for f in figures), "", ""])
+        texts = [figure_text(reference, f) for f in figures]
+        scores.append([f"{name} *", *texts, *[""] * (len(scores[0]) - 1 - len(texts))])
         access.append([f"{name} *", reference["sees"], reference["drives"]])
     left_out = [[name, reason] for name, reason in results.get("left_out", {}).items()]
     notes = [f"Lower is better. {goal.meaning}; ± is one standard error."]

@@ -9,7 +9,6 @@ from dbctrl.tasks.goals import goal_named
 from dbctrl.tasks.goals.base import Goal
 
 SIGNIFICANT = 2.0  # standard errors
-_DRIFT = 0.15  # the rise in hold, above the floor, that a longer run may show
 Row = Mapping[str, Any]
 Rows = Mapping[str, Row]
 
@@ -71,14 +70,12 @@ def verdict(results: Row) -> list[str]:
     if failed := [name for name, row in rivals.items() if outcome(row, main) == "failed"]:
         sentences.append(f"No finite score came from {_listed(failed)}.")
     if long := results.get("long_run"):
-        error = math.hypot(long[f"{main}_error"], learned[f"{main}_error"])
-        allowed = max(SIGNIFICANT * error, _DRIFT * (learned[main] - floor), 1e-12)
-        keeps = "keeps" if long[main] - learned[main] <= allowed else "does not keep"
-        sentences.append(f"It {keeps} its {noun} on a run four times as long.")
+        keeps = "keeps" if goal.keeps(learned, long, floor) else "does not keep"
+        sentences.append(f"It {keeps} its {goal.lasting} on a run four times as long.")
     for row in (row for row in rows.values() if "bits" in row):
         change = _rounding(row, learned, rivals[best] if best else None, floor, main)
         sentences.append(f"Rounded to {row['bits']} bits, its {noun} is {change}.")
-    return goal.verdict(results, sentences)
+    return goal.verdict(learned, sentences)
 
 
 def _contest(rivals: Rows, figure: str, noun: str) -> str:
@@ -100,7 +97,8 @@ def ranking_turn(results: Row) -> list[str]:
     after = best_outcome({LEARNED: long, **rows}, main)
     if not (after == "wins" != before or (before, after) == ("wins", "loses")):
         return []
-    figures = f"holds {rows[best][main]:.3g}, and the learned policy {long[main]:.3g}"
+    verb = "holds" if main == "hold" else "has"
+    figures = f"{verb} {rows[best][main]:.3g}, and the learned policy {long[main]:.3g}"
     return [f"On a run four times as long the ranking turns: {_listed([best])} {figures}."]
 
 

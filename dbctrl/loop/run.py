@@ -1,5 +1,6 @@
 """The result of a simulation or a replay."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -75,5 +76,6 @@ class Run:
     _draws: Tensor | None = field(default=None, repr=False)
     # Where stops are only watched: the means at each, [trajectory, period × stop, observable].
     _at_stops: Tensor | None = field(default=None, repr=False)
+    _values: Mapping[str, Tensor] = field(default_factory=dict, repr=False)  # of a task's spreads
     _pathwise: "Run | None" = field(default=None, repr=False)  # without the likelihood ratios
     _bookmark: Bookmark | None = field(default=None, repr=False)

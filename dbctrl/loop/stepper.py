@@ -1,6 +1,7 @@
 """Stepping a run through whole periods. The loop, the filter and the environment all do so here."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from dbctrl.loop.run import Carry
 from dbctrl.solvers.base import Advance, Block, joined, side_by_side
 from dbctrl.solvers.choice import choose_solver
 from dbctrl.solvers.noise import Noise
+from dbctrl.solvers.schedule import Schedule
 from dbctrl.solvers.spec import RunSpec
 from dbctrl.solvers.unravelling import Detectors, stepped_model
 
@@ -22,7 +24,7 @@ class Periods(NamedTuple):
 
     first: int
     inputs: Float[Tensor, "batch step column"]  # as in `Block`
-    drives: Float[Tensor, "#batch slot drive"]
+    drives: Float[Tensor, "#batch slot drive"]  # and then the values of any signals
     amplitudes: Tensor | None = None  # [batch, period, control], unless feedback sets them
     records: Tensor | None = None  # [batch, period, column], when replaying
     length: int = 1
@@ -49,6 +51,12 @@ class Stepper:
     def __init__(
         self, spec: RunSpec, feedback: Feedback | None = None, looks: bool = False
     ) -> None:
+        if (signals := spec.signals) is not None:
+            own = spec.system.named_controls[len(signals.factors) :]
+            self._idle = signals.bounds.new_tensor([u.idle if u else 0.0 for u in own])
+            bounds = self._idle.abs() if spec.bounds is None else spec.bounds.to(self._idle)
+            spec = replace(spec, bounds=torch.cat([signals.scaled(signals.bounds, bounds), bounds]))
+            looks |= signals.multiply
         self.model, self.feedback = stepped_model(spec), feedback
         self.solver = choose_solver(self.model)
         if self.model.system is not spec.system:
@@ -85,12 +93,35 @@ class Stepper:
 
     def _drives(self, first: int, count: int) -> Tensor:
         """Their coefficients for each period, or at the middle of each step if they vary."""
-        model = self.model
-        if model.system.time_dependent:
-            return model.system.drive_coefficients(model.step_times(first, count)).to(model.real)
-        if not model.drives:
-            return model.rates.new_zeros(1, count, 0)
-        return model.system.drive_coefficients([0.0]).to(model.real).expand(-1, count, -1)
+        model, system = self.model, self.model.system
+        if system.time_dependent:
+            drives = system.drive_coefficients(model.step_times(first, count)).to(model.real)
+        elif model.drives:
+            drives = system.drive_coefficients([0.0]).to(model.real).expand(-1, count, -1)
+        else:
+            drives = model.rates.new_zeros(1, count, 0)
+        if model.spec.signals is None:
+            return drives
+        values = model.spec.signals.values
+        values = values[:, first : first + count] if values.shape[1] > 1 else values
+        values = values.to(drives).repeat_interleave(drives.shape[1] // values.shape[1], 1)
+        return torch.cat([drives.expand(len(values), -1, -1), values], 2)
+
+    def replayed(
+        self, states: Tensor, amplitudes: Tensor, records: Tensor, first: int
+    ) -> tuple[Tensor, Float[Tensor, "batch period"]]:
+        """The last states, in the user's basis like the first, and each sample's log-likelihood."""
+        periods, model = self.given(records, first, amplitudes), self.model
+        advance = self._advance(Carry(model.enter(states)), periods, [], None, 0)
+        rates = model.rates[:, None]
+        if model.varies and model.records:
+            each = self._coefficients(periods, len(states))
+            rates = Schedule(model).mean_rates(
+                first, model.amplitudes(each[:, :: each.shape[1] // periods.length])
+            )
+        logs = model.columns.log_density(records - advance.signal, rates * model.period)
+        drawn = 0 if advance.log_probability is None else advance.log_probability
+        return model.leave(advance.state), logs + drawn
 
     def step(
         self,
@@ -110,6 +141,9 @@ class Stepper:
                 advance = advance._replace(states=saved)
             return after, advance, applied
         feedback, advances, commands = self.feedback, [], []
+        if self.model.spec.signals and feedback is None and periods.amplitudes is None:
+            idle = self._idle.to(periods.inputs).expand(len(carry.state), periods.length, -1)
+            periods = periods._replace(amplitudes=idle)
         length = periods.length if feedback is None else feedback.block
         for start in range(0, periods.length, length):
             part, own = periods.part(start, min(start + length, periods.length)), wanted
@@ -135,13 +169,18 @@ class Stepper:
         room: Tensor | None,
         first_save: int,
     ) -> Advance:
-        coefficients, drives = periods.amplitudes, periods.drives
-        if coefficients is None:
-            coefficients = drives.expand(len(carry.state), -1, -1)
-        elif drives.shape[2]:
-            held = coefficients.repeat_interleave(drives.shape[1] // periods.length, 1)
-            coefficients = torch.cat([drives.expand(len(held), -1, -1), held], 2)
+        coefficients = self._coefficients(periods, len(carry.state))
         options = (wanted, carry.stop_times, room, first_save)
         return self.solver.advance(
             carry.state, Block(coefficients, periods.inputs, periods.first, *options)
         )
+
+    def _coefficients(self, periods: Periods, batch: int) -> Float[Tensor, "batch slot generator"]:
+        amplitudes, drives = periods.amplitudes, periods.drives.expand(batch, -1, -1)
+        if amplitudes is None or not drives.shape[2]:
+            return drives if amplitudes is None else amplitudes
+        parts = [drives, amplitudes.repeat_interleave(drives.shape[1] // periods.length, 1)]
+        if (signals := self.model.spec.signals) is not None:
+            own, values = drives.tensor_split([self.model.drives], 2)
+            parts[:1] = own, signals.scaled(values, parts[1])
+        return torch.cat(parts, 2)

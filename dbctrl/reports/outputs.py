@@ -11,6 +11,7 @@ from dbctrl.locks import reserved_folder
 from dbctrl.reports import plots
 from dbctrl.reports.pages import run_page
 from dbctrl.reports.response import response_columns, response_plot
+from dbctrl.reports.sensing import observables_plot, posterior_plot
 from dbctrl.reports.showcase import showcase, trajectory_plot
 from dbctrl.reports.tree import decision_tree, has_tree, tree_plot
 from dbctrl.storage.folder import RESULT_FILES
@@ -70,6 +71,8 @@ def _write(
         pictures["tree"] = tree_plot(decision_tree(show), comparison.task)
     elif response_columns(comparison.task):
         pictures["response"] = response_plot(show)
+    own = {"posterior": posterior_plot(show), "observables": observables_plot(show)}
+    pictures |= {name: picture for name, picture in own.items() if picture}
     for name, picture in pictures.items():
         place = folder if name == "infidelity" else folder / "plots"
         paths.append(write_atomically(place / f"{name}.png", picture))

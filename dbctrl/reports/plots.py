@@ -20,6 +20,7 @@ from dbctrl.evaluation.tables import OUTSIDE
 from dbctrl.evaluation.verdict import baseline_rows, goal_of, judged
 from dbctrl.formatting import printable
 from dbctrl.storage.results import LEARNED
+from dbctrl.tasks.goals.base import Picture
 
 if TYPE_CHECKING:
     from matplotlib.typing import RcKeyType
@@ -47,6 +48,7 @@ _STYLE: "dict[RcKeyType, Any]" = {
     "axes.spines.right": False,
     "axes.edgecolor": GREY,
     "axes.grid": True,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
     "axes.axisbelow": True,
     "axes.xmargin": 0,
     "axes.titlesize": 10.5,
@@ -286,13 +288,16 @@ def race_plot(results: Mapping[str, Any]) -> bytes:
         return png(figure)
 
 
+def drawn(picture: Picture) -> bytes:
+    with canvas(3.8) as figure:
+        picture.draw(figure.subplots())
+        return png(figure)
+
+
 def result_plots(results: Mapping[str, Any]) -> dict[str, bytes]:
     """All that can be drawn from a results file alone, by name."""
-    pictures = {"infidelity": cost_plot(results)}
-    for name, picture in goal_of(results["task"]).pictures(results).items():
-        with canvas(3.8) as figure:
-            picture.draw(figure.subplots())
-            pictures[name] = png(figure)
+    own = goal_of(results["task"]).pictures(results)
+    pictures = {"infidelity": cost_plot(results)} | {n: drawn(each) for n, each in own.items()}
     if results.get("history"):
         pictures["learning"] = learning_plot(results)
     if results.get("race"):

@@ -24,7 +24,8 @@ from dbctrl.model.measurement import Measurement
 from dbctrl.model.operators import pauli
 from dbctrl.reports.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
 from dbctrl.storage.results import LEARNED
-from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals import goal_for
+from dbctrl.tasks.goals.base import figures_of
 from dbctrl.tasks.language.device import DeviceReader
 from dbctrl.tasks.task import Task
 
@@ -195,8 +196,8 @@ def trajectory_plot(show: Showcase) -> bytes:
     """The records, amplitudes and state of a typical trajectory, and the cost of a few."""
     task, run, times = show.task, show.run, show.run.times.numpy()
     costs = task.costs(run)[:_DRAWN] - task.floor
-    goal = GOALS[task.goal]
-    typical = int(goal.figures(task, run, costs)[goal.judged[0]].median(0).indices)
+    goal = goal_for(task)
+    typical = int(figures_of(costs).get(goal.judged[0], costs[:, -1]).median(0).indices)
     records, kinds = run.records[typical], [c.kind for c in detections(task.system, task.period)]
     columns = {kind: [k for k, own in enumerate(kinds) if own == kind] for kind in _KINDS}
     amplitudes, states = run.amplitudes[typical], run.expect[typical]

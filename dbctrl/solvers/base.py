@@ -141,6 +141,11 @@ class Model:
         return self.spec.bounds is not None
 
     @property
+    def centres(self) -> Float[Tensor, " control"]:
+        """Those of the controls that a controller sets."""
+        return self.system.centres[len(self.spec.signals.factors) if self.spec.signals else 0 :]
+
+    @property
     def drives(self) -> int:
         return len(self.generators) - self.controlled * self.idle.shape[1]
 

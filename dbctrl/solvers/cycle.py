@@ -66,7 +66,8 @@ def stop_places(
     stages: Sequence[Stage], system: System, amplitudes: Float[Tensor, "batch period control"]
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each stop, the time since its period began and whether it is asked for."""
-    time = amplitudes.new_zeros(amplitudes.shape[:2])
+    time, signals = amplitudes.new_zeros(amplitudes.shape[:2]), len(system.named_controls)
+    amplitudes = torch.nn.functional.pad(amplitudes, (signals - amplitudes.shape[2], 0))
     for stage in stages:
         if isinstance(stage, Evolution):
             time = time + stage.time(amplitudes)

@@ -1,7 +1,7 @@
 """All that decides how a run is computed, said once and never changed."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -13,6 +13,26 @@ from dbctrl.model.system import System
 from dbctrl.solvers.noise import Noise
 
 Stops = Literal["obey", "watch", "ignore"]
+
+
+class Signals(NamedTuple):
+    """The first controls of a run's system, which follow hidden parameters and no controller."""
+
+    values: Float[Tensor, "#batch #period signal"]  # from the run's first period on
+    factors: tuple[int | None, ...]  # the place of the amplitude that multiplies each, if any
+    bounds: Float[Tensor, " signal"]  # of the values
+
+    @property
+    def multiply(self) -> bool:
+        """Whether any has a factor, which a compiled loop cannot apply."""
+        return any(index is not None for index in self.factors)
+
+    def scaled(self, values: Tensor, amplitudes: Tensor) -> Tensor:
+        """Both have the same leading axes."""
+        if not self.multiply:
+            return values
+        padded = torch.nn.functional.pad(amplitudes, (0, 1), value=1.0)
+        return values * padded[..., [-1 if index is None else index for index in self.factors]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,6 +68,7 @@ class RunSpec:
     differentiable: bool = False
     keeps_records: bool = True
     stops: Stops = "obey"
+    signals: Signals | None = None
 
     def __post_init__(self) -> None:
         if self.solver not in ("kraus", "plain", "torchsde"):

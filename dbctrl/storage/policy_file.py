@@ -15,7 +15,7 @@ from dbctrl.atomic import write_atomically
 from dbctrl.controllers.corrected import Corrected
 from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.hooks import hooks_of
-from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.policies import BUILT_IN
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.whitening import on_increments, with_detector
 from dbctrl.resources import checkpoints_folder
@@ -87,7 +87,7 @@ def _require_loadable(data: bytes) -> None:
         raise _unsaved(str(error), "mend that") from error
     if problem := _misfit(policy, weights):
         remedy = "pass the task that it was built for"
-        own = metadata["kind"] not in POLICIES
+        own = metadata["kind"] not in BUILT_IN
         raise _unsaved(
             f"for one built from this task and the settings {metadata['settings']}, {problem}",
             f"{remedy}, and {_REBUILDING}"
@@ -148,7 +148,7 @@ def load_policy(source: str | Path, trust: bool = False) -> Any:
     path = checked_file(policy_path(source), MAX_BYTES)
     metadata, weights = _read(path)
     kind = metadata["kind"]
-    if kind not in (*POLICIES, Corrected.kind) and ":" not in kind:
+    if kind not in (*BUILT_IN, Corrected.kind) and ":" not in kind:
         raise InputError(f"{path} holds a policy of the unknown kind {kind!r}; upgrade dbctrl")
     if runs_code(kind, metadata["settings"]) and not trust:
         needed = "a rule of its author's" if kind == Corrected.kind else f"the class {kind!r}"

@@ -7,7 +7,7 @@ from typing import Any, cast
 from torch import nn
 
 from dbctrl.controllers.corrected import Corrected
-from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.policies import BUILT_IN
 from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
 from dbctrl.imports import imported
@@ -20,13 +20,13 @@ MAX_SIZE = 2048  # of a built-in policy's settings, such as its hidden units
 def policy_class(kind: str | type) -> type[nn.Module]:
     """The class for a built-in kind, a class or the import path of one."""
     cls = (
-        (POLICIES.get(kind) or imported(kind, "the policy class"))
+        (BUILT_IN.get(kind) or imported(kind, "the policy class"))
         if isinstance(kind, str)
         else kind
     )
     if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
         raise InputError(
-            f"policy={kind!r} is no policy; use one of {', '.join(POLICIES)}, an nn.Module, "
+            f"policy={kind!r} is no policy; use one of {', '.join(BUILT_IN)}, an nn.Module, "
             "or the import path of one, as in module.Class"
         )
     return cls
@@ -34,7 +34,7 @@ def policy_class(kind: str | type) -> type[nn.Module]:
 
 def kind_name(cls: type[nn.Module]) -> str:
     names = [
-        name for name, known in {**POLICIES, Corrected.kind: Corrected}.items() if known is cls
+        name for name, known in {**BUILT_IN, Corrected.kind: Corrected}.items() if known is cls
     ]
     return names[0] if names else f"{cls.__module__}:{cls.__qualname__}"
 
@@ -44,7 +44,7 @@ def build_policy(kind: str | type, task: Task, settings: Mapping[str, Any]) -> n
     if kind == Corrected.kind:
         return _corrected(task, settings)
     cls = policy_class(kind)
-    built_in = cls in POLICIES.values()
+    built_in = cls in BUILT_IN.values()
     signature = inspect.signature(cls)
     try:
         signature.bind(task, **settings)
@@ -80,9 +80,9 @@ def runs_code(kind: str, settings: Mapping[str, Any]) -> bool:
     """Whether building the policy imports or unpickles anything of the user's."""
     if kind == Corrected.kind:
         network = settings.get("network")
-        known = isinstance(network, dict) and network.get("kind") in [*POLICIES]
+        known = isinstance(network, dict) and network.get("kind") in [*BUILT_IN]
         return not known or stored_rules.runs_code(settings.get("rule"))
-    return kind not in POLICIES
+    return kind not in BUILT_IN
 
 
 def _corrected(task: Task, settings: Mapping[str, Any]) -> Corrected:

@@ -10,8 +10,8 @@ from torch import Tensor
 from dbctrl.errors import InputError
 from dbctrl.model.convert import hermitian_part
 from dbctrl.model.types import ArrayLike
+from dbctrl.tasks.language.costs import read_cost, sees_only_the_state
 from dbctrl.tasks.language.numerics import Program
-from dbctrl.tasks.language.problem import read_cost
 from dbctrl.tasks.language.reader import Reader
 from dbctrl.tasks.language.schema import plain_spec
 from dbctrl.tasks.language.values import STATE, Deferred, degree_in
@@ -45,7 +45,12 @@ class Cost:
         **parameters: ArrayLike | str,
     ) -> None:
         reader = Reader(plain_spec({"format": 2, "subsystems": subsystems, **parameters}))
-        self._hold(read_cost(reader, expression), reader.space.levels)
+        formula = read_cost(reader, expression)
+        if not (isinstance(formula, Deferred) and sees_only_the_state(formula)):
+            raise InputError(
+                f"{expression!r} has a mean over trajectories; give it to load_task, as cost="
+            )
+        self._hold(formula, reader.space.levels)
 
     @classmethod
     def from_formula(cls, formula: Deferred, levels: tuple[int, ...]) -> "Cost":

@@ -23,6 +23,7 @@ from dbctrl.tasks.language.names import is_built_in
 from dbctrl.tasks.language.schema import plain_spec
 from dbctrl.tasks.language.syntax import NAME
 from dbctrl.tasks.language.writing import Writer
+from dbctrl.tasks.run_costs import RunCost
 from dbctrl.tasks.systems import Kraus
 from dbctrl.tasks.task import Task
 
@@ -69,6 +70,8 @@ def describe_task(task: Task) -> dict[str, Any]:
         spec["goal"] = task.goal
     if isinstance(task.cost, Cost):
         spec["cost"] = writer.expression(task.cost.formula, {})
+    elif isinstance(task.cost, RunCost):
+        spec |= task.cost.entry
     elif task.cost is not None:
         raise _holds_code(
             "cost is", 'write it as an expression, such as dbctrl.Cost("1 - purity(rho)")'

@@ -31,6 +31,8 @@ def make_env(task: Task, num_envs: int | None = None, *, rewards: str = "every")
         raise InputError(f"task is a {type(task).__name__}; pass one from dbctrl.load_task")
     if not (len(task.system.controls) and task.system.record_width):
         raise InputError("an environment needs a control and a record; add them to the task")
+    if getattr(task.cost, "pools", False):
+        raise InputError("a cost with a mean over trajectories is no episode's own; use another")
     if rewards not in ("every", "last"):
         raise InputError(f"rewards={rewards!r} is unknown; use 'every' or 'last'")
     import_extra("gymnasium", "gym")

@@ -12,8 +12,10 @@ from torch import Tensor
 from dbctrl.errors import InputError
 from dbctrl.loop.feedback import Wiring
 from dbctrl.loop.stepper import Periods, Stepper
+from dbctrl.solvers.base import Advance
 from dbctrl.solvers.compiled.simd.tensors import lanes
 from dbctrl.solvers.noise import Noise, derive_seed
+from dbctrl.tasks.run_costs import RunCost, Seen
 from dbctrl.tasks.task import Task
 
 _AHEAD = 2**18  # random numbers that are drawn at a time
@@ -54,7 +56,9 @@ class Episodes:
         self.period, self.ahead, self.past = 0, None, None
         self.before = line.new_zeros(self.batch, 1, len(task.limits))
         self.spent = line.new_zeros(self.batch)
-        self.reading = self.watched.of_state(self.start.state)[:, 0]  # a memory's newest
+        self.reading = self.watched.of_state(self.start.state)[:, :1].sum(1)  # the newest cost
+        self.values, self.cost_memory = task.drawn_values(self.noise), None
+        self.running = torch.ones(self.batch, dtype=torch.bool)
         return self._observation()
 
     @torch.no_grad()
@@ -80,18 +84,28 @@ class Episodes:
         period = self.ahead.part(place, place + 1)._replace(amplitudes=amplitudes)
         carry, advance, _ = self.stepper.step(carry, period)
         self.carry, self.period = self.wiring.receive(carry, advance.signal), self.period + 1
-        costs = self._costs(advance.expect, amplitudes).numpy()[: self.count]
+        costs = self._costs(advance, amplitudes).numpy()[: self.count]
         stopped = np.zeros(self.count, bool)
         if carry.stop_times is not None:
             stopped = carry.stop_times[: self.count].isfinite().numpy()
         return self._observation(), costs, stopped
 
-    def _costs(self, means: Tensor, amplitudes: Tensor) -> Tensor:
+    def _costs(self, advance: Advance, amplitudes: Tensor) -> Tensor:
         task, watched, now = self.task, self.watched, self.period * self.task.period
         assert self.stepper is not None
+        means = advance.expect
         if watched.need_state:
             means = watched.of_state(self.stepper.model.leave(self.carry.state))[:, None]
-        costs = task.state_costs(watched.combine(means, means[:0])[:, 0, 0])
+        means, first = watched.combine(means, means[:0]), self.period - 1
+        if isinstance(task.cost, RunCost):
+            values = {n: v[:, first % v.shape[1], None] for n, v in self.values.items()}
+            seen = Seen(means, amplitudes, advance.signal, values, first, self.substeps)
+            found, self.cost_memory, _ = task.cost.of(task, seen, self.cost_memory)
+            costs = found[:, 0]
+            if (stop_times := self.carry.stop_times) is not None:
+                costs, self.running = costs.where(self.running, self.reading), stop_times.isinf()
+        else:
+            costs = task.state_costs(means[:, 0, 0])
         if self.period % task.score_every:
             costs = self.reading
         self.reading = costs

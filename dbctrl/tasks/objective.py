@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -15,8 +15,10 @@ from dbctrl.loop.gradients import control_variate
 from dbctrl.loop.histories import count_histories
 from dbctrl.loop.run import Run
 from dbctrl.model.operators import norm_bound
-from dbctrl.tasks.goals import GOALS
+from dbctrl.solvers.spec import Stops
+from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.goals.base import Goal, figures_of
+from dbctrl.tasks.run_costs import RunCost
 from dbctrl.tasks.task import Task
 
 Loss = Callable[[Float[Tensor, "trajectory period"]], Tensor]
@@ -68,17 +70,24 @@ class Objective:
     @classmethod
     def of(cls, task: Task, settings: Mapping[str, Any] | None = None) -> Self:
         """With the goal's weights for these training settings, by default the task's own."""
-        weights = GOALS[task.goal].weights(task.training if settings is None else settings)
+        weights = goal_for(task).weights(task.training if settings is None else settings)
         return cls(task, *(weights[name] for name in FIGURES))
 
     @property
     def goal(self) -> Goal:
-        return GOALS[self.task.goal]
+        return goal_for(self.task)
 
     @property
     def weights(self) -> dict[str, float]:
         weights = (self.hold_weight, self.mean_weight, self.final_weight)
         return dict(zip(FIGURES, weights, strict=True))
+
+    @property
+    def stops(self) -> Stops:
+        """Watching them gives the same costs in one compiled call, and their gradient."""
+        task = self.task
+        looks = bool(task.system.stops) and task.watched(task.subspace.system).need_state
+        return "obey" if looks and not torch.is_grad_enabled() else "watch"
 
     def costs(self, run: Run) -> Float[Tensor, "trajectory period"]:
         return self.goal.costs(self.task, run)
@@ -101,6 +110,8 @@ class Objective:
         task = self.task
         periods = round((duration or task.duration) / task.period)
         small = count_histories(task.system, periods) <= most
+        if isinstance(task.cost, RunCost) and task.cost.pools:
+            return False
         return small and bool(task.system.record_width) and task.vary is None and not task.detector
 
     def curve(
@@ -121,7 +132,7 @@ class Objective:
         """
         if self.is_exact(max(trajectories, SMALL_TREE), duration) if exact is None else exact:
             run, probabilities = self.task.histories(
-                controller, duration=duration, substeps=substeps, solver=solver
+                controller, duration=duration, substeps=substeps, solver=solver, stops=self.stops
             )
             return probabilities @ self.costs(run)
         run = self.task.rollout(
@@ -133,9 +144,10 @@ class Objective:
             substeps=substeps,
             solver=solver,
             kets=self.task.prefers_kets,
+            stops=self.stops,
         )
         costs = self.costs(run)
-        if run._pathwise is None or run._draws is None:
+        if run._pathwise is None or run._draws is None or run._at_stops is not None:
             return costs.mean(0)
         return costs.mean(0) + control_variate(costs, run._draws[:, 1:])
 
@@ -143,8 +155,8 @@ class Objective:
         self, controller: ControllerLike | None, **options: Any
     ) -> Float[Tensor, "2 trajectory period"]:
         """The costs of a rollout, with pathwise gradients, and its draws' log-probabilities."""
-        run = self.task.rollout(controller, **options)
-        costs = self.costs(run._pathwise or run)
+        run = self.task.rollout(controller, stops=self.stops, **options)
+        costs = self.costs(replace(run._pathwise or run, _draws=None))
         return torch.stack([costs, 0 * costs.detach() if run._draws is None else run._draws[:, 1:]])
 
     def figures(

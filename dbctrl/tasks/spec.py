@@ -15,12 +15,17 @@ from dbctrl.errors import InputError, warn
 from dbctrl.model.system import System
 from dbctrl.tasks.costs import Cost
 from dbctrl.tasks.describe import describe_task
+from dbctrl.tasks.ensemble import Ensemble
+from dbctrl.tasks.language.costs import Parts, sees_only_the_state
 from dbctrl.tasks.language.device import Device
-from dbctrl.tasks.language.keys import Plain
+from dbctrl.tasks.language.keys import Plain, later_keys, version_of
+from dbctrl.tasks.language.problem import Problem
 from dbctrl.tasks.language.schema import override, parameter_values, plain_spec, resolve
+from dbctrl.tasks.language.values import Deferred
 from dbctrl.tasks.record_names import record_names
 from dbctrl.tasks.rules import Trusted
-from dbctrl.tasks.systems import Ensemble, assemble, to_tensor
+from dbctrl.tasks.run_costs import Formula, PosteriorVariance, RunCost
+from dbctrl.tasks.systems import assemble, to_tensor
 from dbctrl.tasks.task import Task
 
 __all__ = ["build_system", "build_task", "override", "parameter_values", "task_spec"]
@@ -38,7 +43,9 @@ def build_task(
     problem = resolve(spec, folder)
     spec, vary = problem.spec, None
     if problem.varied is not None:
-        vary = Ensemble(problem.varied, problem.spreads)
+        vary = Ensemble(
+            problem.varied, problem.spreads, problem.settings["period"], version_of(spec) >= 3
+        )
         vary.warn_if_clipped()
     for doubt in problem.doubts():
         warn(doubt)
@@ -49,7 +56,8 @@ def build_task(
                 f"task.{step.key}.periods includes {step.periods[-1]}, which is never reached: "
                 f"periods count from 0 to {periods - 1}"
             )
-    cost = None if problem.cost is None else Cost.from_formula(problem.cost, problem.levels)
+    cost = _cost(problem)
+    later: dict[str, Any] = problem.later | ({"goal": "final"} if problem.estimated else {})
     task = Task(
         system=assemble(problem.device, {}),
         start=cast(Tensor, None if problem.start is None else torch.from_numpy(problem.start)),
@@ -65,12 +73,39 @@ def build_task(
         spec=Trusted(spec) if trust else spec,
         **problem.settings,
         **problem.memory,
-        **{key: problem.later[key] for key in ("detector", "goal") if key in problem.later},
+        **{key: later[key] for key in later.keys() & {"detector", "goal"}},
     )
     task.system.record_names = record_names(task, problem)
     task.system.control_titles = tuple(task.control_names)
     _AS_BUILT.add(task)
     return task
+
+
+def _cost(problem: Problem) -> Cost | RunCost | None:
+    if problem.estimated:
+        return PosteriorVariance(problem.later["estimate"], problem.estimated)
+    if (value := problem.cost) is None:
+        return None
+    if isinstance(value, Deferred) and sees_only_the_state(value):
+        return Cost.from_formula(value, problem.levels)
+    parts, controls = Parts(value, math.prod(problem.levels)), problem.device.controls
+    centres = {name: spread.centre for name, spread in problem.spreads.items()}
+    return Formula(
+        problem.later["cost"], parts, problem.levels, [c.name for c in controls], centres
+    )
+
+
+def chosen_observables(task: Task) -> dict[str, Tensor | Cost]:
+    """Those that the task's description wants in the report."""
+    if task.spec is None or "observables" not in later_keys(task.spec):
+        return {}
+    problem = resolve(task.spec)
+    return {
+        name: Cost.from_formula(value, problem.levels)
+        if isinstance(value, Deferred)
+        else to_tensor(value)
+        for name, value in problem.observables.items()
+    }
 
 
 def build_system(spec: Mapping[str, Any], values: Mapping[str, Tensor]) -> System:
@@ -95,6 +130,11 @@ def task_spec(task: Task) -> dict[str, Any]:
     described = describe_task(task)
     if (amended := _amended(task, described)) is not None:
         return amended
+    if isinstance(task.cost, RunCost):
+        raise InputError(
+            "the task's cost names parts of a task file that it no longer matches; make the change "
+            "with load_task(..., key=value)"
+        )
     if task.system.channels_vary:
         resolve(described)  # their tables can outgrow a task file, which would not open again
     if task.vary is not None or task.system.ensemble is not None:

@@ -1,7 +1,6 @@
 """From a described device to a `System`: at its stated numbers, fitted ones, or drawn ones."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -9,7 +8,6 @@ import torch
 from jaxtyping import Complex, Inexact
 from torch import Tensor, nn
 
-from dbctrl.errors import warn
 from dbctrl.model.channel import Part
 from dbctrl.model.control import Control
 from dbctrl.model.convert import as_tensor
@@ -17,12 +15,10 @@ from dbctrl.model.measurement import Gate, Measurement
 from dbctrl.model.system import DENSE_LIMIT, Channel, System
 from dbctrl.model.timing import Entry, Stop, Wait
 from dbctrl.model.types import OperatorLike
-from dbctrl.solvers.noise import Noise, derive_seed
 from dbctrl.tasks.language.channels import Coupling
 from dbctrl.tasks.language.device import Device
 from dbctrl.tasks.language.discrete import GateStep, MeasurementStep, Step
 from dbctrl.tasks.language.numerics import Program
-from dbctrl.tasks.language.problem import Spread
 from dbctrl.tasks.language.scalars import Numeric, Scalar, knots, unknowns, value_of
 from dbctrl.tasks.language.values import Matrix, Value, is_diagonal, names_of, shape_of
 
@@ -204,48 +200,3 @@ def _measurement(
         function = Kraus(step.kraus, used, values)
         return Measurement(function, confusion, step.periods, [named[name] for name in used])
     return Measurement([_matrix(m, values) for m in step.kraus], confusion, step.periods)
-
-
-@dataclass(frozen=True)
-class Ensemble:
-    """A `Task.vary` that draws each parameter with a spread anew for each trajectory."""
-
-    device: Device
-    spreads: Mapping[str, Spread]
-
-    def draws(self, seed: int, first_trajectory: int, trajectories: int) -> dict[str, Tensor]:
-        """Each depends on the seed, the parameter's name and the trajectory's number alone."""
-        values = {}
-        for name, spread in self.spreads.items():
-            noise = Noise(derive_seed(seed, "spread", name), trajectories, first_trajectory)
-            normal = noise.draw(0, 1, 1).flatten().double()
-            deviate = normal if spread.kind == "normal" else torch.erf(normal / 2**0.5)
-            values[name] = spread.centre + spread.width * deviate
-        return values
-
-    def __call__(self, seed: int, first_trajectory: int, trajectories: int) -> System:
-        return assemble(self.device, self.draws(seed, first_trajectory, trajectories))
-
-    def warn_if_clipped(self) -> None:
-        random = np.random.default_rng(0)
-        deviates = {"normal": random.normal(size=4000), "uniform": random.uniform(-1, 1, 4000)}
-        values = {
-            name: spread.centre + spread.width * random.permutation(deviates[spread.kind])
-            for name, spread in self.spreads.items()
-        }
-        for place, scalar, high in self._bounded():
-            drawn = np.asarray(value_of(scalar, values) if unknowns(scalar) <= set(values) else 0)
-            if (share := np.mean((drawn < 0) | (drawn > high))) > 0.01:
-                warn(
-                    f"task.spread puts {share:.0%} of the draws of the {place} out of range, and "
-                    "they are clipped; narrow the spread"
-                )
-
-    def _bounded(self) -> Iterator[tuple[str, Scalar, float]]:
-        for c in self.device.couplings:
-            yield f"rate of task.{c.key}", c.rate, np.inf
-            yield f"efficiency of task.{c.key}", c.efficiency, 1
-            yield f"dark_rate of task.{c.key}", c.dark_rate, np.inf
-        for step in self.device.steps:
-            for row in step.confusion if isinstance(step, MeasurementStep) else ():
-                yield from ((f"confusion of task.{step.key}", entry, 1) for entry in row)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -15,6 +16,7 @@ from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.feedback import Feedback
 from dbctrl.loop.gradients import likelihood_ratios, reweighted, warn_of_zero_rates
+from dbctrl.loop.hidden import Hidden, Values
 from dbctrl.loop.histories import count_histories, every_record
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables, StateFunction, is_function, require_one_by_one
@@ -37,8 +39,9 @@ from dbctrl.model.types import ArrayLike
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.cycle import stop_places
 from dbctrl.solvers.noise import Noise
-from dbctrl.solvers.spec import RunSpec, Stops
+from dbctrl.solvers.spec import RunSpec, Signals, Stops
 from dbctrl.solvers.unravelling import are_kets_faster, drawn_kets, typical_kets
+from dbctrl.tasks.run_costs import RunCost, Seen
 
 _LARGEST_CODE = 1024  # levels: with the reference, a density matrix has twice as many
 _TYPICAL_DRAWS = 64  # of a task's spread, among which the step serves the hardest
@@ -134,7 +137,7 @@ class Task(Plant):
                 "cost takes a function of density matrices, in place of an observable; give an "
                 "operator as observable=, and only one of the two"
             )
-        if self.cost is not None:
+        if self.cost is not None and not isinstance(self.cost, RunCost):
             require_one_by_one(self.cost, "cost", self.system)
         if self.goal not in ("hold", "final") and self.code is None:
             raise InputError(f"goal={self.goal!r} is unknown; use 'hold' or 'final'")
@@ -226,7 +229,9 @@ class Task(Plant):
             and not self.slew_cost
             and not self.time_cost
         )
-        return "infidelity" if plain else "cost"
+        return (
+            "infidelity" if plain else self.cost.name if isinstance(self.cost, RunCost) else "cost"
+        )
 
     @functools.cached_property
     def floor(self) -> float:
@@ -296,6 +301,7 @@ class Task(Plant):
         if self.vary is None:
             return self.subspace.system
         system = self.vary(noise.seed, noise.first_trajectory, noise.trajectories)
+        system = system if system.device == self.system.device else system.to(self.system.device)
         return self.subspace.extended(system if self.deadline else system.continued(self.periods))
 
     def _span(self, duration: float | None) -> Span:
@@ -313,7 +319,14 @@ class Task(Plant):
             starts = to_density(starts[0])[None]
         watched = self.watched(self.subspace.system).given
         return StepChoice(
-            system, starts, span, self.ranges, solver, watched=watched, are_costs=True, kets=kets
+            system,
+            starts,
+            span,
+            self._run_ranges,
+            solver,
+            watched=watched,
+            are_costs=True,
+            kets=kets,
         )
 
     @eager
@@ -350,7 +363,7 @@ class Task(Plant):
             as_count(trajectories, "trajectories"),
             as_count(first_trajectory, "first_trajectory", least=0),
         )
-        spec = self.run_spec(noise, cast(int, substeps), dtype, solver, stops, kets)
+        spec = self.run_spec(noise, cast(int, substeps), dtype, solver, stops, kets, duration)
         warn_of_zero_rates(spec.system)
         loop = self._loop(spec, on_increments(controller, self.detector), duration, observables)
         if kets:
@@ -358,8 +371,8 @@ class Task(Plant):
         run = in_precision(replace(loop, noise=noise).run(self.first_carry(spec)), dtype)
         scoring = not torch.is_grad_enabled() and not self.limits.isfinite().all()
         if is_chosen or (scoring and run.substeps >= self.substeps(duration, kets)):
-            self._step_choice(duration, kets=kets).review(run)
-        return self._as_rollout(run, kets)
+            self._step_choice(duration, kets=kets).review(_with_signals(run, spec.signals))
+        return self._as_rollout(run, solver, self.drawn_values(noise, duration), kets)
 
     def histories(
         self,
@@ -379,7 +392,7 @@ class Task(Plant):
         records = every_record(spec.system, periods, spec.dtype.to_real()).repeat(copies, 1, 1)
         loop = replace(self._loop(spec, controller, duration, ()), records=records)
         run = in_precision(loop.run(self.first_carry(spec)), dtype)
-        return self._as_rollout(run), cast(Tensor, run.log_likelihood).exp()
+        return self._as_rollout(run, spec.solver, {}), cast(Tensor, run.log_likelihood).exp()
 
     def run_spec(
         self,
@@ -389,6 +402,7 @@ class Task(Plant):
         solver: str = "kraus",
         stops: Stops = "obey",
         kets: bool = False,
+        duration: float | None = None,
     ) -> RunSpec:
         """How the trajectories of this noise are run, within the subspace and with their draws."""
         system, start = self._drawn_system(noise), self.subspace.start
@@ -397,8 +411,8 @@ class Task(Plant):
                 f"vary gave values for {system.ensemble} trajectories, and was asked for "
                 f"{noise.trajectories}; return one value for each"
             )
-        watched = self.watched(system)
-        choice = StepChoice(system, start[None], self._span(None), self.ranges, kets=kets)
+        watched, hidden = self.watched(system), self.hidden
+        choice = StepChoice(system, start[None], self._span(None), self._run_ranges, kets=kets)
         return RunSpec(
             system=system,
             period=self.period,
@@ -411,7 +425,20 @@ class Task(Plant):
             trajectories=noise.trajectories,
             solver=solver,
             stops=stops,
+            signals=hidden.signals(self.drawn_values(noise, duration)) if hidden else None,
         )
+
+    @property
+    def hidden(self) -> Hidden | None:
+        return self.vary if isinstance(self.vary, Hidden) else None
+
+    def drawn_values(self, noise: Noise, duration: float | None = None) -> Values:
+        """Those of the spreads, [trajectory, period], or [trajectory, 1] if they stand still."""
+        return self.hidden.paths(noise, self._span(duration).periods) if self.hidden else {}
+
+    @property
+    def _run_ranges(self) -> np.ndarray:
+        return self.hidden.ranges(self.ranges) if self.hidden else self.ranges
 
     def first_carry(self, spec: RunSpec) -> Carry:
         if spec.form is KETS and spec.noise is not None:
@@ -425,7 +452,7 @@ class Task(Plant):
             spec = self.run_spec(Noise(0, trajectories), stops="watch", kets=self.prefers_kets)
             solver = Stepper(replace(spec, differentiable=True)).solver
         filtered = self.detector_bandwidth or self.actuator_bandwidth
-        looks = self.watched(spec.system).need_state
+        looks = self.watched(spec.system).need_state or (spec.signals and spec.signals.multiply)
         return "compiled loop" if solver.loops and not (filtered or looks) else solver.name
 
     def _loop(
@@ -456,22 +483,53 @@ class Task(Plant):
         """Within the subspace: what `state_costs` takes, and then the `observables`."""
         first = self.target if self._by_overlap else self.cost
         first = self.cost_operator if self.is_linear and not self._by_overlap else first
-        inside = map(self.subspace.restrict_observable, (first, *as_list(observables)))
+        own = self.cost.watched if isinstance(self.cost, RunCost) else [first]
+        inside = map(self.subspace.restrict_observable, (*own, *as_list(observables)))
         return Observables(list(inside), system)
 
     def state_costs(self, means: Tensor) -> Tensor:
         return 1 - means if self._by_overlap else means
 
-    def _as_rollout(self, run: Run, kets: bool = False) -> Run:
-        expect = run.expect
-        if self._by_overlap:
-            expect = torch.cat([self.state_costs(expect[..., :1]), expect[..., 1:]], -1)
+    def _as_rollout(self, run: Run, solver: str, values: Values, kets: bool = False) -> Run:
+        """With the cost as observable 0, and the system's own last states."""
+        if run._pathwise is not None:
+            inner = self._as_rollout(run._pathwise, solver, values, kets)
+            ratios = likelihood_ratios(cast(Tensor, inner._draws))
+            run = replace(
+                run, expect=reweighted(inner.expect, ratios), _draws=inner._draws, _pathwise=inner
+            )
+        elif isinstance(self.cost, RunCost):
+            run = self._with_cost(run, self.cost, solver, values)
+        elif self._by_overlap:
+            costs = self.state_costs(run.expect[..., :1])
+            run = replace(run, expect=torch.cat([costs, run.expect[..., 1:]], -1))
+        lifted = self.subspace.lift(run.final_state, kets)
+        return replace(run, final_state=lifted, _values=values, _bookmark=None)
+
+    def _with_cost(self, run: Run, cost: RunCost, solver: str, values: Values) -> Run:
+        """At time 0 it has the value of the first period."""
+        count, stops, at_stops = len(cost.watched), len(self.system.stops), run._at_stops
+        if run.stop_times is not None:  # a trajectory keeps what it had in its last period
+            asked = stop_places(self.system.stages(self.period), self.system, run.amplitudes)
+            stopping = torch.stack([each for _, each in asked]).any(0)
+            rows = (stopping.cumsum(1) == stopping).cumsum(1) - 1
+            values = {n: v.expand_as(rows).gather(1, rows) for n, v in values.items()}
+            amplitudes = run.amplitudes.take_along_dim(rows[..., None], 1)
+        else:
+            amplitudes = run.amplitudes
+        seen = Seen(
+            run.expect[:, 1:, :count].real, amplitudes, run.records, values, 0, run.substeps, solver
+        )
+        costs, _, draws = cost.of(self, seen)
+        if at_stops is not None:
+            each = (seen._replace(means=at_stops[:, k::stops, :count].real) for k in range(stops))
+            at_stops = torch.stack([cost.of(self, s).costs for s in each], 2).flatten(1)[..., None]
+        costs = torch.cat([costs[:, :1], costs], 1)[..., None]
         return replace(
             run,
-            expect=expect,
-            final_state=self.subspace.lift(run.final_state, kets),
-            _pathwise=run._pathwise and self._as_rollout(run._pathwise, kets),
-            _bookmark=None,
+            expect=torch.cat([costs, run.expect[..., count:]], 2),
+            _at_stops=at_stops,
+            _draws=run._draws if draws is None else torch.nn.functional.pad(draws, (1, 0)),
         )
 
     def costs(self, run: Run) -> Float[Tensor, "trajectory period"]:
@@ -529,3 +587,13 @@ class Task(Plant):
         if self.goal == "final":
             effort = effort.cumsum(1) / torch.arange(1, effort.shape[1] + 1).to(effort)
         return effort
+
+
+def _with_signals(run: Run, signals: Signals | None) -> Run:
+    """Its amplitudes for all the controls of the run's system."""
+    if signals is None:
+        return run
+    values = signals.values.to(run.amplitudes).expand(-1, run.amplitudes.shape[1], -1)
+    return replace(
+        run, amplitudes=torch.cat([signals.scaled(values, run.amplitudes), run.amplitudes], 2)
+    )

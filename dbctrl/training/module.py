@@ -228,12 +228,9 @@ class PolicyModule(LightningModule):
 
     def _take_place(self) -> None:
         """Evaluate on this process's device, and its share of each batch."""
-        task, device, vary = self.task, self.device, self.task.vary
-        if task.system.device != device:
-            moved = None if vary is None else lambda *which: vary(*which).to(device)
-            task = dataclasses.replace(
-                task, system=copy.deepcopy(task.system).to(device), vary=moved
-            )
+        task = self.task
+        if task.system.device != self.device:
+            task = dataclasses.replace(task, system=copy.deepcopy(task.system).to(self.device))
         self.race.evaluator = dataclasses.replace(
             self.race.evaluator, task=task, rank=self.global_rank, ranks=self.trainer.world_size
         )

@@ -7,13 +7,15 @@ from typing import Any
 
 import torch
 
+from dbctrl.controllers.filter.learning import learned_sizes
 from dbctrl.controllers.policy import half_ranges
 from dbctrl.errors import InputError
 from dbctrl.evaluation.scores import require_task
 from dbctrl.loop.histories import count_histories
 from dbctrl.loop.plant import count_periods
-from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.objective import BLOCK, SMALL_TREE, Objective, blocks, drawn_run
+from dbctrl.tasks.run_costs import PosteriorVariance
 from dbctrl.tasks.task import Task
 from dbctrl.training.settings import SOLVERS, TrainingSettings, choice
 from dbctrl.training.starts import Entry, lineup, start_named
@@ -49,7 +51,8 @@ class Work:
 
     def __init__(self, task: Task) -> None:
         self.task, self.system = task, task.subspace.system
-        self.is_pure = task.prefers_kets or (task.start.ndim == 1 and self.system.keeps_purity)
+        is_pure = task.subspace.start.ndim == 1 and self.system.keeps_purity
+        self.is_pure = task.prefers_kets or is_pure
         is_steady = self.system.diffusive and not self.system.channels_vary
         self.is_traced = not is_steady and task.path() == "compiled loop"
         self.is_compiled = is_steady or self.is_traced
@@ -69,6 +72,10 @@ class Work:
             each, calls = 3 * each, copies * 400 * (substeps + len(system.operations))
         elif (task.deadline or task.cost is not None) and not self.is_traced:
             calls = 200 / (1 + task.delay_periods)
+        learns = kind in ("bayesian", "design")
+        if banks := learns + isinstance(task.cost, PosteriorVariance):
+            each += banks * math.prod(learned_sizes(task)) * device + 60 * (kind == "design")
+            calls += 1200 * learns + 100
         return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
 
     def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
@@ -108,7 +115,7 @@ def fixed_settings(
         needed = task._step_choice(None, solver).resolve(asked)
         suggested = 0 if settings.substeps == "auto" else settings.substeps
         fixed["substeps"] = max(needed, suggested, _TORCHSDE_SUBSTEPS) if asked == "auto" else asked
-    if GOALS[task.goal].has_deadline:
+    if goal_for(task).has_deadline:
         if settings.horizon not in (None, task.duration) or settings.long_every:
             raise InputError(
                 f"this task has goal: {task.goal}, so every training run lasts its duration; leave "
@@ -135,7 +142,7 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
     """The settings of a trial in a race: those that are `fixed`, and the others from the task."""
     work, chosen, start = Work(task), TrainingSettings.of(fixed), start_named(entry.start)
     budget = chosen.budget * (_BUDGET if work.is_compiled else _PLAIN_BUDGET)
-    endures, is_final = Objective.of(task, fixed).endures, GOALS[task.goal].has_deadline
+    endures, is_final = Objective.of(task, fixed).endures, goal_for(task).has_deadline
     horizon = fixed.get("horizon", _horizon(task) if endures else None)
     periods = round((horizon or task.duration) / task.period)
     coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
@@ -143,7 +150,14 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
 
     def affordable(batch: int) -> float:
         runs = [drawn_run(step, periods, batch, chosen.long_factor) for step in lengths]
-        return budget * len(runs) / sum(work.step(entry.kind, n, k, coarsest) for k, n in runs)
+        return (
+            budget
+            * len(runs)
+            / sum(
+                work.step(entry.start if entry.learns else entry.kind, n, k, coarsest)
+                for k, n in runs
+            )
+        )
 
     batch = min(max(blocks(_SAMPLES / periods), _BATCHES[0]), _BATCHES[1])
     if work.is_compiled:
@@ -158,7 +172,11 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
     # One size for all trials, so that they are compared on the same noise.
     finest = chosen.substeps if isinstance(chosen.substeps, int) else task.substeps()
     allowed = _VALIDATION_SHARE * budget * min(1.0, fixed.get("steps", math.inf) / _ENOUGH_STEPS)
-    dearest, sizes = lineup(task)[0].kind, _FINAL_SIZES * is_final + _VALIDATION_SIZES
+    learning = [each.start for each in lineup(task) if each.learns]
+    dearest, sizes = (
+        [*learning, lineup(task)[0].kind][0],
+        _FINAL_SIZES * is_final + _VALIDATION_SIZES,
+    )
     fitting = (n for n in sizes if work.run(dearest, n, task.periods, finest) <= allowed)
     plan = {"steps": steps, "batch": batch, "horizon": horizon, "warmup": _WARMUP}
     plan |= {

@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import nn
 
 from dbctrl.cluster import is_restarted
-from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.policies import BUILT_IN
 from dbctrl.controllers.rules import RULES
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baselines
@@ -156,6 +156,8 @@ class Training:
     ) -> Trial:
         """`kept` are settings from a checkpoint, in place of the plan's."""
         seed = derive_seed(self.evaluator.seed, "weights", number)
+        if entry.kind == "filter" and not entry.learns:  # the plain filter is far the faster
+            sizes = {"values": 1, **sizes}
         policy = random_policy(self.task, entry.kind, sizes, seed, entry.spread)
         if entry.start in self.rules:
             policy = given.acting_as(self.rules[entry.start], entry.start, policy, self.task)
@@ -177,8 +179,8 @@ class Training:
         elif rule is not None:
             policy = given.acting_as(rule, start, policy, task)
         elif start in ("auto", "random") or "start" not in self.given:
-            has_baseline = cls in (POLICIES["filter"], POLICIES["linear_filter"])
-            names = (start, "baseline" if has_baseline else "law", "random")
+            has_baseline = cls in (BUILT_IN["filter"], BUILT_IN["linear_filter"])
+            names = (start, "design", "baseline" if has_baseline else "law", "random")
             fitting = (n for n in names if n in STARTS and not STARTS[n].obstacle(task, policy))
             start = "given" if policy is named else next(fitting)
             if settings.start not in (start, "random"):  # a suggestion has been passed over
@@ -226,7 +228,7 @@ class Training:
         asked = {k: value for k, value in asked.items() if self.given[k] != "auto"}
         require_same(folder, vars(TrainingSettings.of(first["settings"])), asked, "training.")
         stored = first["policy"] if len(entrants) == 1 else {"kind": "auto"}
-        if self.named is not None or stored["kind"] not in ("auto", *POLICIES):
+        if self.named is not None or stored["kind"] not in ("auto", *BUILT_IN):
             ours = given.described(self.race.trials[0].policy)
             named = self.named if isinstance(self.named, Mapping) else ours
             ours = stored | {key: ours[key] for key in named if key in ours}

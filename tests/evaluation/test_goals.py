@@ -26,8 +26,8 @@ class Worst(Final):
     def figures(self, task, run, costs):
         return super().figures(task, run, costs) | {"peak": costs.amax(1)}
 
-    def verdict(self, results, contest):
-        return [*contest, f"It peaks at {results['controllers']['learned']['peak']:.2f}."]
+    def verdict(self, learned, contest):
+        return [*contest, f"It peaks at {learned['peak']:.2f}."]
 
     def pictures(self, results):
         return {"peaks": Picture("All peaks", "A note.", lambda axes: axes.plot([0, 1]))}

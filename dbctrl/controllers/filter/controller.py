@@ -59,13 +59,13 @@ class FilterController(Controller):
 
     def compiled_loop(self, solver: Solver, limits: Tensor) -> CompiledLoop | None:
         tracker, real = self.filter, solver.model.real
-        if is_altered(self) or not self.fused:
+        if is_altered(self) or not self.fused or tracker.extras:
             return None
         if self.limits.dtype != real or (limits < self.limits).any():
             return None
         if tracker.detector or tracker.actuator or solver.values.requires_grad:
             return None
-        if not torch.equal(tracker.system.centres, solver.model.system.centres):
+        if not torch.equal(tracker.system.centres, solver.model.centres):
             return None
         if len(tracker.system.drives) or not tracker.stepper(real, True).solver.loops:
             return None

@@ -214,7 +214,7 @@ def run_loop(
     )
     inputs = sum(detection.width for detection in encoded) or width
     assert len(carry.state) == len(block.inputs) == batch  # kernels check no bounds
-    assert (inputs, solver.model.idle.shape[1]) == (len(law.input_scale), law.scales.shape[1])
+    assert (inputs, len(solver.model.centres)) == (len(law.input_scale), law.scales.shape[1])
     belief = tracker.unpack(carry.memory.to(real))
     periods = block.inputs.shape[1] // solver.model.steps
     given = [padded(t, real) for t in (carry.state, *belief[:2], carry.pending, *block[:2])]

@@ -1,15 +1,18 @@
 """A network on top of the differentiable quantum filter."""
 
 import math
+from collections.abc import Sequence
 from typing import cast
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from dbctrl.controllers.filter.controller import FilterController
 from dbctrl.controllers.filter.features import MOST_FEATURES, relevant_operators
 from dbctrl.controllers.filter.law import NO_RULE, FilterLaw
+from dbctrl.controllers.filter.learning import LearningFilter, learned_sizes, learning_obstacle
 from dbctrl.controllers.filter.prediction import drift, to_coordinates, to_matrices, velocity
 from dbctrl.controllers.filter.quantum import QuantumFilter, Steer
 from dbctrl.controllers.filter.steering import Steering, lowest_projector
@@ -41,6 +44,8 @@ class FilterPolicy(Policy, FilterController):
         averaged: whether it predicts with the mean of what depends on time. Files that do not say
             took time 0, and are known by their naming both `features` and `substeps`.
         stepped: whether it crosses the delay by the solver's steps. Such files did not.
+        values: how many values of each spread its filter weighs; 1 keeps them at their centres.
+            By default, from format 3 on, as many as the posterior needs.
     """
 
     kind = "filter"
@@ -62,6 +67,7 @@ class FilterPolicy(Policy, FilterController):
         version: int = 2,
         averaged: bool | None = None,
         stepped: bool | None = None,
+        values: int | Sequence[int] | None = None,
     ) -> None:
         hidden = as_count(hidden, "policy.hidden")
         super().__init__(plant, hidden=hidden)
@@ -74,7 +80,13 @@ class FilterPolicy(Policy, FilterController):
         is_new = not first and None in (features, substeps)
         averaged = is_new if averaged is None else averaged
         stepped = False if stepped is None and not is_new else stepped
-        self.filter = QuantumFilter(plant, substeps, first, averaged, stepped)
+        if values is None and is_new and not learning_obstacle(plant):
+            values = learned_sizes(plant)
+        if values is None or values == 1:
+            self.filter = QuantumFilter(plant, substeps, first, averaged, stepped)
+        else:
+            self.settings["values"] = sizes = learned_sizes(plant, values)
+            self.filter = LearningFilter(plant, sizes, substeps, averages=averaged, stepped=stepped)
         self.memory_size, controls = sum(self.filter.sizes), len(self.controls)
         parts = self._first_features() if first else self._features(features)
         parts["rule"] = torch.zeros(1 + 2 * controls, self.filter.levels**2)
@@ -89,6 +101,7 @@ class FilterPolicy(Policy, FilterController):
             self.settings["averaged"] = True
         if self.filter.ahead:
             self.settings["stepped"] = True
+        count += self.filter.extras
         self._probes: Tensor | None = None
         self.register_load_state_dict_post_hook(_forget_probes)
         self.body = nn.Sequential(
@@ -171,11 +184,16 @@ class FilterPolicy(Policy, FilterController):
         if self._probes is None or self._probes.dtype != self.basis.dtype:
             overlap, stored = self._overlap(), torch.cat([self.features, self.rule]).double().cpu()
             operators = overlap @ to_matrices(stored) @ dagger(overlap)
-            self._probes = self.filter.predictor.probes(operators).to(self.basis.dtype)
+            rows = self.filter.predictor.probes(operators).to(self.basis.dtype)
+            features, rule = rows.tensor_split([len(self.features)])
+            extras = torch.eye(self.filter.extras).to(rows)
+            self._probes = torch.cat(
+                [torch.block_diag(features, extras), pad(rule, (0, len(extras)))]
+            )
         return self._probes.to(self.basis.device)
 
     def law(self) -> FilterLaw:
-        probes, count, controls = self._probe_rows(), len(self.features), len(self.limits)
+        probes, count, controls = self._probe_rows(), self.direct.in_features, len(self.limits)
         first, second = (cast(nn.Linear, self.body[place]) for place in (0, 2))
         head, direct = self.head, self.direct
         readout = torch.cat(
@@ -194,6 +212,7 @@ class FilterPolicy(Policy, FilterController):
             cosines = (self.phases * self.kick_scale)[:, None] * self.cosines @ probes[:count]
             readout = readout + pad(cosines, (0, 0, *rows))
             start = self.filter.coordinates(self.filter.start)[0].to(readout)
+            start = pad(start, (0, self.filter.extras))
             centred = pad(self.phases, rows) + pad(self.phases, (len(first.bias), 1 + 2 * controls))
             biases = biases - centred * (readout @ start)
         if not self.centred:
@@ -219,7 +238,7 @@ class FilterPolicy(Policy, FilterController):
 
     def _through_layers(self, state: Tensor, inputs: Tensor, count: Tensor) -> Tensor:
         """The law, with each layer called as a module, so that its hooks run."""
-        features = state @ self._probe_rows()[: len(self.features)].T
+        features = state @ self._probe_rows()[: self.direct.in_features].T
         size, controls = self.settings["hidden"], len(self.limits)
         shifts = self._by_period(state.new_zeros(size + 1 + 3 * controls))
         rows = count.clamp(max=len(shifts) - 1).long()
@@ -268,8 +287,29 @@ class FilterPolicy(Policy, FilterController):
         return FilterController.forward(self, samples, memory, applied=applied)
 
     @torch.no_grad()
-    def start_from(self, law: LinearLaw | AffineController | Steering) -> None:
+    def cancel(self, gains: Float[Tensor, "control parameter"]) -> None:
+        """Add these amplitudes for each standard deviation of the posterior's mean."""
+        self.direct.weight[:, len(self.features) :][:, : gains.shape[1]] = (
+            gains / self.kick_scale[:, None]
+        )
+
+    @torch.no_grad()
+    def start_from(self, law: "LinearLaw | AffineController | Steering | FilterPolicy") -> None:
         """Set the weights so that the policy acts exactly as `law`, with no correction yet."""
+        if isinstance(law, FilterPolicy):  # a baseline, whose layers have no say
+            own = self.state_dict()
+            kept = ("rule", "rule_scales", "tuning", "head.bias", "direct.weight", "phases")
+            self.start_from(
+                AffineController(
+                    self.centres,
+                    self.centres.new_zeros(self.channels, len(self.centres)),
+                    self.controls,
+                )
+            )
+            for name, value in law.state_dict().items():
+                if name in kept and name in own and own[name].shape == value.shape:
+                    own[name].copy_(value)
+            return
         self._silence()
         self._probes = None
         self.phases.zero_()

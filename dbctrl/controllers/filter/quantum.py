@@ -75,6 +75,8 @@ class QuantumFilter:
         ahead: the periods that are crossed so, which are all of the delay or none.
     """
 
+    extras = 0  # numbers that a law is shown beside the state
+
     def __init__(
         self,
         plant: Plant,
@@ -82,8 +84,9 @@ class QuantumFilter:
         original: bool = False,
         averages: bool = True,
         stepped: bool | None = None,
+        space: Subspace | None = None,
     ) -> None:
-        self.plant, self.space = plant, _subspace(plant)
+        self.plant, self.space = plant, space or _subspace(plant)
         if reason := _obstacle(self.space, plant, asked=True):
             raise InputError(f"the quantum filter cannot be built: {reason}; use another policy")
         if stepped is None:
@@ -244,7 +247,7 @@ class QuantumFilter:
             increments, detected = self._deconvolved(samples[:, block], belief.detected)
             states, state = self._tracked(belief, queue, increments, fused)
             given, count = (states, inputs[:, block], queue), increments.shape[1]
-            if fused and isinstance(law, FilterLaw) and not self.ahead:
+            if fused and isinstance(law, FilterLaw) and not (self.ahead or self.extras):
                 span = Span(0, count, belief.elapsed, self.actuator, applied is None)
                 window = self.window(samples.dtype, belief.elapsed, count)
                 amplitudes, queue = fused_steering(law, window, span, *given)
@@ -293,10 +296,15 @@ class QuantumFilter:
         """The mean state after those `pending` amplitudes that belong to periods of the run."""
         if not (periods := min(self.ahead, elapsed)):
             return state
+        return self.mean_after(state, pending[:, -periods:], elapsed - periods, fused)
+
+    def mean_after(self, state: Tensor, amplitudes: Tensor, first: int, fused: bool) -> Tensor:
+        """Coordinates, taken through periods in which nothing is read."""
         stepper = self.stepper(state.dtype, fused, state.device, "mean")
-        unread = state.new_zeros(len(state), periods, stepper.model.columns.width)
-        given = (to_matrices(state), pending[:, -periods:], unread, elapsed - periods)
-        return to_coordinates(self.advance(stepper, *given).state)
+        unread = state.new_zeros(*amplitudes.shape[:2], stepper.model.columns.width)
+        return to_coordinates(
+            self.advance(stepper, to_matrices(state), amplitudes, unread, first).state
+        )
 
     def _steered(
         self,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dbctrl import progress
 from dbctrl.errors import InputError
-from dbctrl.evaluation.baselines import linear, paper, steering
+from dbctrl.evaluation.baselines import bayesian, linear, paper, steering
 from dbctrl.evaluation.baselines.tuning import Kind, Tuning
 from dbctrl.loop.controller import Controller
 from dbctrl.tasks.rules import named_rules, untrusted_rules
@@ -22,6 +22,10 @@ KINDS = {
     "filter": steering.GREEDY,
     "ground_filter": steering.GROUND_STATE,
     "lookahead": steering.LOOKAHEAD,
+    "threshold": steering.THRESHOLD,
+    "bayesian": bayesian.BAYESIAN,
+    "schedule": bayesian.SCHEDULE,
+    "least_variance": bayesian.LEAST_VARIANCE,
 }
 RULES = "rule"  # stands for all the rules that a task names
 

@@ -13,6 +13,7 @@ from dbctrl.controllers.filter.lookahead import MOST_OUTCOMES, Lookahead, outcom
 from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.filter.steering import Steering, cost_to_go, greedy_rule, ground_state_rule
 from dbctrl.evaluation.baselines.paper import energy_obstacle
+from dbctrl.evaluation.baselines.stopping import best_threshold, stopping_rule, threshold_obstacle
 from dbctrl.evaluation.baselines.tuning import (
     HISTORY,
     Kind,
@@ -21,9 +22,11 @@ from dbctrl.evaluation.baselines.tuning import (
     needs_feedback,
     tuning_substeps,
 )
+from dbctrl.loop.controller import Controller
 from dbctrl.model.operators import expectation
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import blocks
+from dbctrl.tasks.run_costs import RunCost
 from dbctrl.tasks.task import Task
 
 # The foresight of each Lyapunov function, and whether the goal absorbs.
@@ -79,7 +82,9 @@ class _Search:
         task, objective, seed = self.tuning.task, self.tuning.objective, self._next_seed()
         with progress.stage(f"surveying {count} steering rules", announce=False):
             substeps = tuning_substeps(task)
-            run = task.rollout(rows, trajectories=count * each, seed=seed, substeps=substeps)
+            run = task.rollout(
+                rows, trajectories=count * each, seed=seed, substeps=substeps, stops=objective.stops
+            )
         order = ascending(objective(objective.costs(run).unflatten(0, (count, -1)).mean(1)))
         return [_Candidate(rule, tuple(point)) for point in points[order].tolist()]
 
@@ -134,6 +139,10 @@ def _slope_obstacle(task: Task) -> str | None:
 def _lookahead_obstacle(task: Task) -> str | None:
     if not _slope_obstacle(task) and task.cost is None:
         return "the baseline filter follows the cost's slope instead"
+    if task.system.stops:
+        return "it does not know when to stop"
+    if isinstance(task.cost, RunCost):
+        return "the cost is no function of the filter's state"
     many = len(outcomes(task)) > MOST_OUTCOMES
     return f"a period has more than {MOST_OUTCOMES} outcomes to try" if many else None
 
@@ -141,7 +150,17 @@ def _lookahead_obstacle(task: Task) -> str | None:
 _possible = functools.partial(QuantumFilter.obstacle, asked=True)
 _on_filter = functools.partial(Kind, HISTORY, expense=QuantumFilter.obstacle)
 
-GREEDY = _on_filter(best_greedy, [needs_feedback, _slope_obstacle, _possible], ["filter"])
+
+def _greedy(tuning: Tuning) -> Controller:
+    return stopping_rule(tuning, best_greedy) if tuning.task.system.stops else best_greedy(tuning)
+
+
+THRESHOLD = _on_filter(
+    best_threshold,
+    [needs_feedback, threshold_obstacle, _possible],
+    is_rare=lambda task: not task.system.stops,
+)
+GREEDY = _on_filter(_greedy, [needs_feedback, _slope_obstacle, _possible], ["filter"])
 GROUND_STATE = _on_filter(
     best_ground_state, [needs_feedback, energy_obstacle, _possible], ["filter"]
 )

@@ -11,6 +11,7 @@ from torch import Tensor
 from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.loop.controller import Controller, ControllerLike
 from dbctrl.tasks.objective import SMALL_TREE, Objective
+from dbctrl.tasks.run_costs import PosteriorVariance
 from dbctrl.tasks.task import Task
 
 SAMPLE, HISTORY = "the newest delayed sample", "all delayed samples, and the model"
@@ -74,6 +75,8 @@ class Tuning:
         work = d**2 * (min(d, 4 + len(task.system.controls) / 4) if ket and not mixed else d)
         if not task.system.diffusive or task.system.channels_vary:
             work = max(work, _PLAIN_PERIOD)
+        if isinstance(task.cost, PosteriorVariance):  # each value of its filter is a trajectory
+            work = max(work, math.prod(task.cost.bank(task).sizes) * d * d)
         return min(max(affordable / (task.periods * work * tuning_substeps(task)), 1 / 16), 1.0)
 
     def loss(self, controller: ControllerLike, trajectories: int, seed: int) -> Tensor:

@@ -25,8 +25,9 @@ from dbctrl.tasks.language.reader import (
     too_many,
 )
 from dbctrl.tasks.language.scalars import Formula, Scalar, apply, unknowns
+from dbctrl.tasks.language.space import SPINS
 from dbctrl.tasks.language.syntax import NAME, Fault
-from dbctrl.tasks.language.values import Matrix, Terms, Value
+from dbctrl.tasks.language.values import Matrix, Terms, Value, names_of
 
 _PROBES = 4  # values of each control at which Kraus operators are checked
 _BEFORE_AN_OPERATOR = re.compile(r"\b([a-z]\w*)\s*\*\s*\(?\s*[XYZN]")
@@ -61,7 +62,8 @@ class DeviceReader(Reader):
     def __init__(self, spec: Mapping[str, Any], free: Collection[str] = ()) -> None:
         super().__init__(spec, free)
         self._entries = [] if isinstance(spec.get("controls"), str) else self._control_entries()
-        self.controls = {name for _, name, _ in self._entries if self._is_free(name)}
+        named = ((name, entry) for _, name, entry in self._entries if self._is_free(name))
+        self.controls = {n for n, entry in named if n not in SPINS or entry.get("operator") != n}
 
     def _is_free(self, name: str) -> bool:
         taken = name in self.parameters or name in keys.KEYS or name in self.sites
@@ -81,7 +83,9 @@ class DeviceReader(Reader):
                 if text is None:
                     raise InputError(f"task.{key}.operator is missing; give an operator")
                 name = text if isinstance(text, str) and " for " not in text else f"u{name + 1}"
-                if name == text and self._is_free(name) and name in keys.mentions(others):
+                is_spin = name in SPINS and keys.version_of(self.spec) >= 3
+                is_named = name == text and self._is_free(name) and name in keys.mentions(others)
+                if is_named and not is_spin:
                     del entry["operator"]
             entries.append((key, name, entry))
         return entries
@@ -99,10 +103,18 @@ class DeviceReader(Reader):
         for key, count in (("channels", len(couplings)), ("controls", len(controls))):
             if count > MAX_OPERATORS:
                 raise too_many(key, count)
-        steps = read_steps(self, {**probes, **self._control_probes(controls)})
+        steps = read_steps(self, {**probes, **self.control_probes(controls)})
         read = [unknowns(x) for c in couplings for x in (c.rate, c.phase, *c.displacement)]
         named = frozenset().union(*read, *(step.names for step in steps)) & self.controls
-        device = Device(_real_terms(terms[""]), couplings, controls, steps, named)
+        later, nothing = keys.later_keys(self.spec), self.operator(0.0)
+        if keys.version_of(self.spec) >= 3 and "cost" in later:
+            with self.blaming("cost", later["cost"]):
+                priced = names_of(self.value(later["cost"])) - named
+            controls = [
+                dataclasses.replace(c, operator=c.operator or nothing) if c.name in priced else c
+                for c in controls
+            ]
+        device = Device(real_terms(terms[""]), couplings, controls, steps, named)
         self._check_uses(device)
         return device
 
@@ -117,7 +129,9 @@ class DeviceReader(Reader):
                 continue
             if own != name:
                 mistaken = name in used and name not in keys.mentions(own)
-            elif is_built_in(name):  # a capital is plainly an operator
+            elif (
+                is_built_in(name) or name in SPINS and name not in self.parameters
+            ):  # a capital is plainly an operator
                 mistaken = name.islower() and name in used
             else:
                 mistaken = isinstance(self.value(name), Scalar)
@@ -129,7 +143,7 @@ class DeviceReader(Reader):
                 )
         return found
 
-    def _control_probes(self, controls: list[Control]) -> Probes:
+    def control_probes(self, controls: list[Control]) -> Probes:
         random, probes = np.random.default_rng(0), {}
         for control in controls:
             limit = self.spec.get("limit") if control.limit is None else control.limit
@@ -214,7 +228,7 @@ class DeviceReader(Reader):
         return ["".join(letters) for letters in itertools.product("IXYZ", repeat=n)][1:]
 
 
-def _real_terms(terms: Terms) -> list[tuple[Scalar, Matrix]]:
+def real_terms(terms: Terms) -> list[tuple[Scalar, Matrix]]:
     """The Hermitian part of Σ cM, which is Σ Re c (M + M†)/2 + Im c (iM − iM†)/2."""
     real: list[tuple[Scalar, Matrix]] = [(1.0, next(iter(terms.parts.values())) * 0)]
     for coefficient, matrix in terms.parts.items():

@@ -161,9 +161,11 @@ def _gate(reader: Reader, key: str, given: Plain, probes: Probes) -> GateStep:
             return GateStep(key, periods, reader.by_control(reader.operator(value), probes))
         if _incompleteness(reader, [value], probes) > _TOLERANCE:
             raise Fault("it is not unitary; check it, or give it as the generator G of exp(-i*G)")
-        if not value.names & reader.controls:
+        is_exponential = isinstance(value, Deferred) and value.function == "exp"
+        is_linear = isinstance(value, Deferred) and isinstance(value.arguments[0], Terms)
+        if not (value.names & reader.controls or (is_exponential and is_linear)):
             return GateStep(key, periods, {}, value)
-        if not isinstance(value, Deferred) or value.function != "exp":
+        if not (isinstance(value, Deferred) and is_exponential):
             raise Fault(
                 "a gate with controls is one exp(…); write each factor as a gate of its own"
             )

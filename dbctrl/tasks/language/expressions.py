@@ -13,7 +13,15 @@ from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.arrays import from_entries
-from dbctrl.tasks.language.functions import YIELDING, function_of, gkp, of_state, oscillator, state
+from dbctrl.tasks.language.functions import (
+    STATES,
+    YIELDING,
+    function_of,
+    mean,
+    of_state,
+    oscillator,
+    state,
+)
 from dbctrl.tasks.language.keys import Plain
 from dbctrl.tasks.language.names import (
     BUILT_IN,
@@ -23,7 +31,7 @@ from dbctrl.tasks.language.names import (
     require_free_name,
 )
 from dbctrl.tasks.language.scalars import Table, finite, unknown
-from dbctrl.tasks.language.space import NUMBERED, OPERATORS, PAULI_STRING, Space
+from dbctrl.tasks.language.space import NUMBERED, OPERATORS, PAULI_STRING, SPINS, Space
 from dbctrl.tasks.language.syntax import Fault, Node, names_in, parse
 from dbctrl.tasks.language.values import STATE, Matrix, Terms, Value, describe, shape_of
 
@@ -190,9 +198,11 @@ class Evaluator:
             case "name":
                 return scope[node.value] if node.value in scope else self._lookup(node.value)
             case "site":
-                if node.value not in OPERATORS:
+                if node.value not in (*OPERATORS, *SPINS):
                     raise Fault(f"{node.value} takes no [site]; only {', '.join(OPERATORS)} do")
                 site = whole_number(self._visit(node.parts[0], scope), "a subsystem's number")
+                if node.value in SPINS:
+                    return self._space.spin(node.value, site)
                 return self._space.operator(node.value, site)
             case "chain":
                 result = self._visit(node.parts[0], scope)
@@ -240,6 +250,8 @@ class Evaluator:
         if not self._is_defined(name):
             if name in self.controls:
                 return unknown(name)
+            if name in SPINS:
+                return self._space.spin(name)
             if name in ("rho", STATE):
                 return state(self._whole or self._space)
             if name not in (*COUNTS, *FOLDS, *YIELDING):
@@ -302,8 +314,10 @@ class Evaluator:
             return algebra.combine("-", *products)
         if name in ("thermal", "coherent", "displace"):
             return oscillator(self._space, name, first)
-        if name == "gkp":
-            return gkp(self._space, *arguments)
+        if name == "mean":
+            return mean(first)
+        if name in STATES:
+            return STATES[name](self._space, *arguments)
         if name in YIELDING:
             kept = tuple(whole_number(site, "a subsystem's number") for site in arguments[1:])
             return of_state(self._whole or self._space, name, first, kept)

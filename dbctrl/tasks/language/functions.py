@@ -4,20 +4,29 @@ import functools
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammainc
+from scipy.special import gammainc, gammaln, xlogy
 
 from dbctrl.tasks.language.algebra import Algebra
 from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.scalars import Scalar, Table, apply, finite
 from dbctrl.tasks.language.space import Space
 from dbctrl.tasks.language.syntax import Fault
-from dbctrl.tasks.language.values import STATE, Deferred, Terms, Value, defer, describe, shape_of
+from dbctrl.tasks.language.values import (
+    STATE,
+    Deferred,
+    Terms,
+    Value,
+    defer,
+    describe,
+    names_of,
+    shape_of,
+)
 
 # A parameter of one of these names hides the function, so that older files keep their meaning.
 YIELDING = dict.fromkeys(
     ["tr", "expect", "purity", "entropy", "thermal", "coherent", "displace"], 1
 )
-YIELDING |= {"ptrace": 2, "gkp": 2}
+YIELDING |= {"ptrace": 2, "gkp": 2, "spin_coherent": 2, "mean": 1}
 _MOST_LOST = 0.01  # of an oscillator's state, as for its top level in scoring
 _OF_NUMBERS = ("conj", "real", "imag", "min", "max", "mod")
 
@@ -169,3 +178,28 @@ def gkp(space: Space, bit: Value, width: Value) -> Value:
             "levels of its subsystem; raise the levels, or write `truncations: {}` if that is meant"
         )
     return space.algebra.unit(space.algebra.constant(amplitudes * (abs(amplitudes) > 1e-14)))
+
+
+def mean(number: Value) -> Value:
+    """Over trajectories."""
+    if shape_of(number):
+        raise Fault(f"mean was given {describe(number)}; give it a number, such as expect(O)")
+    return defer("mean", (number,), ()) if names_of(number) else number
+
+
+def spin_coherent(space: Space, theta: Value, phi: Value) -> Value:
+    """Every subsystem's spin along the direction (θ, φ)."""
+    if not (isinstance(theta, float) and isinstance(phi, float)):
+        raise Fault("spin_coherent needs two fixed angles; give θ and φ")
+    kets = []
+    for levels in space.levels:
+        n, top = np.arange(levels), levels - 1
+        sides = (np.cos(theta / 2), np.sin(theta / 2))
+        logs = gammaln(levels) - gammaln(n + 1) - gammaln(levels - n)
+        logs = logs / 2 + xlogy(top - n, abs(sides[0])) + xlogy(n, abs(sides[1]))
+        signs = np.sign(sides[0]) ** (top - n) * np.sign(sides[1]) ** n
+        kets.append(signs * np.exp(logs + 1j * phi * n))
+    return space.algebra.constant(functools.reduce(np.kron, kets)[:, None])
+
+
+STATES = {"gkp": gkp, "spin_coherent": spin_coherent}

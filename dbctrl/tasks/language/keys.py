@@ -26,7 +26,7 @@ KEYS = (*NAMED, *_COMPOUND, *VERBATIM)
 # keys that it has depend on it.
 _ADDED = {
     2: ("cost", "gates", "measurements", "rules", "order", "goal", "detector"),
-    3: ("time_cost", "code", "logical", "break_even", "score_every", "estimate"),
+    3: ("time_cost", "code", "logical", "break_even", "score_every", "estimate", "observables"),
 }
 LATER_KEYS = tuple(key for added in _ADDED.values() for key in added)
 _NO_EXPRESSIONS = ("goal", "detector")
@@ -107,6 +107,9 @@ def with_format(spec: Mapping[str, Any]) -> dict[str, Any]:
     """With the oldest format that says the same, so that older releases read what they can."""
     later, parameters, version = later_keys(spec), set(parameter_names(spec)), version_of(spec)
     timed = any(isinstance(entry, Mapping) for entry in _listed(later.get("order")))
+    spreads = spec["spread"].values() if isinstance(spec.get("spread"), Mapping) else ()
+    words = {word for given in spreads if isinstance(given, Mapping) for word in given}
+    timed |= bool(words & {"telegraph", "correlation_time"})
     for newer, added in _ADDED.items():
         if newer > version and parameters.intersection(added):
             break

@@ -1,8 +1,9 @@
 """A task's description worked out into numbers and matrices, with every check and no torch."""
 
+import functools
+import itertools
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -10,36 +11,26 @@ import numpy as np
 from dbctrl.errors import InputError
 from dbctrl.tasks.language import keys
 from dbctrl.tasks.language.algebra import MAX_DENSE_DIMENSION
+from dbctrl.tasks.language.costs import read_cost, sees_only_the_state
 from dbctrl.tasks.language.device import Device, DeviceReader
-from dbctrl.tasks.language.discrete import MeasurementStep, TimingStep
+from dbctrl.tasks.language.discrete import TimingStep
 from dbctrl.tasks.language.expressions import whole_number
 from dbctrl.tasks.language.keys import Plain
-from dbctrl.tasks.language.numerics import Program
 from dbctrl.tasks.language.reader import Reader, require_hermitian, settings_of
-from dbctrl.tasks.language.scalars import unknowns
+from dbctrl.tasks.language.scalars import Scalar, unknowns
+from dbctrl.tasks.language.spreads import PLACES, check_places, read_spreads, trial_values
 from dbctrl.tasks.language.syntax import Fault
 from dbctrl.tasks.language.values import (
-    STATE,
     Deferred,
     Matrix,
     Terms,
     Value,
     describe,
     names_of,
-    shape_of,
 )
 
 MAX_PERIODS = 10**7
-_PROBES = 1000
-
-
-@dataclass(frozen=True)
-class Spread:
-    """`width` is the standard deviation of a normal spread, or half the range of a uniform one."""
-
-    kind: str
-    centre: float
-    width: float
+_PROBES, _MOST_OBSERVABLES = 1000, 16
 
 
 class Problem:
@@ -58,14 +49,14 @@ class Problem:
         given = spec.get("observable")
         self.observable = None if given is None else self._hermitian("observable", given)
         self.levels, self.later = self._reader.space.levels, keys.later_keys(spec)
-        self.cost = read_cost(self._reader, self.later["cost"]) if "cost" in self.later else None
         self.rules = self._rules()
         if "time_cost" in self.later:
             self.settings["time_cost"] = self._reader.number("time_cost", self.later["time_cost"])
-        self.memory = self._memory()
+        self.memory, self.observables = self._memory(), self._observables()
         self.truncations = self._truncations()
-        self.spreads = self._spreads()
-        self.varied = self._varied() if self.spreads else None
+        centre_of = functools.partial(self.require_number, prefix="task.spread.")
+        self.spreads = read_spreads(self._reader, centre_of, self.settings["period"])
+        self._read_aim()
         if self.device.couplings and "efficiency" not in self._reader.used:
             self._refuse_idle("efficiency", "channel")
         self._require_room()
@@ -84,7 +75,8 @@ class Problem:
     def doubts(self) -> list[str]:
         """What the task says, but may not mean."""
         found = [] if self.spec.get("truncations") == {} else sorted(self._reader.algebra.truncated)
-        for key in {"cost", "target", "observable"} - self._reader.parameters:
+        central = ["target", "observable", *["cost"] * (keys.version_of(self.spec) < 3)]
+        for key in set(central) - self._reader.parameters:
             reached = self._reader.parameters - set(keys.unused_parameters(self.spec, [key]))
             found += [
                 f"task.{key} takes {name} at its central value, and not as task.spread draws it "
@@ -185,6 +177,22 @@ class Problem:
                 found["score_every"] = whole_number(reader.value(given), "it")
         return found
 
+    def _observables(self) -> dict[str, Matrix | Deferred]:
+        found: dict[str, Matrix | Deferred] = {}
+        if len(members := self._reader.section("observables")) > _MOST_OBSERVABLES:
+            raise InputError(
+                f"task.observables has {len(members)}; use at most {_MOST_OBSERVABLES}"
+            )
+        for name, given in members:
+            key, title = f"observables.{name}", str(given if isinstance(name, int) else name)
+            with self._reader.blaming(key, given):
+                value = self._reader.value(given)
+            if isinstance(value, Deferred) and not value.shape and sees_only_the_state(value):
+                found[title] = value
+            else:
+                found[title] = self._hermitian(key, given)
+        return found
+
     def _is_bra(self, key: str, value: Terms) -> bool:
         """A plain row of numbers is a ket, but one that was written as a bra is conjugated."""
         if value.shape[0] != 1:
@@ -250,85 +258,42 @@ class Problem:
         centres = {name: self.require_number(name) for name in names}
         return DeviceReader(self.spec, names).device({"t": self._times, **centres})
 
-    def _spreads(self) -> dict[str, Spread]:
-        spreads = {}
-        for name, given in (self.spec.get("spread") or {}).items():
-            centre, key = self.require_number(name, "task.spread."), f"spread.{name}"
-            if given is None:
-                continue
-            if not isinstance(given, Mapping) or len(given) != 1:
-                remedy = "write {normal: standard deviation} or {uniform: half the range}"
-                raise keys.refusal(key, given, remedy)
-            keys.require_keys(key, given, ("normal", "uniform"))
-            [(kind, width)] = given.items()
-            if width := self._reader.number(f"{key}.{kind}", width):
-                spreads[name] = Spread(kind, centre, width)
-        return spreads
-
-    def _varied(self) -> Device:
-        device = self.device_in(self.spreads)
-        fixed = [(f"task.{c.key}", c.operator.names) for c in device.controls if c.operator]
-        fixed += [(f"task.{step.key}", step.names) for step in device.steps]
-        for c in device.couplings:
-            fixed += [(f"task.{c.key}.operator", c.operator.names)]
-            fixed += [(f"task.{c.key}.phase", unknowns(c.phase))]
-            fixed += [(f"task.{c.key}.displacement", unknowns(part)) for part in c.displacement]
-            if "t" in unknowns(c.rate):
-                fixed += [("a rate that depends on t", unknowns(c.rate))]
-        terms = [unknowns(coefficient) for coefficient, _ in device.hamiltonian]
-        fixed += [("a term that depends on t", names - {"t"}) for names in terms if "t" in names]
-        for name in self.spreads:
-            for key in {"start", "code", "logical"} - self._reader.parameters:
-                if name not in keys.unused_parameters(self.spec, [key]) and name not in keys.KEYS:
-                    fixed += [(f"task.{key}", frozenset([name]))]
-        remedy = (
-            "a spread can enter rates, efficiencies, confusion matrices and the constant terms of "
-            "task.hamiltonian"
-        )
-        for place, names in fixed:
-            if names := names.intersection(self.spreads):
-                raise InputError(f"task.spread.{min(names)} enters {place}; {remedy}")
-        terms += [
-            unknowns(x) for c in device.couplings for x in (c.rate, c.efficiency, c.dark_rate)
-        ]
-        for step in device.steps:
-            if isinstance(step, MeasurementStep):
-                terms += [unknowns(entry) for row in step.confusion for entry in row]
-            elif isinstance(step, TimingStep) and step.offset is not None:
-                terms.append(unknowns(step.offset))
-        if idle := set(self.spreads).difference(*terms):
+    def _read_aim(self) -> None:
+        """`cost` and `estimate`, and the device in the `spreads`."""
+        spec, later, version = self.spec, self.later, keys.version_of(self.spec)
+        reader = DeviceReader(spec, self.spreads) if version >= 3 else self._reader
+        self.cost: Value | None = None
+        if "cost" in later:
+            others = {**reader.control_probes(self.device.controls), **trial_values(self.spreads)}
+            self.cost = read_cost(reader, later["cost"], others if version >= 3 else None)
+        self.estimated = self._estimated(reader, later["estimate"]) if "estimate" in later else []
+        self.varied = self.device_in(self.spreads) if self.spreads else None
+        if self.varied is None:
+            return
+        remedy = f"a spread can enter {PLACES[version >= 3]}"
+        for name, key in itertools.product(self.spreads, {"start", "code", "logical"}):
+            reached = name not in (*keys.unused_parameters(spec, [key]), *keys.KEYS)
+            if reached and key not in reader.parameters:
+                raise InputError(f"task.spread.{name} enters task.{key}; {remedy}")
+        acting = check_places(self.varied, self.spreads, version)
+        if idle := self.spreads.keys() - acting - names_of(self.cost or 0.0):
             raise InputError(f"task.spread.{min(idle)} has no effect; {remedy}")
-        return device
 
-
-def read_cost(reader: Reader, given: Plain) -> Deferred:
-    """A real function of the state, tried on two random ones."""
-    with reader.blaming("cost", given):
-        value, d = reader.value(given), reader.space.dimension
-        if shape_of(value):
-            raise Fault(
-                f"it is {describe(value)}; give a number, such as expect(O) or 1 - purity(rho)"
-            )
-        if not isinstance(value, Deferred) or STATE not in value.names:
-            hidden = f" (task.rho hides that name, so write {STATE})" * ("rho" in reader.parameters)
-            raise Fault(f"it does not depend on the state; use expect(O), or rho{hidden}")
-        if others := names_of(value) - {STATE}:
-            raise Fault(f"it depends on {min(others)}; let it depend on the state alone")
-        if d > MAX_DENSE_DIMENSION:
-            raise Fault(
-                f"it needs a dimension of at most {MAX_DENSE_DIMENSION:,}; use task.observable"
-            )
-        reader.algebra.spend(value.size * d**3 / 100)
-        roots = np.random.default_rng(0).normal(size=(2, d, 2, 2)) @ [1, 1j]
-        roots /= np.linalg.norm(roots, axis=(1, 2), keepdims=True)
-        states = 0.9 * roots @ roots.conj().swapaxes(1, 2) + 0.1 * np.eye(d) / d
-        with np.errstate(all="ignore"):
-            costs = np.asarray(Program().compact(value, {STATE: states}))
-        if not np.isfinite(costs).all():
-            raise Fault("it is not always finite; check divisions, roots and logs")
-        if np.abs(costs.imag).max() > 1e-9 * np.abs(costs).max():
-            raise Fault("it is complex; take its abs(…) or real(…)")
-    return value
+    def _estimated(self, reader: Reader, given: Plain) -> list[Scalar]:
+        listed = given if isinstance(given, list) else [given]
+        quantities = [reader.real("estimate", each, low=-math.inf) for each in listed]
+        if not quantities or not all(map(unknowns, quantities)):
+            reason = "it has no spread, so it is known already; give it one under task.spread"
+            raise keys.refusal("estimate", given, reason)
+        for name, spread in self.spreads.items():
+            if len(spread.times) > 1:
+                raise InputError(
+                    f"task.estimate needs an exact posterior, but task.spread.{name} has several "
+                    "correlation times; give it one, or write a squared error as task.cost"
+                )
+        if any(isinstance(s, TimingStep) and s.offset is None for s in self.device.steps):
+            raise InputError("task.estimate cannot go with a stop; give it a fixed duration")
+        return quantities
 
 
 def _require_whole_periods(key: str, time: float, period: float) -> None:

@@ -21,6 +21,7 @@ _QUBIT = {
     "sm": [[0, 0], [1, 0]],
 }
 OPERATORS = (*_QUBIT, "a", "x", "p", "N", "I")
+SPINS = ("Jx", "Jy", "Jz")  # any parameter or control of such a name hides it
 NUMBERED = re.compile(f"({'|'.join(OPERATORS)})([1-9][0-9]?)")
 PAULI_STRING = re.compile("[IXYZ]{2,}")
 
@@ -63,6 +64,16 @@ class Space:
             raise Fault(f"{name} names no subsystem; write {name}1 or {name}[1] for the first")
         site = 1 if site is None else site
         return self.embed(self._local(name, site), site)
+
+    def spin(self, name: str, site: int | None = None) -> Value:
+        """Of one subsystem, whose level 0 has the highest Jz, or summed over all."""
+        if site is None:
+            each = (self.spin(name, k + 1) for k in range(len(self.levels)))
+            return functools.reduce(functools.partial(self.algebra.combine, "+"), each)
+        n = np.arange(d := self.levels_of(site))
+        up = sparse.diags(np.sqrt(n[1:] * (d - n[1:])), 1)
+        matrices = ((up + up.T) / 2, (up - up.T) / 2j, sparse.diags((d - 1) / 2 - n))
+        return self.embed(self.algebra.constant(matrices[SPINS.index(name)]), site)
 
     def pauli_string(self, letters: str) -> Value:
         if len(letters) != len(self.levels):

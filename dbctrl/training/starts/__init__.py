@@ -13,9 +13,9 @@ from dbctrl.loop.whitening import with_detector
 from dbctrl.model.convert import as_count
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.policy_kinds import build_policy
-from dbctrl.tasks.goals import GOALS
+from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.task import Task
-from dbctrl.training.starts import baseline, lookahead, table
+from dbctrl.training.starts import baseline, design, lookahead, table
 from dbctrl.training.starts.base import Entry as Entry
 from dbctrl.training.starts.base import Start, usual_kinds
 
@@ -26,10 +26,12 @@ _SPREADS = {"filter": (8.0,), "recurrent": (4.0, 12.0)}
 def _random_entrants(task: Task, batch: float) -> list[tuple[str, float]]:
     """A sequence of choices before a deadline has many local optima, some far from zero."""
     wide = [(kind, spread) for kind, _ in usual_kinds(task) for spread in _SPREADS[kind]]
-    return usual_kinds(task) + wide * GOALS[task.goal].has_deadline
+    return usual_kinds(task) + wide * goal_for(task).has_deadline
 
 
 STARTS = {
+    "design": design.DESIGN,
+    "bayesian": baseline.BAYESIAN,
     "lookahead": lookahead.LOOKAHEAD,
     "baseline": baseline.BEST,
     "law": baseline.LAW,

@@ -23,6 +23,11 @@ class Entry(NamedTuple):
     start: str
     spread: float = 1.0
 
+    @property
+    def learns(self) -> bool:
+        """Whether its filter learns the task's spreads."""
+        return self.start in ("bayesian", "design")
+
 
 @dataclass
 class Context:

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 from torch import nn
 
+from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.laws import AffineController, LinearLaw
 from dbctrl.controllers.linear_filter import usual_modes
 from dbctrl.controllers.policy import Policy
@@ -51,11 +52,16 @@ def _as_linear_filter(policy: nn.Module, context: Context) -> None:
     start_as(policy, context.baselines.tuned("linear_filter"), context.evaluator.task)
 
 
+def _learns(policy: nn.Module) -> bool:
+    return isinstance(policy, FilterPolicy) and bool(policy.filter.extras)
+
+
 def _as_best(policy: nn.Module, context: Context) -> str:
     kind = policy.kind if isinstance(policy, Policy) else "linear"
     names = [name for name in context.scores if kind in KINDS[name].starts]
     if _no_room(context.evaluator.task, policy):
         names = [name for name in names if name != "linear_filter"]
+    names = [name for name in names if name != "bayesian" or _learns(policy)]
     best = min(names, key=lambda name: context.scores[name]["loss"], default="random")
     if names:
         start_as(policy, context.baselines.tuned(best), context.evaluator.task)
@@ -63,6 +69,18 @@ def _as_best(policy: nn.Module, context: Context) -> str:
 
 
 BEST = Start(_as_best, _unable, lambda task, batch: usual_kinds(task))
+BAYESIAN = Start(
+    lambda policy, context: start_as(
+        policy, context.baselines.tuned("bayesian"), context.evaluator.task
+    ),
+    lambda task, policy: (
+        obstacle(task, "bayesian", True)
+        if _learns(policy)
+        else "only a filter that learns a spread can"
+    ),
+    lambda task, batch: [("filter", 1.0)] * (not obstacle(task, "bayesian")),
+    learning_rate=0.001,
+)
 LAW = Start(_as_law, _no_law, lambda task, batch: [("recurrent", 1.0)] * (not law_obstacle(task)))
 LINEAR = Start(_as_linear, lambda task, policy: _unable(task, policy) or obstacle(task, "linear"))
 LINEAR_FILTER = Start(

@@ -9,7 +9,7 @@ from dbctrl.controllers.corrected import Corrected
 from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.hooks import is_altered
 from dbctrl.controllers.laws import AffineController
-from dbctrl.controllers.policies import POLICIES
+from dbctrl.controllers.policies import BUILT_IN
 from dbctrl.controllers.policy import Policy
 from dbctrl.errors import InputError
 from dbctrl.loop.feedback import checked_controller
@@ -53,7 +53,7 @@ def goes_on_as(controller: object, cls: type[nn.Module] | None) -> bool:
     """Whether it is a built-in policy that can be trained further, rather than corrected."""
     if not isinstance(controller, Policy) or is_altered(network := network_of(controller)):
         return False
-    return type(network) in POLICIES.values() and cls in (None, type(network))
+    return type(network) in BUILT_IN.values() and cls in (None, type(network))
 
 
 def with_weights_of(trained: nn.Module, policy: Any, start: str, task: Task) -> nn.Module:

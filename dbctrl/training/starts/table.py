@@ -23,6 +23,7 @@ from dbctrl.loop.histories import branches, count_histories
 from dbctrl.model.measurement import Gate
 from dbctrl.solvers.noise import derive_seed
 from dbctrl.tasks.objective import SMALL_TREE
+from dbctrl.tasks.run_costs import RunCost
 from dbctrl.tasks.task import Task
 from dbctrl.training.starts.base import Context, Start, own_class
 from dbctrl.training.starts.tree_sum import TreeSum, is_unmixed
@@ -38,7 +39,9 @@ _FIT_STEPS, _RIDGE = 800, 1e-9
 
 
 def _applies(task: Task, batch: float = math.inf) -> bool:
-    if not task.deadline or task.periods > _MOST_PERIODS or task.vary is not None:
+    if not task.deadline or task.periods > _MOST_PERIODS or task.vary or task.system.stops:
+        return False
+    if isinstance(task.cost, RunCost):
         return False
     return 1 < count_histories(task.system, task.periods) <= min(SMALL_TREE, batch)
 
