@@ -111,7 +111,7 @@ def _unsaved(problem: str, remedy: str) -> InputError:
 def policy_metadata(policy: nn.Module, task: Task) -> dict[str, str]:
     """The part of a policy file that training leaves unchanged."""
     kind, settings = kind_of(on_increments(policy))
-    if kind in POLICIES and any(next(hooks_of(part), None) for part in policy.modules()):
+    if kind in BUILT_IN and any(next(hooks_of(part), None) for part in policy.modules()):
         warn("the policy has a hook, which its file cannot hold; register it again after loading")
     version = settings.pop("version", 2) if kind == FilterPolicy.kind else 1
     return {
