@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.utils._pytree import tree_leaves, tree_structure, tree_unflatten
 
 from dbctrl.errors import InputError
 
@@ -15,7 +15,8 @@ class Packing:
     """For a memory of tensors in any nesting, each with a batch axis anywhere."""
 
     def __init__(self, controller: Any) -> None:
-        self.parts, self.structure = tree_flatten(controller.initial_state(1))
+        self.single = controller.initial_state(1)  # its structure, which torch dislikes copying
+        self.parts = tree_leaves(self.single)
         pairs = zip(self.parts, tree_leaves(controller.initial_state(2)), strict=True)
         self.axes = {k: _batch_axis(*pair) for k, pair in enumerate(pairs) if pair[0] is not None}
         self.shapes = [self.parts[k].movedim(axis, 0).shape[1:] for k, axis in self.axes.items()]
@@ -33,7 +34,7 @@ class Packing:
         for (k, axis), shape, piece in zip(self.axes.items(), self.shapes, pieces, strict=True):
             part = piece.reshape(piece.shape[0], *shape).movedim(0, axis)
             parts[k] = part if self.parts[k].is_floating_point() else part.to(self.parts[k].dtype)
-        return tree_unflatten(parts, self.structure)
+        return tree_unflatten(parts, tree_structure(self.single))
 
 
 def _batch_axis(single: Tensor, double: Tensor) -> int:

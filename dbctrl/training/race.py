@@ -87,6 +87,8 @@ class Race:
             self.benchmark.hold = _steadiest([*self.baselines.values(), *map(scores_in, starts)])
         if is_new and not self.is_decided:
             self.news.append(f"racing {', '.join(map(self.name, self.running))}")
+        elif len(self.trials) > 1 and self.is_decided:
+            self.news.append(f"{self.name(self.leader)} wins the race")
         self._move_on()
 
     def stepped(self, trial: Trial, loss: float, gradient_norm: float) -> None:

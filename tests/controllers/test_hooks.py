@@ -106,7 +106,7 @@ def test_a_method_of_the_users_is_called():
     assert (task.rollout(policy, trajectories=2, seed=0).amplitudes == 1).all()
 
 
-@pytest.mark.parametrize("kind", ["recurrent", "filter"])
+@pytest.mark.parametrize("kind", ["recurrent", pytest.param("filter", marks=pytest.mark.slow)])
 def test_a_hook_is_exported_or_else_named(kind, tmp_path):
     task = decay_task(duration=0.08, delay=0)
     policy = untrained(kind, task).float()
