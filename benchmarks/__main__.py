@@ -10,10 +10,11 @@ from benchmarks.filter_step import filter_step
 from benchmarks.purification import purification
 from benchmarks.reading import reading
 from benchmarks.sections import Rows, accuracy, commands, counting, extras, growth, kernel, solvers
+from benchmarks.toolbox import toolbox
 from dbctrl.atomic import write_atomically
 
 PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
-_SIMULATION = (solvers, accuracy, counting, extras, kernel)
+_SIMULATION = (solvers, toolbox, accuracy, counting, extras, kernel)
 _JOBS = (filter_step, purification, board, reading, growth, commands)
 SECTIONS = {section.__name__: section for section in (*_SIMULATION, *_JOBS)}
 

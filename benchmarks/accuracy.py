@@ -33,6 +33,7 @@ class Problem:
     duration: float
     trajectories: int
     counted: bool = False
+    saves: int = _SAVES
 
     @property
     def start(self) -> np.ndarray:
@@ -40,7 +41,7 @@ class Problem:
 
     @property
     def times(self) -> np.ndarray:
-        return np.linspace(0, self.duration, _SAVES + 1)
+        return np.linspace(0, self.duration, self.saves + 1)
 
     def exact(self) -> np.ndarray:
         """The master equation's mean at the saved times, by SciPy."""
@@ -57,13 +58,13 @@ class Problem:
         return np.real(self.observable.T.ravel() @ found.y)
 
 
-def _mode(levels: int) -> tuple[np.ndarray, np.ndarray]:
+def mode(levels: int) -> tuple[np.ndarray, np.ndarray]:
     a = np.diag(np.arange(1, levels) ** 0.5, 1).astype(complex)
     return a, a.T @ a
 
 
 def homodyne_problems() -> list[Problem]:
-    (s, excited), (a, n), (b, m) = _mode(2), _mode(30), _mode(45)
+    (s, excited), (a, n), (b, m) = mode(2), mode(30), mode(45)
     return [
         Problem("driven qubit", 2 * (s + s.T), [s], [0.7], excited, 5.0, 16384),
         Problem("thermal mode, 30 levels", n, [2 * a, 3**0.5 * a.T], [0.1, 0], n, 3.0, 64),
@@ -73,7 +74,7 @@ def homodyne_problems() -> list[Problem]:
 
 def counting_problem(levels: int) -> Problem:
     """A driven Kerr cavity that fills about a third of its levels, with every photon counted."""
-    a, n = _mode(levels)
+    a, n = mode(levels)
     hamiltonian = levels**0.5 / 3 * (a + a.T) + a.T @ n @ a / (2 * levels)
     count = 2**17 // levels  # enough for three standard errors to be about 1% of the mean
     return Problem(f"d = {levels}", hamiltonian, [a], [1.0], n, 5.0, count, counted=True)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from jaxtyping import Complex, Float, Inexact
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from dbctrl.detection.channels import Channels, Matrix
 from dbctrl.model.convert import to_numpy
@@ -40,13 +41,14 @@ class ExactDecay:
         losses = (channels.strengths * (1 - channels.efficiencies)).double()
         # A spare level of zeros fills up the short blocks.
         c = torch.nn.functional.pad(channels.operators.to_dense(), (0, 1, 0, 1)).to(torch.cdouble)
+        c = c if c.requires_grad or c.imag.any() else c.real
         decay, self.maps = dagger(c) @ c / 2, []
         for places in (torch.from_numpy(places).to(c.device) for places in blocks):
             i, j = places // d, torch.where(places < d * d, places % d, d)
             (i, k), (j, m) = ((axis[:, :, None], axis[:, None]) for axis in (i, j))
             terms = c[:, i, k] * c[:, j, m].conj()
             terms = terms - decay[:, i, k] * (j == m) - decay[:, m, j] * (i == k)
-            if not terms.requires_grad and not terms.imag.any():
+            if terms.is_complex() and not terms.requires_grad and not terms.imag.any():
                 terms = terms.real
             exponents = torch.tensordot(losses.to(terms.dtype), terms, 1)
             self.maps.append(torch.linalg.matrix_exp(exponents).to(dtype))
@@ -134,6 +136,8 @@ class TwoJumps:
 
 
 UnmonitoredMap = ExactDecay | SeriesDecay | TwoJumps
+_KEPT = 8
+_decays: dict[tuple[object, ...], ExactDecay | TwoJumps] = {}
 
 
 def passing_decay(channels: Channels) -> UnmonitoredMap:
@@ -150,7 +154,23 @@ def passing_decay(channels: Channels) -> UnmonitoredMap:
 
 
 def steady_decay(channels: Channels, shared: bool = True) -> ExactDecay | TwoJumps:
-    """The map of channels that stay as they are, which is worth forming exactly."""
+    """The map of channels that stay as they are, which is worth forming exactly.
+
+    A training asks for the same one in every step, so the latest are kept.
+    """
+    numbers = (channels.operators.to_dense(), channels.strengths, channels.efficiencies)
+    tracked = forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    if tracked or not shared or any(n.requires_grad or not n.is_cpu for n in numbers):
+        return _steady_decay(channels, shared)
+    key = (torch.is_inference_mode_enabled(), *((n.shape, to_numpy(n).tobytes()) for n in numbers))
+    if (decay := _decays.get(key)) is None:
+        if len(_decays) >= _KEPT:
+            _decays.clear()
+        decay = _decays[key] = _steady_decay(channels._replace(operators=numbers[0].clone()), True)
+    return decay
+
+
+def _steady_decay(channels: Channels, shared: bool) -> ExactDecay | TwoJumps:
     operators = channels.operators.to_dense()
     present = (to_numpy(operators) != 0) | operators.requires_grad
     most = _MOST_FORMING if shared else _MOST_FORMING_EACH

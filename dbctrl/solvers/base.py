@@ -61,7 +61,7 @@ class Model:
     begins: float = 0.0
 
     @classmethod
-    def of(cls, spec: RunSpec) -> Self:
+    def of(cls, spec: RunSpec, changes_basis: bool = True) -> Self:
         system, real, ket = spec.system, spec.dtype.to_real(), spec.form is KETS
         monitored, operators, columns = system.monitored, system.operators, Columns.of(system)
         order = monitored + [k for k in range(len(operators)) if k not in monitored]
@@ -71,7 +71,7 @@ class Model:
             for values in (system.rates, system.efficiencies, system.dark_rates)
         )
         operators = join(operators.index_select(0, index)) if ket else operators.to_dense()[index]
-        exact, basis = _exact_form(system, operators, columns)
+        exact, basis = _exact_form(system, operators, columns) if changes_basis else (0, None)
         prepare = functools.partial(_prepared, spec, basis)
         idle = rates.new_tensor([[u.idle if u else 0.0 for u in system.named_controls]])
         hamiltonian, generators = prepare(system.hamiltonian[None]), system.drives
@@ -101,6 +101,13 @@ class Model:
             period=spec.period,
             substeps=spec.substeps,
         )
+
+    def in_users_basis(self) -> Self:
+        """With no exact form."""
+        plain = self.of(self.spec, changes_basis=False)
+        names = ("exact", "basis", "operators", "hamiltonian", "generators")
+        watched = plain.observables if len(self.observables) else self.observables
+        return replace(self, observables=watched, **{n: getattr(plain, n) for n in names})
 
     @property
     def system(self) -> System:

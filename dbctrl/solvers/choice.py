@@ -18,8 +18,8 @@ from dbctrl.solvers.rouchon import RouchonSolver
 from dbctrl.solvers.waits import closed_form
 
 # The kernel computes a whole block of trajectories for even one, and its matrices outgrow the
-# cache; BLAS does better with few large ones.
-_LARGE_MATRIX, _FEW_TRAJECTORIES, _LARGEST_MATRIX = 32, 4, 128
+# cache; BLAS does better with few large ones, unless they have no more than a band of entries.
+_LARGE_MATRIX, _FEW_TRAJECTORIES, _LARGEST_MATRIX, _BAND = 32, 4, 128, 8
 # The general kernel is about three times as fast as a traced step. Beyond so many multiplications
 # in a period's evolution, that outweighs calling it from Python.
 _HEAVY_EVOLUTION = 150_000
@@ -113,5 +113,8 @@ def _suits_kernel(model: Model) -> bool:
     by_series = model.operators.is_sparse and not model.exact and learning
     if by_series and not all(model.channels.diagonal):  # the kernel's series for E has no gradient
         return False
-    largest = _LARGEST_MATRIX if model.spec.trajectories > _FEW_TRAJECTORIES else _LARGE_MATRIX
-    return model.ket or model.dimension <= largest
+    if model.ket or (d := model.dimension) <= _LARGE_MATRIX:
+        return True
+    parts = torch.cat([model.hamiltonian, model.generators, model.operators]).detach()
+    is_banded = (parts != 0).any(0).sum() <= _BAND * d
+    return d <= _LARGEST_MATRIX and (model.spec.trajectories > _FEW_TRAJECTORIES or bool(is_banded))

@@ -45,11 +45,17 @@ def test_the_path_can_be_read_back(system, controller, options, path):
 
 
 @pytest.mark.parametrize(
-    "levels, trajectories, path", [(40, 4, "plain"), (40, 5, "compiled step"), (130, 5, "plain")]
+    "levels, banded, trajectories, path",
+    [
+        (40, False, 4, "plain"),
+        (40, False, 5, "compiled step"),
+        (40, True, 1, "compiled step"),
+        (130, True, 5, "plain"),
+    ],
 )
-def test_large_density_matrices_go_to_blas(levels, trajectories, path):
+def test_large_density_matrices_go_to_blas(levels, banded, trajectories, path):
     a = dbctrl.annihilation(levels)
-    system = dbctrl.System(0 * a, [dbctrl.Channel(a, 0.1, 0.5)])
+    system = dbctrl.System(0 * a + (not banded) / levels, [dbctrl.Channel(a, 0.1, 0.5)])
     assert dbctrl.simulate(system, torch.eye(levels)[0], 0.01, 0.01, trajectories).path == path
 
 

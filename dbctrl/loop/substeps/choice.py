@@ -7,7 +7,7 @@ that the choice depends on neither the seed nor the number of trajectories.
 import functools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -44,7 +44,18 @@ _FEW_PERIODS = 32  # in a shorter run a figure may still be growing from 0, as a
 _MOST_WATCHED = 8  # observables
 _MOST_FOR_COSTS = 4  # substeps, which leave a sixteenth of an error of second order
 
-_remembered: dict[tuple[bytes, int], list[Term]] = {}
+_remembered: dict[tuple[object, ...], list[Term]] = {}
+
+
+def _recalled(key: tuple[object, ...], find: Callable[[], list[Term]]) -> list[Term]:
+    """What was found before for the digest that begins the key, if that is not None."""
+    if (terms := _remembered.get(key)) is None:
+        terms = find()
+        if len(_remembered) >= 4096:
+            _remembered.clear()
+        if key[0] is not None:
+            _remembered[key] = terms
+    return terms
 
 
 class Obeyed(NamedTuple):
@@ -178,18 +189,27 @@ class StepChoice:
     def _errors(self, substeps: int, tolerance: float, finest: int) -> list[Term]:
         """Bounds, if they pass at `substeps`. Pilots take no more than `finest` substeps."""
         with torch.no_grad():
-            motion = self._motion()
-            extra = [step_size.crowding(motion)]
-            if self.solver == "torchsde":
-                extra += step_size.midpoint_rule_errors(self._motion(weak=False))
-            bounds = step_size.bounds(motion)
-            # Bounds are relative to an operator's norm, and so say nothing of a rare event.
-            brief = self.span.periods * substeps < _FEW_PERIODS and not self.span.first
-            rare = (brief or self.system.cycle) and any(c.undetected for c in motion.couplings)
-            rare = rare and bool(motion.watched) and bool(finest)
-            if _within(bounds, substeps, min(tolerance, TOLERANCE)) and not rare:
-                return bounds + extra
-            found = [self._measured(*member, finest) for member in self._members(motion)]
+            motion, system, digest = self._motion(), self.system, None
+            shared = len(self.states) == 1 or self.states.stride(0) == 0
+            if shared and not (system.cycle or system.time_dependent or system.ensemble):
+                digest = motion.digest(to_numpy(self.states[0]))
+            given = (substeps, tolerance, finest)
+            return _recalled((digest, self.solver, *given), lambda: self._estimated(motion, *given))
+
+    def _estimated(
+        self, motion: Motion, substeps: int, tolerance: float, finest: int
+    ) -> list[Term]:
+        extra = [step_size.crowding(motion)]
+        if self.solver == "torchsde":
+            extra += step_size.midpoint_rule_errors(self._motion(weak=False))
+        bounds = step_size.bounds(motion)
+        # Bounds are relative to an operator's norm, and so say nothing of a rare event.
+        brief = self.span.periods * substeps < _FEW_PERIODS and not self.span.first
+        rare = (brief or self.system.cycle) and any(c.undetected for c in motion.couplings)
+        rare = rare and bool(motion.watched) and bool(finest)
+        if _within(bounds, substeps, min(tolerance, TOLERANCE)) and not rare:
+            return bounds + extra
+        found = [self._measured(*member, finest) for member in self._members(motion)]
         worst = max(found, key=need)
         return (worst if motion.watched else min(bounds, worst, key=need)) + extra
 
@@ -226,16 +246,10 @@ class StepChoice:
     def _piloted(
         self, motion: Motion, start: Tensor, substeps: int, digest: bytes | None
     ) -> list[Term]:
-        if digest is not None and (known := _remembered.get((digest, substeps))):
-            return known
         with warnings.catch_warnings():  # the run itself reports what is wrong with it
             warnings.simplefilter("ignore", DbctrlWarning)
-            terms = Pilot(motion, start, substeps, self.solver).errors()
-        if digest is not None:
-            if len(_remembered) >= 4096:
-                _remembered.clear()
-            _remembered[digest, substeps] = terms
-        return terms
+            pilot = Pilot(motion, start, substeps, self.solver)
+            return _recalled((digest, substeps), pilot.errors)
 
 
 def _standing_errors(motion: Motion, states: np.ndarray) -> list[Term]:

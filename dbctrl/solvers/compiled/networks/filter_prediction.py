@@ -141,7 +141,8 @@ def extend(
             copy(new, last, n)
             continue
         _exponent(work, window, amplitudes, controls, index)
-        matrices.exponential(u, work + X * n, window.patterns[OF_X], dense, window.tolerance, spare)
+        x, pattern = work + X * n, window.patterns[OF_X]
+        matrices.exponential(u, x, pattern, dense, False, window.tolerance, spare)
         adjoint(spare, last, d)
         product(new, u, dense, spare, False, False)
         if index % _REPAIR_EVERY == 0:  # a Newton–Schulz step, W ← (3 − WW†)W/2

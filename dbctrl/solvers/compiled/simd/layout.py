@@ -17,6 +17,7 @@ class Problem(NamedTuple):
     step: float
     tolerance: float  # where series stop
     exact: bool  # whether M is the exponential of a diagonal matrix
+    plain_maps: bool  # whether the entries of M on kets, or of the maps on ρ, are shared and real
     jumps: int  # the count of dense jump operators
     first_jump: int  # and their place in the constants
     slots: int  # the complex packs of all gradients
@@ -25,7 +26,8 @@ class Problem(NamedTuple):
     bounds: tuple[int, ...]  # where each table starts, and where its zeros do
     entries: Any
     patterns: Any  # for density matrices; see `matrices`
-    found: Any  # room for each block's pattern of a constant U
+    found: Any  # room for each block's pattern of U
+    frames: Any  # for kets: [out of or into the basis of the exact form, part, d, d]; see `kets`
     constants: Any  # [block or 1, packs]; see `measurement.Constants`
 
 

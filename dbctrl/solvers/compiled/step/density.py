@@ -3,7 +3,7 @@
 Gradients G are defined by dL = Re Tr(G† dρ). The tape keeps, for each step, the state after the
 first half step of U, the final state, the reciprocal of the trace that normalised it, and the
 means and inputs. A step that `joins_next` ends before its last half step of U. The unmonitored
-map keeps the trace, so the state is normalised only once, at the end.
+map keeps the trace, so the state is normalised only once, before the last half step.
 """
 
 from typing import Any
@@ -23,7 +23,14 @@ from dbctrl.solvers.compiled.simd.packs import (
 )
 from dbctrl.solvers.compiled.step import matrices, measurement, superoperators
 from dbctrl.solvers.compiled.step.clicks import count_on_matrix
-from dbctrl.solvers.compiled.step.matrices import adjoint, assemble, overlaps, product, sandwich
+from dbctrl.solvers.compiled.step.matrices import (
+    adjoint,
+    assemble,
+    overlaps,
+    product,
+    sandwich,
+    sandwich_with_half,
+)
 from dbctrl.solvers.compiled.step.tables import (
     BASIS,
     DEPHASING,
@@ -42,7 +49,8 @@ DENSE, X_PATTERN, M_PATTERN, M_ADJOINT_PATTERN, GRAD_M_PATTERN, JUMP_PATTERNS = 
 # Matrices in working memory, first those of both passes. In the backward pass the adjoint of each
 # dense jump operator follows, and then the gradients of the constants. The scratch comes last.
 STATE, OTHER, X, U, WHOLE, M, V, HALF, SPARE = range(9)
-SPARE_2, BACK, Z, Z_WHOLE, RHO, MEASURED, DEPHASED, THIRD, GRAD_M, JUMPS = range(9, 19)
+SPARE_2, Z, Z_WHOLE, RHO, MEASURED, DEPHASED, THIRD, GRAD_M, JUMPS = range(9, 18)
+_FEW_LEVELS = 16  # up to here, looking for the band of each new U takes longer than it saves
 
 
 @inner
@@ -88,18 +96,18 @@ def _unmonitored_backward(
     d, patterns = problem.dimension, problem.patterns
     n, dephasing, unmonitored = d * d, table(problem, DEPHASING), table(problem, UNMONITORED)
     now, free, half, spare = work + OTHER * n, work + THIRD * n, work + HALF * n, work + SPARE * n
-    measured = work + MEASURED * n
+    measured, plain = work + MEASURED * n, problem.plain_maps
     if len(unmonitored) or problem.jumps:
         before = measured
         if learning:
             if len(dephasing):
                 before = work + DEPHASED * n
-                superoperators.apply(before, dephasing, values, measured, d)
+                superoperators.apply(before, dephasing, values, plain, measured, d)
             superoperators.learn(grad_values, whole_table(problem, UNMONITORED), now, before)
-        superoperators.apply_adjoint(free, unmonitored, values, now, d)
+        superoperators.apply_adjoint(free, unmonitored, values, plain, now, d)
         for k in range(problem.jumps):
             pattern = patterns[JUMP_PATTERNS + 2 * k + 1]
-            sandwich(free, work + (JUMPS + k) * n, pattern, now, half, True)
+            sandwich_with_half(free, work + (JUMPS + k) * n, pattern, now, half, True)
             if learning:  # the gradient of J is 2 (J†G)† ρ
                 adjoint(spare, half, d)
                 matrices.scale(spare, real(zero(spare)) + 2, n)
@@ -109,7 +117,7 @@ def _unmonitored_backward(
     if len(dephasing):
         if learning:
             superoperators.learn(grad_values, whole_table(problem, DEPHASING), now, measured)
-        superoperators.apply_adjoint(free, dephasing, values, now, d)
+        superoperators.apply_adjoint(free, dephasing, values, plain, now, d)
         now = free
     return now
 
@@ -143,7 +151,7 @@ def _polynomial_backward(work: Any, g: Any, patterns: Any) -> None:
     n = d * d
     rho, half, spare, grad = work + RHO * n, work + HALF * n, work + SPARE * n, work + GRAD_M * n
     adjoint(spare, work + M * n, d)
-    sandwich(work + STATE * n, spare, patterns[M_ADJOINT_PATTERN], g, half, False)
+    sandwich_with_half(work + STATE * n, spare, patterns[M_ADJOINT_PATTERN], g, half, False)
     if d > 4 and wanted[0, 0] == d:
         adjoint(spare, half, d)
         product(grad, spare, patterns[DENSE], rho, False, False)
@@ -197,11 +205,23 @@ def tape_packs(problem: Any) -> int:
 
 
 @inner
-def _propagator(work: Any, entries: Any, patterns: Any, angles: Any, tolerance: float) -> None:
-    n, pattern = patterns.shape[1] ** 2, patterns[X_PATTERN]
-    assemble(work + X * n, pattern, entries, angles)
-    x, spare = work + X * n, work + HALF * n
-    matrices.exponential(work + U * n, x, pattern, patterns[DENSE], tolerance, spare)
+def _propagators(work: Any, problem: Any, angles: Any, own: Any, banded: bool, joins: bool) -> None:
+    """X, U, and if any step `joins` the next, U². If `banded`, `own` gets their pattern.
+
+    A short step of a banded H is banded, to rounding.
+    """
+    d, pattern, tolerance = problem.dimension, problem.patterns[X_PATTERN], problem.tolerance
+    n = d * d
+    x, u, whole, spare = work + X * n, work + U * n, work + WHOLE * n, work + HALF * n
+    assemble(x, pattern, table(problem, HAMILTONIAN), angles)
+    matrices.exponential(u, x, pattern, own, banded, tolerance, spare)
+    if banded:
+        matrices.find_pattern(own, u, u, pattern, tolerance / (1 + joins))
+    if joins:
+        adjoint(spare, u, d)
+        product(whole, u, own, spare, False, False)
+        if banded:
+            matrices.find_pattern(own, u, whole, pattern, tolerance)
 
 
 @inner
@@ -224,7 +244,8 @@ def _forward_block(
     signal_stride = records if len(flow.signal) > 1 else 0
     slot_steps = steps // len(flow.coefficients) if generators else steps
     dense, m_pattern = patterns[DENSE], patterns[M_PATTERN]
-    u_pattern = dense if generators else problem.found[block]
+    banded = not generators or d > _FEW_LEVELS
+    u_pattern = problem.found[block] if banded else dense
     layout.gather(works[worker], flow.state, block)
     if flow.states.size:
         assemble(work + V * n, dense, basis, scratch.weights)
@@ -239,46 +260,38 @@ def _forward_block(
         if step % slot_steps == 0:
             slot = block_packs(flow.coefficients, block) + step // slot_steps * generators
             measurement.load_angles(scratch.angles, slot, generators, problem.step)
-            hamiltonian = table(problem, HAMILTONIAN)
-            _propagator(work, hamiltonian, patterns, scratch.angles, problem.tolerance)
-            if slot_steps > 1 or not generators:
-                adjoint(half, u, d)
-                product(whole, u, dense, half, False, False)
-            if not generators:  # a short step of a banded H is banded, to far below rounding
-                matrices.find_pattern(u_pattern, u, whole, problem.tolerance * 1e-3)
-        sandwich(other, whole if joined else u, u_pattern, rho, half, False)
+            _propagators(work, problem, scratch.angles, u_pattern, banded, slot_steps > 1)
+        sandwich(rho, whole if joined else u, u_pattern, rho, half, False)
         joined = layout.joins_next(step, slot_steps, substeps, watched, flow.wanted)
         if tapes.size:
-            matrices.store_hermitian(tape, other, d)
+            matrices.store_hermitian(tape, rho, d)
 
-        overlaps(scratch.means, records, operators, other, d)
+        overlaps(scratch.means, records, operators, rho, d)
         row = signal + period * signal_stride
         measurement.sample(scratch, constants, records, row, (substep, substeps), replaying)
-        now, free = other, rho
+        now, free = rho, other if problem.jumps else half  # fewer matrices stay in the cache
         if records:
-            kraus_operator(work, now, problem, scratch, constants)
-            measure(free, now, work, m_pattern, scratch.factors, problem.exact)
-            now, free = free, now
-        if len(dephasing):
-            superoperators.apply(free, dephasing, constants.values, now, d)
-            now, free = free, now
+            kraus_operator(work, rho, problem, scratch, constants)
+            measure(rho, rho, work, m_pattern, scratch.factors, problem.exact)
+        if len(dephasing):  # which is diagonal
+            superoperators.apply(rho, dephasing, constants.values, problem.plain_maps, rho, d)
         if clicks is not None:
             where = (worker, block, step, period, substep)
             now = count_on_matrix(now, problem, constants.values, clicks, where, replaying)
         if len(unmonitored) or problem.jumps:
-            superoperators.apply(free, unmonitored, constants.values, now, d)
+            superoperators.apply(free, unmonitored, constants.values, problem.plain_maps, now, d)
             for k in range(problem.jumps):
                 jump = constants.values + (problem.first_jump + k * n)
                 sandwich(free, jump, patterns[JUMP_PATTERNS + 2 * k], now, half, True)
             now = free
-        if not joined:
-            sandwich(now, u, u_pattern, now, half, False)
         trace = zero(tape)
         for i in range(d):
             trace += real(now[i * d + i])
         reciprocal = 1 / trace
         for index in range(n):
             rho[index] = now[index] * reciprocal
+        if not joined:
+            sandwich(rho, u, u_pattern, rho, half, False)
 
         if tapes.size:
             matrices.store_hermitian(tape + n, rho, d)
@@ -321,7 +334,7 @@ def _backward_block(
     n, steps, generators = d * d, len(gradients.expect) * substeps, coefficients.shape[1]
     observables, patterns = gradients.expect.shape[1], problem.patterns
     work, incoming = as_complex(row_packs(works, worker)), works[worker, 2 * n * width(works) :]
-    g, other, back, half = work + STATE * n, work + OTHER * n, work + BACK * n, work + HALF * n
+    g, other, back, half = work + STATE * n, work + OTHER * n, work + U * n, work + HALF * n
     z, rho, whole, z_whole = work + Z * n, work + RHO * n, work + WHOLE * n, work + Z_WHOLE * n
     grads = measurement.constants_at(as_real(work + (JUMPS + problem.jumps) * n), records)
     scratch = measurement.scratch_at(grads.gains + 2 * problem.slots, records, d)
@@ -333,7 +346,8 @@ def _backward_block(
     signal_stride = records if len(gradients.signal) > 1 else 0
     slot_steps = steps // len(coefficients) if generators else steps
     dense, basis = patterns[DENSE], table(problem, BASIS)
-    u_pattern = dense if generators else problem.found[block]
+    banded = not generators or d > _FEW_LEVELS
+    u_pattern = problem.found[block] if banded else dense
     joined, watched = False, observables > 0 or gradients.states.size > 0
     saved = gradients.first_save + layout.count_true(gradients.wanted, len(gradients.expect))
 
@@ -354,15 +368,13 @@ def _backward_block(
         slot = step // slot_steps * generators
         if (step + 1) % slot_steps == 0:
             given = block_packs(coefficients, block) + slot
+            measurement.load_angles(scratch.angles, given, generators, -problem.step)  # for U†
+            _propagators(work, problem, scratch.angles, u_pattern, banded, slot_steps > 1)
             measurement.load_angles(scratch.angles, given, generators, problem.step)
-            _propagator(work, hamiltonian, patterns, scratch.angles, problem.tolerance)
-            adjoint(back, work + U * n, d)
+            assemble(work + X * n, patterns[X_PATTERN], hamiltonian, scratch.angles)
             clear(z, n)
-            if slot_steps > 1 or not generators:
-                product(whole, back, dense, work + U * n, False, False)
+            if slot_steps > 1:
                 clear(z_whole, n)
-            if not generators:
-                matrices.find_pattern(u_pattern, back, whole, problem.tolerance * 1e-3)
         if substep == substeps - 1 and gradients.wanted[period]:
             grad_expect = block_packs(gradients.expect, block) + period * observables
             matrices.add_hermitian(g, d, table(problem, OBSERVABLES), grad_expect, observables)
@@ -414,8 +426,8 @@ def _backward_block(
 
         if needs_x and step % slot_steps == 0:
             if slot_steps > 1:  # halfway through a whole step of U, ρG was U†(ρG)U
-                product(half, back, dense, z_whole, False, False)
-                product(z, back, dense, half, False, True)
+                product(half, back, u_pattern, z_whole, False, False)
+                product(z, back, u_pattern, half, False, True)
                 for index in range(n):
                     z[index] += z_whole[index]
             matrices.exponential_backward(

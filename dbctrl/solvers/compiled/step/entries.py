@@ -57,11 +57,11 @@ def entries_of(*stacks: Tensor) -> Entries:
     return joined(parts)
 
 
-def _cleaned(matrices: Tensor) -> Tensor:
+def _cleaned(matrices: Tensor, least: float = 0.0) -> Tensor:
     """With zeros for the entries that are rounding error, but with their gradients."""
     plain = matrices.detach()
     size = plain.abs()
-    small = size < _ROUNDING[plain.dtype] * size.amax((-2, -1), keepdim=True)
+    small = size < max(_ROUNDING[plain.dtype], least) * size.amax((-2, -1), keepdim=True)
     return matrices - plain * small
 
 
@@ -157,15 +157,19 @@ def dephasing_terms(homodyne: DiagonalMap) -> Entries:
 
 
 def unmonitored_terms(
-    unmonitored: UnmonitoredMap,
+    unmonitored: UnmonitoredMap, least: float
 ) -> tuple[Entries | None, Complex[Tensor, "#batch jump d d"] | None]:
-    """The map as a superoperator, and beside it the Kraus operators that are too dense for one."""
+    """The map as a superoperator, and beside it the Kraus operators that are too dense for one.
+
+    Entries below `least` may be left out.
+    """
     if isinstance(unmonitored, ExactDecay):
         d, (rows, columns, values) = unmonitored.dimension, unmonitored.entries()
         (upper,) = (rows // d <= rows % d).nonzero()
         places = [*np.divmod(rows[upper], d), *np.divmod(columns[upper], d)]
-        values = _cleaned(values[:, None, torch.from_numpy(upper)])[:, 0]
-        return _superoperator(d, places, values), None
+        values = _cleaned(values[:, None, torch.from_numpy(upper)], least)[:, 0]
+        (kept,) = ((array(values) != 0).any(0) | values.requires_grad).nonzero()
+        return _superoperator(d, [p[kept] for p in places], values[:, torch.from_numpy(kept)]), None
     assert isinstance(unmonitored, TwoJumps)  # the kernels take no channel that changes
     c, losses = unmonitored.operators, unmonitored.losses
     no_jump, first, no_second, second = unmonitored.factors

@@ -4,6 +4,9 @@ Operators act through their nonzero entries, and U and E through their series wh
 in or vary. Gradients g are defined by dL = Re⟨g, dψ⟩. The tape keeps, for each step,
 the ket after the first half step of U, the final ket, the reciprocal of the norm that normalised
 it, and the means and inputs. A step that `joins_next` ends before its last half step of U.
+
+Where the basis of the exact form would fill a banded H in, the tables are in the user's basis. The
+ket is then kept there too, and `frames` take it over for each measurement and at the call's ends.
 """
 
 from typing import Any
@@ -39,11 +42,12 @@ from dbctrl.solvers.compiled.step.tables import (
     table,
     whole_table,
 )
-from dbctrl.solvers.compiled.step.vectors import exponentiate
+from dbctrl.solvers.compiled.step.vectors import change_basis, exponentiate
 
 # Kets in working memory. The forward pass has two spare ones. The backward pass has more, then a
 # pack for each entry of H, and the gradients of the constants. The scratch comes last.
 STATE, PSI, SPARE = range(3)
+OUT, INTO = range(2)  # of `Problem.frames`
 _FORWARD_KETS, _BACKWARD_KETS = SPARE + 2, SPARE + 3 + vectors.ORDERS
 
 
@@ -89,6 +93,7 @@ def _forward_block(
     signal_stride = records if len(flow.signal) > 1 else 0
     slot_steps = steps // len(flow.coefficients) if generators else steps
     layout.gather(works[worker], flow.state, block)
+    change_basis(psi, problem.frames, OUT, spare, d)
 
     for step in range(steps):
         period = step // substeps
@@ -114,14 +119,16 @@ def _forward_block(
         measurement.sample(scratch, constants, records, row, (substep, substeps), replaying)
         now = psi
         if problem.exact:
+            change_basis(psi, problem.frames, INTO, spare, d)
             _exact_factors(scratch, constants, records, psi, d)
             for i in range(d):
                 psi[i] *= scratch.factors[i]
+            change_basis(psi, problem.frames, OUT, spare, d)
         elif records:
             weights, now = scratch.weights, other
             measurement.polynomial_weights(weights, scratch.increments, constants.detected, records)
             exponentiate(psi, -1 + 0j, decay, quarter, spare, d)
-            vectors.apply_packs(now, kraus, constants.values, weights, psi, d)
+            vectors.apply_packs(now, kraus, constants.values, problem.plain_maps, weights, psi, d)
             exponentiate(now, -1 + 0j, decay, quarter, spare, d)
         if clicks is not None:
             where = (worker, block, step, period, substep)
@@ -150,6 +157,7 @@ def _forward_block(
                     source = source[2 * d * PSI * width(works) :]
                 layout.write_rows(flow.states, block, 2 * d * saved, 2 * d, source)
                 saved += 1
+    change_basis(psi, problem.frames, INTO, spare, d)
     layout.scatter(flow.state, block, works[worker])
 
 
@@ -232,6 +240,7 @@ def _backward_block(
     saved = gradients.first_save + layout.count_true(gradients.wanted, len(gradients.expect))
     clear(grads.gains, 2 * problem.slots if grad_values.size else 4 * records)
     layout.gather(works[worker], gradients.state, block)
+    change_basis(g, problem.frames, OUT, spare, d)
 
     for step in range(steps - 1, -1, -1):
         period = step // substeps
@@ -271,7 +280,11 @@ def _backward_block(
         copy(scratch.means, tape + (4 * d + 1), 2 * records)
         measurement.resample(scratch, constants, records, replaying)
         if problem.exact:
+            change_basis(psi, problem.frames, INTO, spare, d)
+            change_basis(g, problem.frames, INTO, spare, d)
             _exact_backward(g, psi, learned, scratch, constants, grads, records, d)
+            change_basis(g, problem.frames, OUT, spare, d)
+            copy(psi, as_complex(tape), d)
         elif records:
             weights = scratch.weights
             measurement.polynomial_weights(weights, scratch.increments, constants.detected, records)
@@ -310,6 +323,7 @@ def _backward_block(
             measurement.angles_backward(grad_slot, grad_x, 0, x_entries, problem.step)
             if learns_hamiltonian:
                 measurement.learn_terms(grads.values, x_entries, scratch.angles, grad_x, 0)
+    change_basis(g, problem.frames, INTO, spare, d)
     layout.scatter(gradients.state, block, works[worker])
     if grad_values.size:
         measurement.add_gradients(grad_values, block, grads.gains, 2 * problem.slots)

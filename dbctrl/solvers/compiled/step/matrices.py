@@ -62,21 +62,33 @@ def product(out: Any, operator: Any, pattern: Any, x: Any, upper: bool, add: boo
     With the adjoint both factors are read along rows.
     """
     if len(pattern) == 4:  # two qubits: with the size as a constant, the loops unroll
-        _product(out, operator, pattern, x, 4, upper, add)
+        _product(out, operator, pattern, x, 4, upper, add, 4)
     else:
-        _product(out, operator, pattern, x, len(pattern), upper, add)
+        _any_product(out, operator, pattern, x, upper, add, len(pattern))
+
+
+@inner
+def _any_product(
+    out: Any, operator: Any, pattern: Any, x: Any, upper: bool, add: bool, above: int
+) -> None:
+    _product(out, operator, pattern, x, len(pattern), upper, add, above)
 
 
 @inlined
-def _product(out: Any, operator: Any, pattern: Any, x: Any, d: int, upper: bool, add: bool) -> None:
-    for first in range(0, d - 3, 4):
-        for i in range(first if upper else d):
+def _product(
+    out: Any, operator: Any, pattern: Any, x: Any, d: int, upper: bool, add: bool, above: int
+) -> None:
+    """Entries that lie more than `above` places above the diagonal may be left out."""
+    overlaps = d > 4 and d % 4 > 1 and not add  # four more columns are then faster than the rest
+    for group in range(d // 4 + overlaps):
+        first = min(4 * group, d - 4)
+        for i in range(max(first - above, 0), first if upper else d):
             into = out + (i * d + first)
             _four_columns(into, operator + i * d, pattern[i], x + first * d, d, 0, add)
         if upper:
             _corner(out, operator, pattern, x, first, d, add)
-    for j in range(d - d % 4, d):
-        for i in range(j + 1 if upper else d):
+    for j in range(d if overlaps else d - d % 4, d):
+        for i in range(max(j - above, 0), j + 1 if upper else d):
             total = out[i * d + j] if add else zero(out)
             for at in range(pattern[i, 0]):
                 k = pattern[i, at + 1]
@@ -113,18 +125,41 @@ def _qubit_sandwich(out: Any, operator: Any, rho: Any, half: Any, add: bool) -> 
     out[1], out[2] = across, conj(across)
 
 
-@inner
+@inlined
 def sandwich(out: Any, operator: Any, pattern: Any, rho: Any, half: Any, add: bool) -> None:
-    """out (+)= O ρ O† for a Hermitian ρ, leaving Oρ in `half`. `out` may be `rho`."""
+    """out (+)= O ρ O† for a Hermitian ρ. `out` may be `rho`.
+
+    Of Oρ, a banded O needs little more than the lower triangle.
+    """
+    above = len(pattern)
+    if above > 8:
+        above = 0
+        for i in range(len(pattern)):
+            above = max(above, pattern[i, pattern[i, 0]] - i)
+    _sandwich(out, operator, pattern, rho, half, add, above)
+
+
+@inlined
+def sandwich_with_half(
+    out: Any, operator: Any, pattern: Any, rho: Any, half: Any, add: bool
+) -> None:
+    """`sandwich`, which leaves all of Oρ in `half`."""
+    _sandwich(out, operator, pattern, rho, half, add, len(pattern))
+
+
+@inner
+def _sandwich(
+    out: Any, operator: Any, pattern: Any, rho: Any, half: Any, add: bool, above: int
+) -> None:
     if len(pattern) == 2:
         _qubit_sandwich(out, operator, rho, half, add)
     elif len(pattern) == 4:
-        _product(half, operator, pattern, rho, 4, False, False)
-        _product(out, operator, pattern, half, 4, True, add)
+        _product(half, operator, pattern, rho, 4, False, False, 4)
+        _product(out, operator, pattern, half, 4, True, add, 4)
         mirror(out, 4)
     else:
-        product(half, operator, pattern, rho, False, False)
-        product(out, operator, pattern, half, True, add)
+        _any_product(half, operator, pattern, rho, False, False, above)
+        _any_product(out, operator, pattern, half, True, add, len(pattern))
         mirror(out, len(pattern))
 
 
@@ -205,13 +240,16 @@ def load_hermitian(matrix: Any, tape: Any, d: int) -> None:
 
 
 @inner
-def find_pattern(pattern: Any, first: Any, second: Any, threshold: float) -> None:
-    """The one pattern that serves both matrices."""
+def find_pattern(pattern: Any, first: Any, second: Any, least: Any, tolerance: float) -> None:
+    """One for both matrices. It holds the pattern `least`, however weak a coupling there is."""
     d = len(pattern)
     for i in range(d):
-        count = 0
+        count, at = 0, 1
         for j in range(d):
-            if i == j or lane_max(size(first[i * d + j]) + size(second[i * d + j])) > threshold:
+            a, b = first[i * d + j], second[i * d + j]
+            is_listed = at <= least[i, 0] and least[i, at] == j
+            at += is_listed
+            if i == j or is_listed or lane_max(dot(a, a, dot(b, b, 0.0))) > tolerance * tolerance:
                 count += 1
                 pattern[i, count] = j
         pattern[i, 0] = count
@@ -255,21 +293,28 @@ def _small_exponential(
 
 
 @inner
-def _square(u: Any, dense: Any, first: Any, second: Any) -> None:
-    d = len(dense)
+def _square(u: Any, pattern: Any, first: Any, second: Any) -> None:
+    d = len(pattern)
     adjoint(first, u, d)
-    product(second, u, dense, first, False, False)
+    product(second, u, pattern, first, False, False)
     copy(u, second, d * d)
 
 
 @inner
-def exponential(u: Any, x: Any, pattern: Any, dense: Any, tolerance: float, spare: Any) -> None:
-    """u = exp(−ix) for a Hermitian x, by scaling and squaring. `spare` holds two matrices."""
+def exponential(
+    u: Any, x: Any, pattern: Any, own: Any, banded: bool, tolerance: float, spare: Any
+) -> None:
+    """u = exp(−ix) for a Hermitian x, by scaling and squaring. `spare` holds two matrices.
+
+    `own` is the dense pattern, or if u may be `banded`, room for one.
+    """
     other = spare + len(pattern) ** 2
     norm, halvings = _shrink(x, pattern)
     _small_exponential(u, x, pattern, 0.5**halvings, series_degree(norm, tolerance), spare, other)
-    for _ in range(halvings):
-        _square(u, dense, spare, other)
+    for left in range(halvings, 0, -1):
+        if banded:
+            find_pattern(own, u, u, pattern, tolerance * 0.5**left)
+        _square(u, own, spare, other)
 
 
 @inner

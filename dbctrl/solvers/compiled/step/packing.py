@@ -22,7 +22,8 @@ from dbctrl.solvers.compiled.step.tables import entry_dtype
 
 _ENTRY = {torch.complex64: entry_dtype(np.float32), torch.complex128: entry_dtype(np.float64)}
 _LARGEST_FORMED = 64  # up to this dimension, a constant U on kets may be formed
-_SPARSE_TOLERANCE = 1e-12  # of a step's series on a large ket, where each order is dear
+_MANY_LEVELS, _LARGE_TOLERANCE = 32, 1e-12  # of a series above so many, where each order is dear
+_SPARSER = 4  # by this factor H must have fewer entries, to pay for two changes of basis a step
 
 
 def learns(model: Model) -> bool:
@@ -50,6 +51,7 @@ class _Packer:
         self.slots = count // 2 + 1
         self.tables = dict.fromkeys(tables.TABLES, np.zeros(0, _ENTRY[dtype]))
         self.nonzero = dict.fromkeys(tables.TABLES, 0)
+        self.plain = dict.fromkeys(tables.TABLES, True)  # whether all share its values, and real
 
     def store(self, values: Tensor) -> int:
         """Give complex numbers [batch or 1, n] their slots, and return the first."""
@@ -75,6 +77,7 @@ class _Packer:
             table["slot"] = self.store(found.values[:, order]) + np.arange(len(order))
         self.tables[which] = np.concatenate([self.tables[which], table], dtype=table.dtype)
         self.nonzero[which] += count
+        self.plain[which] &= len(numbers) == 1 and not numbers.imag.any()
 
     def split(self, which: int, chosen: np.ndarray, first: int, second: int) -> None:
         """Sort a table's nonzero entries into two more tables."""
@@ -195,9 +198,28 @@ def _add_propagators(packer: _Packer, model: Model, tolerance: float) -> None:
         packer.add(tables.WHOLE_STEP, second)
 
 
+def _in_sparser_basis(model: Model) -> Model | None:
+    """The model in the user's basis, if H is banded there but not in that of the exact form."""
+    if not model.ket or model.basis is None or model.dimension <= _MANY_LEVELS:
+        return None
+    if model.operators.requires_grad or model.hamiltonian.requires_grad:
+        return None
+    outside = model.in_users_basis()
+    sizes = [len(entries_of(m.hamiltonian, m.generators).row) for m in (model, outside)]
+    return outside if sizes[0] > _SPARSER * sizes[1] else None
+
+
+def _frames(model: Model) -> np.ndarray:
+    """The basis and its adjoint, each as its real part and any imaginary one."""
+    assert model.basis is not None
+    both = np.stack([basis := array(model.basis), basis.conj().T])
+    return np.ascontiguousarray(np.stack([both.real, both.imag][: 1 + both.imag.any()], 1))
+
+
 def _pack(model: Model, splitting: Splitting) -> tuple[Problem, Tensor, Clicks | None]:
     homodyne, reals = splitting.homodyne, []
     records, d = len(splitting.diffusive), model.dimension
+    least = _LARGE_TOLERANCE * (d > _MANY_LEVELS)
     if homodyne is not None:
         reals = [homodyne.gains, homodyne.spreads, homodyne.roots, homodyne.detected[:, :records]]
     if isinstance(homodyne, DiagonalMap):
@@ -219,10 +241,14 @@ def _pack(model: Model, splitting: Splitting) -> tuple[Problem, Tensor, Clicks |
     else:
         packer.add(tables.KRAUS, entries.identity(d, model.dtype), True)
     if splitting.unmonitored is not None:
-        superoperator, jumps = entries.unmonitored_terms(splitting.unmonitored)
+        superoperator, jumps = entries.unmonitored_terms(splitting.unmonitored, least)
         packer.add(tables.UNMONITORED, superoperator, True)
         first_jump = 0 if jumps is None else packer.store(jumps.flatten(1))
 
+    frames = np.zeros((0, 0, 0, 0), f"f{model.real.itemsize}")
+    if (outside := _in_sparser_basis(model)) is not None:
+        model, frames = outside, _frames(model).astype(frames.dtype)
+        monitored = entries_of(model.operators[:records])
     clicks = _add_clicks(packer, splitting.counting, model.ket) if splitting.counting else None
     learns_channels = any(part.requires_grad for part in packer.values)
     hamiltonian = entries_of(model.hamiltonian, model.generators)
@@ -231,11 +257,10 @@ def _pack(model: Model, splitting: Splitting) -> tuple[Problem, Tensor, Clicks |
     packer.add(tables.OBSERVABLES, entries_of(model.observables.detach()))
     if model.basis is not None:
         packer.add(tables.BASIS, entries_of(model.basis[None].to(model.dtype)))
-    tolerance = torch.finfo(model.real).eps / 4
-    if model.hamiltonian.is_sparse:
-        tolerance = max(tolerance, _SPARSE_TOLERANCE)
+    tolerance = max(torch.finfo(model.real).eps / 4, least)
     if model.ket:
         _add_propagators(packer, model, tolerance)
+    maps = [tables.KRAUS] if model.ket else [tables.DEPHASING, tables.UNMONITORED]
     problem = Problem(
         dimension=d,
         substeps=model.substeps,
@@ -243,6 +268,7 @@ def _pack(model: Model, splitting: Splitting) -> tuple[Problem, Tensor, Clicks |
         step=float(model.step),
         tolerance=tolerance,
         exact=isinstance(homodyne, DiagonalMap),
+        plain_maps=all(packer.plain[which] for which in maps),
         jumps=0 if jumps is None else jumps.shape[1],
         first_jump=first_jump,
         slots=packer.slots,
@@ -252,6 +278,7 @@ def _pack(model: Model, splitting: Splitting) -> tuple[Problem, Tensor, Clicks |
         entries=np.concatenate(list(packer.tables.values()), dtype=_ENTRY[model.dtype]),
         patterns=np.zeros((0, 0, 0), np.uint32) if model.ket else _patterns(d, packer, jumps),
         found=None,
+        frames=frames,
         constants=None,
     )
     batch = max(len(part) for part in packer.values)

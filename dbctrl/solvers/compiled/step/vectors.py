@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from dbctrl.solvers.compiled.networks.gru import add_product
 from dbctrl.solvers.compiled.simd.arithmetic import conj, dot, fma, lane_max, larger, size, times_i
 from dbctrl.solvers.compiled.simd.compilation import inner
 from dbctrl.solvers.compiled.simd.layout import clear, copy
@@ -23,12 +24,17 @@ def apply(out: Any, base: Any, factor: complex, terms: Terms, x: Any, d: int) ->
     reals, others, weights = terms
     at_real, at_other = 0, 0
     for i in range(d):
-        total = zero(x)
+        total = more = zero(x)  # two sums, which do not wait for each other
+        while at_real + 3 < len(reals) and reals[at_real + 3].row == i:
+            a, b, c, e = reals[at_real], reals[at_real + 1], reals[at_real + 2], reals[at_real + 3]
+            total = fma(x[a.column], a.value.real, fma(x[b.column], b.value.real, total))
+            more = fma(x[c.column], c.value.real, fma(x[e.column], e.value.real, more))
+            at_real += 4
         while at_real < len(reals) and reals[at_real].row == i:
             item = reals[at_real]
             total = fma(x[item.column], item.value.real, total)
             at_real += 1
-        total *= weights[0]
+        total = (total + more) * weights[0]
         while at_other < len(others) and others[at_other].row == i:
             item = others[at_other]
             total = fma(weights[item.term], item.value * x[item.column], total)
@@ -59,6 +65,19 @@ def multiply(x: Any, entries: Any, spare: Any, d: int) -> None:
 
 
 @inner
+def change_basis(x: Any, frames: Any, which: int, spare: Any, d: int) -> None:
+    """x → frames[which] x, if there are frames."""
+    if not len(frames):
+        return
+    copy(spare, x, d)
+    clear(x, d)
+    for part in range(frames.shape[1]):
+        for i in range(d * part):
+            spare[i] = times_i(spare[i])
+        add_product(x, frames[which, part], spare)
+
+
+@inner
 def add_adjoint(out: Any, entries: Any, weights: Any, x: Any) -> None:
     for index in range(len(entries)):
         item = entries[index]
@@ -67,14 +86,19 @@ def add_adjoint(out: Any, entries: Any, weights: Any, x: Any) -> None:
 
 
 @inner
-def apply_packs(out: Any, entries: Any, values: Any, weights: Any, x: Any, d: int) -> None:
-    """out = Σ weights[term] operator[term] x, for entries whose values are packs."""
+def apply_packs(
+    out: Any, entries: Any, values: Any, plain: bool, weights: Any, x: Any, d: int
+) -> None:
+    """out = Σ weights[term] operator[term] x, for entries whose values are packs unless `plain`."""
     index = 0
     for i in range(d):
         total = zero(x)
         while index < len(entries) and entries[index].row == i:
             item = entries[index]
-            total = fma(weights[item.term] * values[item.slot], x[item.column], total)
+            if plain:
+                total = fma(weights[item.term] * item.value.real, x[item.column], total)
+            else:
+                total = fma(weights[item.term] * values[item.slot], x[item.column], total)
             index += 1
         out[i] = total
 
@@ -85,7 +109,7 @@ def brackets(out: Any, count: int, entries: Any, ket: Any) -> None:
     clear(out, count)
     for index in range(len(entries)):
         item = entries[index]
-        out[item.term] = dot(ket[item.row], item.value * ket[item.column], out[item.term])
+        out[item.term] += dot(ket[item.row], item.value * ket[item.column], 0.0)
 
 
 @inner
