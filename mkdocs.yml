@@ -29,6 +29,7 @@ nav:
       - training.md
       - evaluation.md
       - records.md
+      - laboratory.md
       - export.md
       - cluster.md
       - pitfalls.md

@@ -18,6 +18,10 @@ from .inference.checks import ModelCheck as ModelCheck
 from .inference.fit import check_model as check_model
 from .inference.fit import fit as fit
 from .inference.fitted import Fit as Fit
+from .laboratory.budget import Explanation as Explanation
+from .laboratory.budget import explain as explain
+from .laboratory.refinement import refine as refine
+from .laboratory.rounds import Refinement as Refinement
 from .loop.controller import Controller as Controller
 from .loop.replay import replay as replay
 from .loop.run import Run as Run

@@ -17,7 +17,7 @@ DOCS = ROOT / "docs"
 OUTSIDE = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"}
 # Each page of the reference, with the folders whose public names it holds. The last takes the rest.
 REFERENCE = {
-    "records": ("Records and fits", {"records", "inference", "detection"}),
+    "records": ("Records and fits", {"records", "inference", "detection", "laboratory"}),
     "control": (
         "Control and learning",
         {"controllers", "tasks", "training", "evaluation", "storage", "deploy"},

@@ -24,7 +24,7 @@ _EXAMPLES = """  dbctrl fit lab.csv --task device.yaml --parameters efficiency,r
   dbctrl fit lab.npz --task device.yaml --policy runs/mine --parameters rate,delay"""
 
 
-def _parameters(text: str) -> dict[str, float | None]:
+def parameter_list(text: str) -> dict[str, float | None]:
     parts = [part.partition("=") for part in text.split(",") if part.strip()]
     try:
         return {
@@ -38,7 +38,9 @@ def _parameters(text: str) -> dict[str, float | None]:
 def main(argv: list[str]) -> None:
     parser = records_parser("fit", "Find a task's parameters by maximum likelihood.", _EXAMPLES)
     add = parser.add_argument
-    add("--parameters", type=_parameters, metavar="A,B=GUESS", help="also detector, delay, shift")
+    add(
+        "--parameters", type=parameter_list, metavar="A,B=GUESS", help="also detector, delay, shift"
+    )
     add("--out", type=Path, default="fitted.yaml", metavar="FILE", help="default: fitted.yaml")
     add("--force", action="store_true", help="replace that file, and the page beside it")
     arguments = parsed(parser, argv)

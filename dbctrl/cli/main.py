@@ -19,6 +19,8 @@ COMMANDS = {
     "report": "write one page that compares runs",
     "filter": "turn measured records into state trajectories",
     "fit": "find system parameters from measured records",
+    "explain": "rank the numbers of a device by how much they limit a policy",
+    "refine": "fit a policy's model to its records, and write the next controller",
     "distil": "turn a policy into a small recurrent one",
     "export": "write one controller step as C, Verilog or ONNX",
 }

@@ -129,7 +129,7 @@ def fitted(
     strict: bool = True,
 ) -> Fit:
     """`fit` with no warning. Unless it is `strict`, it bears parameters that are not determined."""
-    guesses, task, spec = _guesses(parameters), None, None
+    guesses, task, spec = guesses_of(parameters) if strict or parameters else {}, None, None
     if callable(model):
         wants_detector = _takes_detector(guesses, _named_arguments(model))
         timed = _takes_timing(guesses, _named_arguments(model))
@@ -240,6 +240,7 @@ def _searched(likelihood: Likelihood, guess: Array, detector: bool) -> tuple[Max
     best.search()
     if best.explore():
         best.search()
+    best.keep_guessed_signs(guess)
     return best, _crossed_wires(best, guess)
 
 
@@ -427,7 +428,7 @@ def _named_arguments(function: Callable[..., System]) -> list[str]:
     return [] if isinstance(function, System) else list(inspect.signature(function).parameters)
 
 
-def _guesses(parameters: Sequence[str] | Mapping[str, float | None] | str) -> Guesses:
+def guesses_of(parameters: Sequence[str] | Mapping[str, float | None] | str) -> Guesses:
     parameters = [parameters] if isinstance(parameters, str) else parameters
     guesses = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
     if not guesses:

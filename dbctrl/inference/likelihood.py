@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from dbctrl.model.system import System
 from dbctrl.records.series import Array
 
 _REFUSALS = (ValueError, ArithmeticError)  # of a trial value, by dbctrl or by a user's function
+SAMPLE = 2**15  # periods, on which rivals are tried first
+# A rival that is truly better loses this much log-likelihood on a sample once in 30,000 times.
+RULED_OUT = 8.0
 _PROBES = 65  # times at which a rate that varies is looked at
 
 
@@ -106,6 +109,11 @@ class Likelihood:
                 total += float(part.detach())
         slope = np.zeros_like(point) if values.grad is None else values.grad.numpy()
         return (total, slope) if np.isfinite([total, *slope]).all() else nowhere
+
+    def on_a_sample(self) -> "Likelihood | None":
+        """If there are records enough for a sample to save work."""
+        is_large = self.data.shots * self.data.periods > 2 * SAMPLE
+        return replace(self, data=self.data.sample(SAMPLE)) if is_large else None
 
     @torch.no_grad()
     def residuals(self, point: Array) -> Array | None:

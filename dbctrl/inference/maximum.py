@@ -1,6 +1,7 @@
 """Finding the maximum of a likelihood, and its curvature, whatever the parameters' units."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,15 +12,14 @@ import scipy.optimize
 
 from dbctrl.errors import InputError
 from dbctrl.inference.calibration import GAIN, MEMORY
-from dbctrl.inference.likelihood import Likelihood
+from dbctrl.inference.likelihood import RULED_OUT, SAMPLE, Likelihood
 from dbctrl.inference.side_maxima import promising
 from dbctrl.records.series import Array
 
 # A frequency has side maxima, so each is also tried from a quarter to four times its value.
 _REACH = 4.0
 _FACTORS = [-1.0, *_REACH ** (np.arange(-12, 13) / 12)]
-_SAMPLE = 2**15  # periods on which the maxima between those factors are looked for
-_HOPELESS = 25.0  # a deficit of log-likelihood that climbing from such a maximum will not make up
+HOPELESS = 25.0  # a deficit of log-likelihood that climbing from such a maximum will not make up
 _BISECTIONS = 24
 _ROUNDS, _ITERATIONS = 4, 200
 _CONVERGED = 0.1  # standard errors from the maximum
@@ -84,7 +84,7 @@ class Maximum:
     def explore(self) -> bool:
         """Climb the side maxima along each axis too. Returns whether one of them was taken."""
         before, data = self.point, self.likelihood.data
-        sample = replace(self.likelihood, data=data.sample(_SAMPLE))
+        sample = replace(self.likelihood, data=data.sample(SAMPLE))
         count = len(self.likelihood.parameters)
         axes = [k for k in range(count) if k in self.unbounded or self._moves_no_rate(k)]
         for _ in range(_ROUNDS):
@@ -95,6 +95,16 @@ class Maximum:
             if self.point is start or len(axes) < 2:
                 break
         return self.point is not before
+
+    def keep_guessed_signs(self, guess: Array) -> None:
+        """If a symmetry turns two signs at once, the one to turn is that which was not guessed."""
+        for index, other in itertools.permutations(self.unbounded, 2):
+            if self.point[index] * guess[index] < 0 and guess[other] == 0:
+                point = moved(
+                    moved(self.point, index, -self.point[index]), other, -self.point[other]
+                )
+                if (height := self.height_at(point)) > self.height - _CONVERGED:
+                    self.point, self.height = point, height
 
     def climbed_on(self, likelihood: Likelihood) -> "Maximum":
         """The nearest maximum of another likelihood of the same coordinates."""
@@ -130,7 +140,7 @@ class Maximum:
         """Of two maxima that are equal, the one nearer to the first guess is kept."""
         other = copy.copy(self)
         other.point, other.height = point, self.height_at(point)
-        if other.height < self.height - _HOPELESS or self._is_on_this_hill(point, other.height):
+        if other.height < self.height - HOPELESS or self._is_on_this_hill(point, other.height):
             return
         other._climb()
         found = [(self.point, self.height), (other.point, other.height)]
@@ -210,8 +220,20 @@ class Maximum:
         return bool((held & ~self._at_end()).any())
 
     def _scan(self) -> bool:
-        before = self.height
-        self.point, self.height = scanned(self.point, before, self.unbounded, self.height_at)
+        before, sample = self.height, self.likelihood.on_a_sample()
+        for index in self.unbounded:
+            if sample is None:
+                self.point, self.height = scanned(self.point, self.height, [index], self.height_at)
+                continue
+            # Of values that the sample cannot tell apart, the climb finds those on this hill.
+            trials = [moved(self.point, index, factor * self.point[index]) for factor in _FACTORS]
+            heights = np.array([sample.at(trial)[0] for trial in trials])
+            beside = np.r_[-np.inf, -np.inf, heights[1:], -np.inf]
+            is_peak = (heights >= beside[:-2]) & (heights >= beside[2:])
+            is_peak[0] = True
+            for place in np.flatnonzero(is_peak & (heights > heights.max() - RULED_OUT)).tolist():
+                if (found := self.height_at(trials[place])) > self.height + 1:
+                    self.point, self.height = trials[place], found
         return self.height > before
 
     def _widths(self) -> Array:

@@ -10,13 +10,14 @@ import torch
 
 from dbctrl.errors import InputError
 from dbctrl.inference.checks import FEEDBACK, answered, foresees
-from dbctrl.inference.likelihood import Likelihood
-from dbctrl.inference.maximum import AS_GOOD, Maximum
+from dbctrl.inference.likelihood import RULED_OUT, Likelihood
+from dbctrl.inference.maximum import AS_GOOD, HOPELESS, Maximum
 from dbctrl.inference.timing import Timing, periods_of
 from dbctrl.records.series import Array
 
 DELAY, SHIFT = "delay", "shift"
 _WIDE, _NEAR = 12, 3  # periods on either side of the first timing, and of the best so far
+_UNFITTED = 4.0  # of log-likelihood on a sample, which other parameters may yet make up
 _CLIMBED = 3  # timings at which the parameters get a chance to make up the difference
 
 Search = Callable[[Likelihood, Array], tuple[Maximum, list[str]]]
@@ -58,7 +59,11 @@ def search_with_timing(search: Search, likelihood: Likelihood, guess: Array, raw
     def around(timing: Timing, base: Likelihood, point: Array) -> dict[Timing, float]:
         far = [t for t in data.timing.near(_WIDE) if not t.waits]
         others = {t: at(t, base) for t in (timing, *timing.near(_NEAR), *far) if t.shift > earliest}
-        return {t: other.at(point)[0] - other.data.handicap for t, other in others.items()}
+        samples = {t: sample for t, other in others.items() if (sample := other.on_a_sample())}
+        rough = {t: sample.at(point)[0] - sample.data.handicap for t, sample in samples.items()}
+        least = max(rough.values(), default=0) - RULED_OUT - _UNFITTED
+        kept = {t: other for t, other in others.items() if t == timing or rough.get(t, 0) >= least}
+        return {t: other.at(point)[0] - other.data.handicap for t, other in kept.items()}
 
     earliest, timing = -math.inf, data.timing
     if not raw:
@@ -75,6 +80,7 @@ def search_with_timing(search: Search, likelihood: Likelihood, guess: Array, raw
             continue
         heights = around(timing, best.likelihood, best.point)
         rivals = sorted(heights.keys() - {timing}, key=heights.__getitem__)[-_CLIMBED:]
+        rivals = [t for t in rivals if t == rivals[-1] or heights[t] > heights[timing] - HOPELESS]
         climbed = {t: best.climbed_on(at(t, best.likelihood)) for t in rivals}
         heights |= {t: other.height - known[t].handicap for t, other in climbed.items()}
         winner = max(heights, key=heights.__getitem__)
