@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 
 def estimate(value: float, error: float = 0.0, sign: str = "") -> str:
-    """A value with its standard error, both to the error's second digit: (2.231 ± 0.034)e-3."""
+    """A value with its standard error, as in (2.231 ± 0.034)e-3.
+
+    By the Particle Data Group's rule, an error keeps two digits if they are up to 35, else one.
+    """
     if not (math.isfinite(value) and math.isfinite(error)):
         return "not finite"
     size = max(abs(value), error)
@@ -13,9 +16,10 @@ def estimate(value: float, error: float = 0.0, sign: str = "") -> str:
         return "0"
     power = math.floor(math.log10(size))
     exact = error <= 1e-6 * size
-    last = power - 5 if exact else max(math.floor(math.log10(error)) - 1, power - 6)
-    shift = 0 if -4 <= power <= 3 else max(power, -300)
+    last = power - 5 if exact else max(math.floor(math.log10(error / 3.55)), power - 6)
+    shift = 0 if -2 <= power <= 3 else max(power, -300)
     digits, scale = max(shift - last, 0), 10.0**shift
+    value, error = round(value, -last), round(error, -last)
     text = f"{value / scale:{sign}.{digits}f}"
     if not exact:
         text += f" ± {error / scale:.{digits}f}"

@@ -13,6 +13,7 @@ from dbctrl import progress
 from dbctrl.errors import DbctrlWarning, InputError
 
 COMMANDS = {
+    "new": "write a built-in task's file, to start your own from",
     "train": "learn a feedback policy and score it against the baselines",
     "evaluate": "score a policy against the baselines, also off its training point",
     "reproduce": "draw the paper's figures",

@@ -1,6 +1,7 @@
 """Results as rows of text, which the terminal and the report share."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from dbctrl.storage.result_types import Results, SweepPoint
 from dbctrl.storage.results import LEARNED
 from dbctrl.tasks.goals.base import figure_text as figure_text
 
+_WIDTH = 100
 OUTSIDE = "outside the sampled loop"
 RESULT_WORDS = {
     "loses": "learned wins",
@@ -89,6 +91,25 @@ def comparison_table(results: Results) -> str:
         *([aligned(gaps)] if len(gaps) > 1 else []),
         "\n".join(map(printable, closing)),
         *([aligned(sweep_rows(results["sweep"], figures[0]))] if results.get("sweep") else []),
+    ]
+    return "\n\n".join(blocks)
+
+
+def brief_table(results: Results) -> str:
+    """The verdict and one table, for a screen. The report has the rest."""
+    goal = goal_of(results["task"])
+    main, columns = goal.judged[0], [*goal.judged, *shown(results)]
+    rows = [["controller", *columns, f"{main} - learned", "result"]]
+    for name, row in results["controllers"].items():
+        gap = row.get("minus_learned")
+        contest = [figure_text(gap, main, "+"), outcome(row, main)] if gap else ["", ""]
+        rows.append([name, *(figure_text(row, f) for f in columns), *contest])
+    note = f"{results['task']['name']}: {conditions(results)}. Lower is better. {goal.meaning}"
+    blocks = [
+        "\n".join(textwrap.fill(printable(sentence), _WIDTH) for sentence in results["verdict"]),
+        aligned(rows),
+        textwrap.fill(printable(f"{note}; ± is one standard error."), _WIDTH),
+        *([aligned(sweep_rows(results["sweep"], main))] if results.get("sweep") else []),
     ]
     return "\n\n".join(blocks)
 

@@ -14,6 +14,7 @@ from dbctrl.cluster import job_label
 from dbctrl.errors import InputError, warn
 from dbctrl.evaluation.baselines import Baseline, Baselines
 from dbctrl.evaluation.comparison import evaluate
+from dbctrl.evaluation.tables import brief_table
 from dbctrl.formatting import printable
 from dbctrl.reports.outputs import write_outputs
 from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, output_folder
@@ -119,7 +120,7 @@ def _train_and_score(
             comparison = evaluate(
                 policy, task, rivals, scoring.trajectories, scoring.substeps, evaluator.seed
             )
-        print(f"\n{comparison.table()}\n", flush=True)
+        print(f"\n{brief_table(comparison.to_dict())}\n", flush=True)
         if policy_file := training.folder.policy_file if training.folder else None:
             print(printable(f"policy: {policy_file}"))
         try:
