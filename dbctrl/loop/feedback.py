@@ -19,6 +19,7 @@ from dbctrl.loop.whitening import on_increments
 from dbctrl.model.convert import largest_entry
 from dbctrl.solvers.base import Solver
 
+_SPAN = 256  # periods
 _TAPE = 320  # about the count of numbers that a controller keeps a period, unless it says
 
 
@@ -26,6 +27,12 @@ def low_pass(values: Tensor, last: Tensor | None, retention: float) -> tuple[Ten
     """z_k = a z_(k−1) + (1 − a) x_k along axis 1 of [batch, period, n], and the last z."""
     if not retention:
         return values, None
+    if values.shape[1] > _SPAN:  # the matrix below grows as the square
+        parts = []
+        for part in values.split(_SPAN, 1):
+            result, last = low_pass(part, last, retention)
+            parts.append(result)
+        return torch.cat(parts, 1), last
     lags = torch.arange(values.shape[1]).to(values)
     gaps = lags[:, None] - lags
     result = ((1 - retention) * retention ** gaps.clamp(min=0) * (gaps >= 0)) @ values
@@ -131,7 +138,7 @@ class Feedback(Wiring):
 
 def checked_controller(controller: Any, plant: Plant) -> Any:
     """A controller of increments that fits the plant; a law becomes the one that runs it."""
-    controller = on_increments(controller)
+    controller = on_increments(controller, runs=True)
     if hasattr(controller, "sampled"):
         controller = controller.sampled(plant)
     if not (callable(controller) and hasattr(controller, "initial_state")):

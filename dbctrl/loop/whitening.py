@@ -107,16 +107,19 @@ def with_detector(policy: _Module, detector: Detector | None) -> _Module | White
     return policy if getattr(policy, "reads_stored", None) else Whitened(detector, policy)
 
 
-def on_increments(controller: _Module, detector: Detector | None = None) -> _Module | nn.Module:
+def on_increments(
+    controller: _Module, detector: Detector | None = None, runs: bool = False
+) -> _Module | nn.Module:
     """A controller of increments that acts as `controller` does in a loop with `detector`.
 
     With no detector given, the loop has the controller's own. A controller that whitens by itself
-    names its detector as `reads_stored`.
+    names its detector as `reads_stored`. One that `runs` keeps a `Whitened` stage that has hooks.
     """
     if isinstance(controller, nn.Module) and (own := getattr(controller, "reads_stored", None)):
         return _BehindDetector(detector or own, controller)
     if not isinstance(controller, Whitened):
         return controller
-    if detector is None or detector.same_as(controller.detector):
+    hooked = runs and (controller._forward_hooks or controller._forward_pre_hooks)
+    if (detector is None or detector.same_as(controller.detector)) and not hooked:
         return controller.inner
-    return _BehindDetector(detector, controller)
+    return _BehindDetector(detector or controller.detector, controller)

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from dbctrl.controllers.filter.bank import Bank, grid_sizes, moments
+from dbctrl.controllers.filter.bank import Bank, grid_sizes, grid_substeps, moments
 from dbctrl.detection.kinds import Columns
 from dbctrl.errors import InputError
 from dbctrl.loop.hidden import Hidden, Values
@@ -112,13 +112,15 @@ class PosteriorVariance(RunCost):
         self._banks: dict[tuple[Any, ...], Bank] = {}
 
     def bank(self, plant: Plant, substeps: int = 1) -> Bank:
+        """With those substeps, or with fewer if they serve as well."""
         if not isinstance(vary := getattr(plant, "vary", None), Hidden):
             raise InputError("the task has lost the spreads that it estimates; keep its vary")
         known, key = self._banks, (vary, plant.deadline, plant.period, *plant.ranges.flat)
         if (*key, substeps) not in known:
             sizes = next((bank.sizes for own, bank in known.items() if own[:-1] == key), None)
             names = frozenset().union(*map(unknowns, self.quantities))
-            known[*key, substeps] = Bank(plant, sizes or grid_sizes(plant, names), substeps)
+            fewest = grid_substeps(plant, substeps) if substeps > 1 else 1
+            known[*key, substeps] = Bank(plant, sizes or grid_sizes(plant, names, fewest), fewest)
         return known[*key, substeps]
 
     def on_grid(self, bank: Bank) -> Float[Tensor, "value quantity"]:

@@ -365,7 +365,9 @@ class Task(Plant):
         )
         spec = self.run_spec(noise, cast(int, substeps), dtype, solver, stops, kets, duration)
         warn_of_zero_rates(spec.system)
-        loop = self._loop(spec, on_increments(controller, self.detector), duration, observables)
+        loop = self._loop(
+            spec, on_increments(controller, self.detector, runs=True), duration, observables
+        )
         if kets:
             loop.observables.require_linear()
         run = in_precision(replace(loop, noise=noise).run(self.first_carry(spec)), dtype)

@@ -88,3 +88,10 @@ def test_a_task_with_a_detector_trains_saves_and_scores_a_policy_of_stored_sampl
     scores = dbctrl.evaluate(loaded, baselines=["causal"], **options).scores
     wanted = dbctrl.evaluate(trained.inner, bare, baselines=["causal"], **options).scores
     assert all(scores[name].hold == wanted[name].hold for name in ("learned", "causal"))
+
+
+def test_a_hook_on_the_stage_runs_in_the_loop():
+    task = dbctrl.load_task("fluorescence", duration=0.1, detector={"gain": 2.0, "offset": 1.0})
+    policy = dbctrl.make_policy(task)
+    policy.register_forward_hook(lambda _, given, made: (0 * made[0], made[1]))
+    assert not task.rollout(policy, trajectories=2, seed=0).amplitudes.any()

@@ -284,3 +284,13 @@ def test_a_filter_that_learns_is_not_exported(tmp_path):
 def test_a_bad_spread_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         load_task(SHOTS | changes)
+
+
+def test_the_magnetometer_is_the_kalman_filter_for_a_weak_field():
+    task = load_task("magnetometer", prior=0.2, duration=0.6)
+    covariance, step = np.diag([5, 0.04]), 1e-4  # of Jz and the field
+    for time in np.arange(0, 0.6, step):  # the measurement shortens the spin of length 10
+        drift = np.array([[0, -10 * math.exp(-time / 4)], [0, 0]]) @ covariance
+        covariance += step * (drift + drift.T - 2 * np.outer(covariance[0], covariance[0]))
+    gained = 0.04 - dbctrl.score(task, None, 200).final
+    assert gained == pytest.approx(0.04 - covariance[1, 1], rel=2 / 20)  # corrections in 1/atoms

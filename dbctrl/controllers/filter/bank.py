@@ -31,6 +31,8 @@ _MOST_VALUES, _MOST_ENTRIES = 4096, 2**16  # in a grid, and in its states
 _SETTINGS, _SHOTS, _LONGEST = 24, 16, 2000  # of the runs that tell how much a record reveals
 _FEWEST, _FEWEST_ESTIMATED = 7, 25  # values, which get a prior's variance right to 2% and 0.2%
 _FOR_EDGES = 20  # further values: a sum over a posterior that is cut off errs in second order
+_NUDGE = 1e-4  # of a standard deviation, for a difference
+_SAME = 0.02  # a relative error in the slopes, and so about the same in a posterior's width
 _WORTH_LEARNING = 0.8  # of the prior's width, for the posterior's
 
 
@@ -223,6 +225,34 @@ class _Trials:
         carry, advance, _ = stepper.step(stepper.init(Carry(self.start)), drawn)
         self.end, self.records = stepper.model.leave(carry.state), advance.signal
 
+    def slopes(self, bank: Bank, name: str) -> Float[Tensor, "run period"]:
+        """Of each sample's log-likelihood, for one standard deviation of the parameter."""
+        shift, logs = _NUDGE * bank.hidden.spreads[name].deviation, []
+        for sign in (1, -1):
+            stepper = bank.stepper(
+                self.values | {name: self.values[name] + sign * shift}, torch.float64
+            )
+            logs.append(stepper.replayed(self.start, self.amplitudes, self.records, 0)[1])
+        return ((logs[0] - logs[1]) / (2 * _NUDGE)).nan_to_num(0, 0, 0)
+
+
+@torch.no_grad()
+def grid_substeps(plant: Plant, most: int) -> int:
+    """The fewest, up to `most`, that draw the same conclusions from a record as twice as many."""
+    names, substeps = list(hidden_of(plant).spreads), 1
+    bank = functools.partial(Bank, plant, [1] * len(names))
+    trials = _Trials(bank(most), min(getattr(plant, "periods", _LONGEST), _LONGEST // 10))
+
+    @functools.cache
+    def slopes(count: int) -> Tensor:
+        return torch.stack([trials.slopes(bank(count), name) for name in names])
+
+    while substeps < most:
+        if (slopes(substeps) - slopes(2 * substeps)).norm() <= _SAME * slopes(2 * substeps).norm():
+            break
+        substeps *= 2
+    return min(substeps, most)
+
 
 @torch.no_grad()
 def grid_sizes(plant: Plant, estimated: Collection[str] = (), substeps: int = 1) -> list[int]:
@@ -235,12 +265,7 @@ def grid_sizes(plant: Plant, estimated: Collection[str] = (), substeps: int = 1)
     periods = getattr(plant, "periods", _LONGEST)
     trials = _Trials(bank, min(periods, _LONGEST))
     for name, spread in spreads.items():
-        shift, logs = 1e-4 * spread.deviation, []
-        for sign in (1, -1):
-            values = trials.values | {name: trials.values[name] + sign * shift}
-            given = (trials.start, trials.amplitudes, trials.records, 0)
-            logs.append(bank.stepper(values, torch.float64).replayed(*given)[1])
-        squares = ((logs[0] - logs[1]) / 2e-4).nan_to_num(0, 0, 0).square().cumsum(1)
+        squares = trials.slopes(bank, name).square().cumsum(1)
         information = squares.unflatten(0, (_SETTINGS, -1)).mean(1).amax(0)  # in units of the prior
         width = float(1 + information[-1] * periods / len(information)) ** -0.5
         if spread.times:  # what drifts in while a record gathers that much

@@ -9,7 +9,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from dbctrl.controllers.filter.bank import Bank, Posterior, grid_sizes, hidden_of, moments
+from dbctrl.controllers.filter.bank import (
+    Bank,
+    Posterior,
+    grid_sizes,
+    grid_substeps,
+    hidden_of,
+    moments,
+)
 from dbctrl.controllers.filter.law import FilterLaw
 from dbctrl.controllers.filter.prediction import to_coordinates, to_matrices
 from dbctrl.controllers.filter.quantum import Belief, QuantumFilter, Steer, steered
@@ -21,7 +28,6 @@ from dbctrl.model.convert import as_count
 from dbctrl.model.operators import dagger
 
 _AFFORDABLE = 2**13  # entries of all the states, up to which a filter learns unasked
-_MOST_SUBSTEPS = 4  # for the sake of the farthest values
 _SIZES: weakref.WeakKeyDictionary[Hidden, list[int]] = weakref.WeakKeyDictionary()
 
 
@@ -71,7 +77,9 @@ class LearningFilter(QuantumFilter):
         space = Subspace(plant.system, plant.start, False, getattr(plant, "code", None))
         if substeps is None:
             scoring = getattr(plant, "substeps", lambda: 1)()
-            substeps = max(needed_substeps(plant, space), min(scoring, _MOST_SUBSTEPS))
+            substeps = max(
+                needed_substeps(plant, space), grid_substeps(plant, scoring) if scoring > 1 else 1
+            )
         super().__init__(plant, substeps, space=space, **options)
         self.bank = bank = Bank(plant, sizes, substeps)
         spreads = zip(bank.hidden.spreads.items(), bank.sizes, strict=True)
