@@ -75,7 +75,7 @@ class Work:
         learns = kind in ("bayesian", "design")
         if banks := learns + isinstance(task.cost, PosteriorVariance):
             each += banks * math.prod(learned_sizes(task)) * device + 60 * (kind == "design")
-            calls += 1200 * learns + 100
+            calls += 3000 * learns + 100
         return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
 
     def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
@@ -162,6 +162,9 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
     batch = min(max(blocks(_SAMPLES / periods), _BATCHES[0]), _BATCHES[1])
     if work.is_compiled:
         batch = batch if affordable(batch) >= _ENOUGH_STEPS else BLOCK
+        has_outcomes = task.system.record_width > len(task.system.monitored)  # which are noisier
+        while has_outcomes and batch < _PLAIN_BATCH and affordable(2 * batch) >= _ENOUGH_STEPS:
+            batch *= 2
     else:  # Python's share makes a batch cheap, and gradients through outcomes are noisier
         while batch < _PLAIN_BATCH and affordable(2 * batch) > _CHEAP_DOUBLING * affordable(batch):
             batch *= 2

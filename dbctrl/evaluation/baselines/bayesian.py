@@ -25,11 +25,12 @@ from dbctrl.tasks.run_costs import Formula, PosteriorVariance, Seen
 from dbctrl.tasks.task import Task
 
 _SETTINGS = 8  # that are tried of the controls which cancel nothing
+_TRAJECTORIES, _STATES = 512, 400  # a lost lock is rare and dear; fewer for a larger filter
 _SCHEDULES = 12  # that are tried before the descent
 
 
-def _cancelling(task: Task, tracker: LearningFilter) -> Float[Tensor, "control parameter"]:
-    """The amplitudes whose H best undoes that of one standard deviation of each parameter."""
+def _cancelling(task: Task, tracker: LearningFilter) -> Float[Tensor, "control column"]:
+    """The amplitudes that best undo the central H, and then one deviation of each parameter."""
     hidden, columns = tracker.bank.hidden, []
     generators = control_generators(task.system, task.period)
     traces = generators.diagonal(0, 1, 2).mean(1)[:, None, None] * torch.eye(task.system.dimension)
@@ -48,9 +49,9 @@ def _cancelling(task: Task, tracker: LearningFilter) -> Float[Tensor, "control p
         if signals is not None:
             own = signals.scaled(signals.values[:, 0], task.centres.expand(2, -1))
             both = both + weighted(own, control_generators(system, task.period)[: own.shape[1]])
-        change = torch.view_as_real(both[0] - both[1]).reshape(-1, 1)
-        columns.append(torch.linalg.lstsq(basis, change, driver="gelsd").solution)
-    return torch.cat(columns, 1)
+        columns += [*[-both[0]] * (not columns), both[0] - both[1]]
+    changes = torch.view_as_real(torch.stack(columns)).flatten(1).T
+    return cast(Tensor, torch.linalg.lstsq(basis, changes, driver="gelsd").solution)
 
 
 def _cheapest(
@@ -94,10 +95,12 @@ def best_bayesian(tuning: Tuning) -> FilterPolicy:
         policy = FilterPolicy(task, values=learned_sizes(task))
     tracker = cast(LearningFilter, policy.filter)
     constant, steering = cast(AffineController, tuning.tuned("constant")), tuning.tuned("filter")
-    bias, gains = _cheapest(task, tracker, constant.bias, _cancelling(task, tracker))
+    line = _cancelling(task, tracker)
+    idle = line[:, 1:].abs().amax(1) <= 1e-6 * line.abs().max()
+    bias, gains = _cheapest(task, tracker, constant.bias.where(idle, line[:, 0]), line[:, 1:])
     idle = gains.abs().amax(1) <= 1e-6 * gains.abs().max()
     others = torch.where(idle, settings(task, _SETTINGS + 1)[1:], bias)
-    biases = [bias, *(others if idle.any() else ())]
+    biases = [constant.bias, bias, *(others if idle.any() else ())]
     laws: list[AffineController | Steering] = [
         AffineController(each, constant.gains, task.system.controls) for each in biases
     ]
@@ -107,7 +110,7 @@ def best_bayesian(tuning: Tuning) -> FilterPolicy:
         rivals.append(copy.deepcopy(policy, {id(tracker): tracker, id(task): task}))
         rivals[-1].start_from(law)
         rivals[-1].cancel(share * gains)
-    count = blocks(128 * tuning.effort * tuning.share() ** 0.5)
+    count = blocks(_TRAJECTORIES * tuning.effort * min(_STATES / tracker.sizes[0], 1))
     finalists = [rivals[k] for k in tuning.ranking(rivals, count, seed)[:3]]
     return finalists[tuning.ranking(finalists, 4 * count, seed + 1)[0]]
 

@@ -12,6 +12,7 @@ from dbctrl import progress
 from dbctrl.controllers.filter.quantum import QuantumFilter
 from dbctrl.controllers.policy import Policy
 from dbctrl.evaluation.baselines import KINDS, Baselines
+from dbctrl.tasks.run_costs import RunCost
 from dbctrl.tasks.task import Task
 from dbctrl.training.evaluator import Evaluator, Row
 
@@ -70,6 +71,7 @@ class Start(NamedTuple):
 
 def usual_kinds(task: Task) -> list[tuple[str, float]]:
     has_filter = bool(task.system.record_width) and not QuantumFilter.obstacle(task)
+    has_filter &= not isinstance(task.cost, RunCost) or bool(task.cost.watched)
     return [("filter", 1.0)] * has_filter + [("recurrent", 1.0)]
 
 
