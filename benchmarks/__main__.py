@@ -7,15 +7,18 @@ from pathlib import Path
 
 from benchmarks.board import board
 from benchmarks.filter_step import filter_step
+from benchmarks.gkp import gkp
+from benchmarks.ppo import ppo
 from benchmarks.purification import purification
 from benchmarks.reading import reading
+from benchmarks.released import released
 from benchmarks.sections import Rows, accuracy, commands, counting, extras, growth, kernel, solvers
 from benchmarks.toolbox import toolbox
 from dbctrl.atomic import write_atomically
 
 PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
-_SIMULATION = (solvers, toolbox, accuracy, counting, extras, kernel)
-_JOBS = (filter_step, purification, board, reading, growth, commands)
+_SIMULATION = (solvers, toolbox, accuracy, counting, extras, kernel, released)
+_JOBS = (filter_step, gkp, purification, board, reading, growth, commands, ppo)
 SECTIONS = {section.__name__: section for section in (*_SIMULATION, *_JOBS)}
 
 

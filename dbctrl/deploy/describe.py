@@ -11,8 +11,21 @@ from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policy import Policy, natural_scales
 from dbctrl.controllers.recurrent import RecurrentPolicy
+from dbctrl.controllers.table import TablePolicy
 from dbctrl.controllers.windowed import LinearPolicy, WindowPolicy
-from dbctrl.deploy.graph import Graph, Memory, Part, Ports, Sum, Term, Word, entries
+from dbctrl.deploy.graph import (
+    Affine,
+    Graph,
+    Lookup,
+    Memory,
+    Part,
+    Ports,
+    Sum,
+    Term,
+    Word,
+    entries,
+    merged,
+)
 from dbctrl.deploy.input_stage import InputStage
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
@@ -125,12 +138,25 @@ def _recurrent(graph: Graph, policy: RecurrentPolicy, x: list[Part], scale: Tens
     return _head(graph, policy, after, x)
 
 
+def _table(graph: Graph, policy: TablePolicy, x: list[Part], scale: Tensor) -> Part:
+    """The memory and the outcomes add up to a row, which holds the output and the next memory."""
+    first, bounds = graph.add(Memory(), 1), (0, len(policy.following) - 1)
+    digits = (d.decoding() * k for d, k in zip(policy.detections, policy.strides, strict=True))
+    weight = torch.cat([torch.ones(1), *digits]).double()[None]
+    row = graph.add(Affine(merged([first, *x]), weight, weight.new_zeros(1)), 1, "whole", bounds)
+    following = Lookup(row, policy.following.double()[:, None])
+    graph.stored[first.node] = (graph.add(following, 1, "whole", bounds),)
+    rows = policy.table.flatten(0, 1).double() / graph.ports.unit - graph.ports.zero
+    return graph.add(Lookup(row, rows), rows.shape[1])
+
+
 _NETWORKS: dict[type[nn.Module], Callable[..., Part]] = {
     AffineController: _law,
     LinearPolicy: _linear,
     LinearFilter: _linear_filter,
     WindowPolicy: _window,
     RecurrentPolicy: _recurrent,
+    TablePolicy: _table,
 }
 
 

@@ -193,14 +193,14 @@ def _format(node: Node, reached: Tensor, bits: int) -> Format:
     if isinstance(node.operation, Activation):
         table = function_table(node.operation.function, bits)
         return Format(table.result * ones, table.values[0] * ones, table.values[-1] * ones)
+    if node.word == "whole":
+        assert node.bounds is not None
+        return Format(0 * ones, *node.bounds)
     if isinstance(node.operation, Lookup):  # with room for the rows that calibration did not meet
         span = node.operation.table.abs().amax(0).clamp(min=_LEAST_RANGE)
         return Format(span.log2().floor() + 2 - bits, -top * ones, top * ones)
     if node.word in ("sigmoid", "tanh"):
         return Format(function_table(node.word, bits).argument * ones, -top * ones, top * ones)
-    if node.word == "whole":
-        assert node.bounds is not None
-        return Format(0 * ones, *node.bounds)
     # Long words can spare up to two bits for values that calibration did not meet.
     span = (reached * 2 ** min(max(bits - 8, 0) / 4, 2)).clamp(min=_LEAST_RANGE)
     if node.bounds is not None:

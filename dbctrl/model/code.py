@@ -58,10 +58,16 @@ def logical_operators(given: Mapping[str, ArrayLike] | None, words: Tensor) -> d
     return found
 
 
-def correlations(logical: Mapping[str, Tensor]) -> Complex[Tensor, "3 both both"]:
+def logical_paulis(
+    given: Mapping[str, ArrayLike] | None, words: Tensor
+) -> Complex[Tensor, "3 d d"]:
+    x, z = logical_operators(given, words).values()
+    return torch.stack([x, hermitian_part(0.5j * commutator(x, z)), z])
+
+
+def correlations(paulis: Complex[Tensor, "3 d d"]) -> Complex[Tensor, "3 both both"]:
     """The operators whose means are λ_X, λ_Y and λ_Z."""
-    x, z = logical["X"], logical["Z"]
-    each = zip("XYZ", (x, hermitian_part(0.5j * commutator(x, z)), z), strict=True)
+    each = zip("XYZ", paulis, strict=True)
     return torch.stack(
         [torch.kron(pauli(n).conj().resolve_conj(), p.contiguous()) for n, p in each]
     )

@@ -12,7 +12,7 @@ from dbctrl.reports import plots
 from dbctrl.reports.pages import run_page
 from dbctrl.reports.response import response_columns, response_plot
 from dbctrl.reports.sensing import observables_plot, posterior_plot
-from dbctrl.reports.showcase import showcase, trajectory_plot
+from dbctrl.reports.showcase import oscillator_plot, showcase, trajectory_plot
 from dbctrl.reports.tree import decision_tree, has_tree, tree_plot
 from dbctrl.storage.folder import RESULT_FILES
 from dbctrl.storage.result_types import SweepPoint
@@ -72,6 +72,7 @@ def _write(
     elif response_columns(comparison.task):
         pictures["response"] = response_plot(show)
     own = {"posterior": posterior_plot(show), "observables": observables_plot(show)}
+    own["wigner"] = oscillator_plot(show)
     pictures |= {name: picture for name, picture in own.items() if picture}
     for name, picture in pictures.items():
         place = folder if name == "infidelity" else folder / "plots"

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dbctrl.controllers.filter.bank import Bank, moments
 from dbctrl.controllers.filter.learning import learned_sizes, learning_obstacle
+from dbctrl.loop.observables import is_function
 from dbctrl.reports.plots import COLOURS, GREY, canvas, legend, png, short
 from dbctrl.reports.showcase import Showcase
 from dbctrl.tasks.spec import chosen_observables
@@ -56,6 +57,7 @@ def observables_plot(show: Showcase) -> bytes | None:
         substeps=show.substeps,
         dtype=torch.complex128,
         observables=cast(Any, list(chosen.values())),
+        kets=show.task.prefers_kets and not any(map(is_function, chosen.values())),
     )
     with canvas(0.6 + 1.7 * len(chosen)) as figure:
         panels = figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]

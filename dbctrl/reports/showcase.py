@@ -22,6 +22,7 @@ from dbctrl.loop.feedback import checked_controller
 from dbctrl.loop.run import Run
 from dbctrl.model.measurement import Measurement
 from dbctrl.model.operators import pauli
+from dbctrl.reports.oscillator import Oscillator, wigner_plot
 from dbctrl.reports.plots import COLOURS, GREY, canvas, legend, png, scale_costs, short
 from dbctrl.storage.results import LEARNED
 from dbctrl.tasks.goals import goal_for
@@ -38,7 +39,10 @@ _MOST_LINES, _MOST_ROWS = 6, 20
 
 @dataclass(frozen=True, eq=False)
 class Showcase:
-    """The first trajectories of the scoring noise. `run.expect[..., 1:]` holds `state_names`."""
+    """The first trajectories of the scoring noise.
+
+    `run.expect[..., 1:]` holds the `state_names`, and then any oscillator's observables.
+    """
 
     task: Task
     controller: nn.Module
@@ -46,6 +50,7 @@ class Showcase:
     state_names: list[str]
     seed: int
     substeps: int
+    oscillator: Oscillator | None = None
 
 
 def _basis_names(task: Task) -> list[str]:
@@ -65,6 +70,8 @@ def showcase(comparison: Comparison) -> Showcase:
         watched = dict(zip(_basis_names(task), torch.eye(d).diag_embed(), strict=True))
     else:
         watched = {}
+    oscillator = Oscillator.of(task.system)
+    own = oscillator.observables() if oscillator else {}
     scored = comparison.scores[LEARNED].trajectories
     with torch.no_grad():
         run = task.rollout(
@@ -74,11 +81,20 @@ def showcase(comparison: Comparison) -> Showcase:
             duration=min(task.periods, _MOST_PERIODS) * task.period,
             substeps=comparison.substeps,
             dtype=torch.complex128,
-            observables=list(watched.values()),
+            observables=[*watched.values(), *own.values()],
+            kets=task.prefers_kets,
         )
-    return Showcase(
-        task, controller, run, list(watched), scoring_seed(comparison.seed), comparison.substeps
-    )
+    seed = scoring_seed(comparison.seed)
+    return Showcase(task, controller, run, list(watched), seed, comparison.substeps, oscillator)
+
+
+def oscillator_plot(show: Showcase) -> bytes | None:
+    if (oscillator := show.oscillator) is None:
+        return None
+    states = {"start": show.task.start[None], "mean state at the end": show.run.final_state}
+    if show.task.system.record_width and not show.task.prefers_kets:
+        states["one trajectory's end"] = show.run.final_state[:1]
+    return wigner_plot({title: oscillator.mean_state(each) for title, each in states.items()})
 
 
 def strongest(values: Tensor, count: int = _MOST_LINES) -> list[int]:
@@ -201,12 +217,14 @@ def trajectory_plot(show: Showcase) -> bytes:
     records, kinds = run.records[typical], [c.kind for c in detections(task.system, task.period)]
     columns = {kind: [k for k, own in enumerate(kinds) if own == kind] for kind in _KINDS}
     amplitudes, states = run.amplitudes[typical], run.expect[typical]
+    states, moments = states.tensor_split([1 + len(show.state_names)], 1)
     heights = {
         "homodyne": 1.6 * bool(columns["homodyne"]),
         "counting": 0.35 * min(len(columns["counting"]), _MOST_LINES),
         "discrete": 0.9 * bool(columns["discrete"]),
         "amplitudes": max(1.6, 0.15 * min(amplitudes.shape[1], _MOST_ROWS)),
         "state": 1.6 * bool(show.state_names),
+        "oscillator": 1.6 * bool(show.oscillator),
         "cost": 1.6,
     }
     heights = {name: height for name, height in heights.items() if height}
@@ -232,6 +250,10 @@ def trajectory_plot(show: Showcase) -> bytes:
             legend(panels["state"], lines(panels["state"], times, states[:, 1:], shown))
             title = "Bloch vector" if task.system.dimension == 2 else "populations of basis states"
             panels["state"].set_title(_selection(title, len(shown), len(show.state_names)))
+        if show.oscillator:
+            named = dict(enumerate(show.oscillator.observables()))
+            legend(panels["oscillator"], lines(panels["oscillator"], times, moments, named))
+            panels["oscillator"].set_title("quadratures and photon number")
         axes, rest = panels["cost"], np.delete(costs.numpy(), typical, 0)
         others = axes.plot(times[1:], rest.T, color=GREY, lw=0.6, alpha=0.45)
         first = axes.plot(times[1:], costs[typical].numpy(), color=COLOURS[0])

@@ -49,7 +49,13 @@ def decision_tree(show: Showcase) -> Branch:
     """The most frequent histories in a sample of runs."""
     task = show.task
     runs = min(max(_MOST_ENTRIES // task.system.dimension**2, 64), _MOST_RUNS)
-    run = task.rollout(show.controller, trajectories=runs, seed=show.seed, substeps=show.substeps)
+    run = task.rollout(
+        show.controller,
+        trajectories=runs,
+        seed=show.seed,
+        substeps=show.substeps,
+        kets=task.prefers_kets,
+    )
     records, amplitudes = run.records.round().long().numpy(), run.amplitudes.numpy()
     amplitudes = amplitudes * (abs(amplitudes) >= 1e-3 * abs(amplitudes).max((0, 1)))  # else noise
     costs, taken = task.costs(run)[:, -1].numpy(), measured(task, task.periods)

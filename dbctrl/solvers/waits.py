@@ -32,20 +32,23 @@ _NEWTON_STEPS = 60
 
 def closed_form(model: Model) -> Solver | None:
     """For a model that stands for one evolution, if it has one and gains by it."""
-    system = model.system
-    terms = (model.hamiltonian, model.generators, model.operators)
-    if model.records or system.time_dependent or system.channels_steered:
-        return None
-    if any(term.requires_grad for term in terms) or model.basis is not None:
-        return None
-    if not all(map(is_diagonal, terms[:2])) or not all(have_diagonal_decay(model.operators)):
-        return None
-    is_large = model.spec.solver == "kraus" and model.dimension > FEW_LEVELS and bool(system.cycle)
+    is_large = model.dimension > FEW_LEVELS and bool(model.system.cycle)
+    is_large = is_large and model.spec.solver == "kraus"
     if model.ket:
-        return JumpSolver(model) if len(model.operators) or is_large else None
-    is_fixed = not (model.wait or model.generators.to_dense().any() or model.rates.requires_grad)
-    decay = BandedDecay.of(model) if is_large and is_fixed and len(model.rates) == 1 else None
+        gains = len(model.operators) or is_large
+        return JumpSolver(model) if gains and _is_diagonal(model) else None
+    decay = BandedDecay.of(model) if is_large else None
     return BandedSolver(model, decay) if decay else None
+
+
+def _is_diagonal(model: Model) -> bool:
+    system, terms = model.system, (model.hamiltonian, model.generators, model.operators)
+    if model.records or system.time_dependent or system.channels_steered:
+        return False
+    if any(term.requires_grad for term in terms) or model.basis is not None:
+        return False
+    diagonal = all(not term.any() or is_diagonal(term) for term in terms[:2])
+    return diagonal and all(have_diagonal_decay(model.operators))
 
 
 def _diagonals(operators: Tensor) -> Tensor:
@@ -163,6 +166,10 @@ class BandedDecay:
 
     @classmethod
     def of(cls, model: Model) -> "BandedDecay | None":
+        if model.wait or len(model.rates) > 1 or model.rates.requires_grad:
+            return None
+        if not _is_diagonal(model) or model.generators.any():
+            return None
         operators = to_numpy(model.operators.to_dense()).astype(complex)
         moves = [np.unique(np.diff(c.nonzero(), axis=0)) for c in operators]
         if any(len(move) > 1 for move in moves):

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.controllers.table import TablePolicy
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import ControllerLike
 from dbctrl.loop.gradients import control_variate
@@ -18,6 +19,7 @@ from dbctrl.model.operators import norm_bound
 from dbctrl.solvers.spec import Stops
 from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.goals.base import Goal, figures_of
+from dbctrl.tasks.mean import MeanRun, mean_obstacle
 from dbctrl.tasks.run_costs import RunCost
 from dbctrl.tasks.task import Task
 
@@ -105,6 +107,10 @@ class Objective:
         except (ValueError, LookupError, ArithmeticError):
             return False
 
+    @functools.cached_property
+    def mean_run(self) -> MeanRun:
+        return MeanRun.converged(self.task)
+
     def is_exact(self, most: float, duration: float | None = None) -> bool:
         """Whether all outcomes can be summed over, in at most so many histories."""
         task = self.task
@@ -129,7 +135,12 @@ class Objective:
         """An unbiased estimate of the mean cost at the end of each period, and of its gradient.
 
         If `exact`, which by default holds for a small tree of outcomes, it is the sum over those.
+        That of a table is exact too, and for a memory is continued to the task's end.
         """
+        task = self.task
+        if type(controller) is TablePolicy and task.vary is None and not mean_obstacle(task):
+            periods = round((duration or task.duration) / task.period)
+            return self.mean_run.costs(controller.table[None], periods)[0]
         if self.is_exact(max(trajectories, SMALL_TREE), duration) if exact is None else exact:
             run, probabilities = self.task.histories(
                 controller, duration=duration, substeps=substeps, solver=solver, stops=self.stops

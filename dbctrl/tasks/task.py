@@ -28,7 +28,7 @@ from dbctrl.loop.stepper import Stepper
 from dbctrl.loop.subspace import Subspace
 from dbctrl.loop.substeps.choice import Obeyed, StepChoice, Substeps, as_substeps
 from dbctrl.loop.whitening import on_increments
-from dbctrl.model.code import correlations, logical_operators, orthonormal_words
+from dbctrl.model.code import correlations, logical_operators, logical_paulis, orthonormal_words
 from dbctrl.model.convert import as_count, as_ket, as_list, as_number, as_operator, to_density
 from dbctrl.model.dims import agreed_dims
 from dbctrl.model.eager import eager
@@ -210,7 +210,7 @@ class Task(Plant):
     @functools.cached_property
     def correlations(self) -> Tensor:
         """Of a memory: the operators for λ_X, λ_Y and λ_Z, on a reference qubit and the system."""
-        return correlations(logical_operators(self.logical, self.code))
+        return correlations(logical_paulis(self.logical, self.code))
 
     @property
     def periods(self) -> int:

@@ -109,6 +109,10 @@ class Evaluator:
             )
             longest = self.task.periods / periods if late < _FALLING * usual else math.inf
             periods, batch = drawn_run(step, periods, batch, min(longest, settings.long_factor))
+        elif settings.long_every is None and self.task.code is not None and self.loss is None:
+            every = self.task.score_every  # or a network learns to count to the last reading
+            readings, batch = drawn_run(step, -(-periods // every), batch, settings.long_factor)
+            periods = readings * every
         elif settings.long_every and (step + 1) % settings.long_every == 0:
             periods, batch = periods * settings.long_factor, max(batch // settings.long_factor, 1)
         seed = derive_seed(seed, "again", draw) if draw else seed

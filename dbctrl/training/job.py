@@ -20,6 +20,7 @@ from dbctrl.reports.outputs import write_outputs
 from dbctrl.storage.folder import CONFIG_FILE, claim, earlier_folder, output_folder
 from dbctrl.tasks.spec import build_task, task_spec
 from dbctrl.training.dashboards import Tracker
+from dbctrl.training.plan import job_work
 from dbctrl.training.settings import EvaluationSettings, Request
 from dbctrl.training.train import Training
 
@@ -107,6 +108,8 @@ def _train_and_score(
 ) -> bool:
     task, tracker, finished = training.task, None, False
     evaluator = dataclasses.replace(training.evaluator, long_runs=training.is_race)
+    if (minutes := job_work(task, training.race.trials, scoring) / 60) > 1.5 and not resumed:
+        progress.say(f"this should take roughly {float(f'{minutes:.1g}'):,.0f} minutes on one core")
     rivals = _tuned_baselines(training, scoring)
     if config["logger"]["kind"] != "none":
         with progress.stage("validating the baselines", announce=False):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,15 +10,19 @@ import torch
 from dbctrl.controllers.filter.learning import learned_sizes
 from dbctrl.controllers.policy import half_ranges
 from dbctrl.errors import InputError
+from dbctrl.evaluation.baselines import KINDS, obstacle, table
+from dbctrl.evaluation.baselines.tuning import HISTORY
 from dbctrl.evaluation.scores import require_task
 from dbctrl.loop.histories import count_histories
 from dbctrl.loop.plant import count_periods
+from dbctrl.model.structure import FEW_LEVELS
 from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.objective import BLOCK, SMALL_TREE, Objective, blocks, drawn_run
 from dbctrl.tasks.run_costs import PosteriorVariance
 from dbctrl.tasks.task import Task
-from dbctrl.training.settings import SOLVERS, TrainingSettings, choice
-from dbctrl.training.starts import Entry, lineup, start_named
+from dbctrl.training.settings import SOLVERS, EvaluationSettings, TrainingSettings, choice
+from dbctrl.training.starts import DEFAULT_KIND, Entry, lineup, start_named
+from dbctrl.training.trial import Trial
 
 # Work is counted in nominal seconds of one core, so that a budget means the same on every machine.
 _BUDGET = 120.0  # of the winner: a whole job then takes a few minutes
@@ -29,10 +33,15 @@ _VALIDATION_SIZES = (2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96, 64)
 _FINAL_SIZES = (8192, 4096)  # one cost a run is noisier than a mean over time
 _AFFORDABLE_SUM = 1.0  # for a step on the exact sum over outcomes, which has no noise
 
+# For the estimate of a job's time:
+_TUNING = 8.0  # of a baseline, which holds its own work about constant
+_LOSERS = 0.15  # the share of their steps that trials take before they are dropped
+_DOUBLE = 1.5  # scoring's double precision, against single
+
 FEWEST_STEPS = 20  # fewer tell no trials apart, so one policy is trained
 _FULL_STEPS = 200  # a shorter training cuts the searches for its starts short as well
 _ENOUGH_STEPS = 240  # below this, more steps gain more than a larger batch or validation
-_MOST_STEPS = {"filter": 480, "recurrent": 960}  # beyond them the shipped tasks gain nothing
+_MOST_STEPS = {"filter": 480, "recurrent": 960, "table": 480}  # more gained nothing on our tasks
 _FINAL_STEPS = 3  # times as many where only the end is scored, whose gradient is noisier
 _ROUND = 24  # steps are a multiple of this, so that every round of a race has whole steps
 _WARMUP = 0.02  # the first round is 1/24 of the steps, and should run at the full rate
@@ -70,6 +79,8 @@ class Work:
         if not self.is_compiled:
             copies = 2.5 if kind == "filter" else 1  # a filter runs the same step
             each, calls = 3 * each, copies * 400 * (substeps + len(system.operations))
+            if self.is_pure and d > FEW_LEVELS and system.cycle and not system.monitored:
+                each = 0.02 * d * len(system.cycle) + (substeps > 1) * device + 3 * controller
         elif (task.deadline or task.cost is not None) and not self.is_traced:
             calls = 200 / (1 + task.delay_periods)
         learns = kind in ("bayesian", "design")
@@ -138,6 +149,21 @@ def alone(task: Task, fixed: Mapping[str, Any]) -> TrainingSettings:
     return dataclasses.replace(settings, batch=batch)
 
 
+def is_finished(task: Task, start: str) -> bool:
+    """Whether a start leaves nothing to train. A table's own descent does not see a spread."""
+    return start == "mean" and task.vary is None
+
+
+def entrants(task: Task, fixed: Mapping[str, Any]) -> list[Entry]:
+    """The lineup, or just the table where sampled gradients are too dear to overtake it."""
+    entries = lineup(task, fixed.get("batch", math.inf))
+    tables = [entry for entry in entries if entry.start == "mean"]
+    if not (tables and table.leads(task)):
+        return entries
+    step = Work(task).step(DEFAULT_KIND, _BATCHES[0], task.periods, 1)
+    return tables if _ENOUGH_STEPS * step > fixed.get("budget", 1.0) * _PLAIN_BUDGET else entries
+
+
 def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSettings:
     """The settings of a trial in a race: those that are `fixed`, and the others from the task."""
     work, chosen, start = Work(task), TrainingSettings.of(fixed), start_named(entry.start)
@@ -146,7 +172,8 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
     horizon = fixed.get("horizon", _horizon(task) if endures else None)
     periods = round((horizon or task.duration) / task.period)
     coarsest = chosen.substeps if isinstance(chosen.substeps, int) else 1
-    lengths = range(8 if endures and chosen.long_every is None else 1)  # a sample of the drawn ones
+    varies = endures or task.code is not None
+    lengths = range(8 if varies and chosen.long_every is None else 1)  # a sample of the drawn ones
 
     def affordable(batch: int) -> float:
         runs = [drawn_run(step, periods, batch, chosen.long_factor) for step in lengths]
@@ -170,7 +197,8 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
             batch *= 2
     batch = fixed.get("batch") or at_least_the_tree(task, batch)
     most = chosen.budget * (start.most_steps or _MOST_STEPS[entry.kind] * _FINAL_STEPS**is_final)
-    steps = fixed.get("steps", _ROUND * max(int(min(affordable(batch), most)) // _ROUND, 2))
+    steps = _ROUND * max(int(min(affordable(batch), most)) // _ROUND, 2)
+    steps = fixed.get("steps", 0 if is_finished(task, entry.start) else steps)
 
     # One size for all trials, so that they are compared on the same noise.
     finest = chosen.substeps if isinstance(chosen.substeps, int) else task.substeps()
@@ -212,6 +240,26 @@ def _settling_time(task: Task) -> float:
     bandwidths = (task.detector_bandwidth, task.actuator_bandwidth)
     lag = task.delay + sum(1 / bandwidth for bandwidth in bandwidths if bandwidth)
     return _MEASURING / rate + math.pi / turning + _WAITING * lag if rate and turning else math.inf
+
+
+def job_work(task: Task, trials: Sequence[Trial], scoring: EvaluationSettings) -> float:
+    """About the nominal seconds of tuning, training and scoring."""
+    work, substeps, costs = Work(task), task.substeps(), []
+    for trial in trials:
+        kind, own = getattr(trial.policy, "kind", DEFAULT_KIND), trial.settings
+        periods = round((own.horizon or task.duration) / task.period)
+        validation = work.run(kind, own.validation_trajectories, task.periods, substeps)
+        costs.append(own.steps * work.step(kind, own.batch, periods, trial.substeps))
+        costs[-1] += (1 + own.steps / own.validation_every) * validation
+    asked = KINDS if scoring.baselines is None else scoring.baselines
+    names = [name for name in asked if name in KINDS and not obstacle(task, name)]
+    kinds = ["filter" if KINDS[name].sees == HISTORY else DEFAULT_KIND for name in names]
+    kinds += [kind] * (1 if goal_for(task).has_deadline else 3)  # with two long runs
+    scores = sum(work.run(kind, scoring.trajectories, task.periods, substeps) for kind in kinds)
+    has_table = "table" in names or any(trial.start == "mean" for trial in trials)
+    tuning = _TUNING * len(names) + (table.search_work(task) if has_table else 0)
+    tuning *= max(scoring.effort, trials[0].settings.budget)
+    return max(costs) + _LOSERS * (sum(costs) - max(costs)) + _DOUBLE * scores + tuning
 
 
 def search_effort(fixed: Mapping[str, Any]) -> float:

@@ -183,6 +183,7 @@ class Race:
         for is_new in (True, False):
             best = [trial for trial in ranked if (trial.start == "random") == is_new][:1]
             kept += [trial for trial in best if loss(trial) <= loss(self.leader) + gap]
+        kept += [t for t in ranked if not t.steps and loss(t) <= loss(self.leader) + _CLOSE]
         self._drop([trial for trial in self.running if trial not in kept])
         self.round += 1
 

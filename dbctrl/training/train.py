@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -33,7 +32,7 @@ from dbctrl.training.module import PolicyModule
 from dbctrl.training.progress_bar import ProgressBar
 from dbctrl.training.race import Race
 from dbctrl.training.settings import TrainingSettings
-from dbctrl.training.starts import DEFAULT_KIND, STARTS, Entry, given, lineup, random_policy
+from dbctrl.training.starts import DEFAULT_KIND, STARTS, Entry, given, random_policy
 from dbctrl.training.starts.base import Context
 from dbctrl.training.trial import OptimizerChoice, Trial
 
@@ -141,7 +140,7 @@ class Training:
         trainers.require_usable(self.trainer, is_race, loss is not None)
         if is_race:
             self.fixed.setdefault("start", "auto")
-            entries = lineup(task, self.fixed.get("batch", math.inf))
+            entries = plan.entrants(task, self.fixed)
             entries += [Entry(DEFAULT_KIND, name) for name in self.rules if name not in RULES]
             self._enter([self._entrant(k, entry, {}, {}) for k, entry in enumerate(entries)])
         else:
@@ -180,13 +179,15 @@ class Training:
             policy = given.acting_as(rule, start, policy, task)
         elif start in ("auto", "random") or "start" not in self.given:
             has_baseline = cls in (BUILT_IN["filter"], BUILT_IN["linear_filter"])
-            names = (start, "design", "baseline" if has_baseline else "law", "random")
+            names = (start, "design", "mean", "baseline" if has_baseline else "law", "random")
             fitting = (n for n in names if n in STARTS and not STARTS[n].obstacle(task, policy))
             start = "given" if policy is named else next(fitting)
             if settings.start not in (start, "random"):  # a suggestion has been passed over
                 settings = dataclasses.replace(settings, start="auto")
         elif reason := STARTS[start].obstacle(task, policy):
             raise InputError(f"training.start={start}, but {reason}; use training.start=random")
+        if plan.is_finished(task, start) and "steps" not in self.fixed:
+            settings = dataclasses.replace(settings, steps=0)
         return Trial(policy, settings, start, optimizer=self.optimizer)
 
     def _random_policy(self, cls: type[nn.Module] | None, trained: nn.Module | None) -> nn.Module:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dbctrl import progress
 from dbctrl.errors import InputError
-from dbctrl.evaluation.baselines import bayesian, linear, paper, steering
+from dbctrl.evaluation.baselines import bayesian, linear, paper, steering, table
 from dbctrl.evaluation.baselines.tuning import Kind, Tuning
 from dbctrl.loop.controller import Controller
 from dbctrl.tasks.rules import named_rules, untrusted_rules
@@ -19,6 +19,7 @@ KINDS = {
     "causal": paper.CAUSAL,
     "linear": linear.LINEAR,
     "linear_filter": linear.LINEAR_FILTER,
+    "table": table.TABLE,
     "filter": steering.GREEDY,
     "ground_filter": steering.GROUND_STATE,
     "lookahead": steering.LOOKAHEAD,

@@ -31,7 +31,8 @@ _SCHEDULES = 12  # that are tried before the descent
 
 def _cancelling(task: Task, tracker: LearningFilter) -> Float[Tensor, "control column"]:
     """The amplitudes that best undo the central H, and then one deviation of each parameter."""
-    hidden, columns = tracker.bank.hidden, []
+    hidden = tracker.bank.hidden
+    columns: list[Tensor] = []
     generators = control_generators(task.system, task.period)
     traces = generators.diagonal(0, 1, 2).mean(1)[:, None, None] * torch.eye(task.system.dimension)
     basis = torch.view_as_real(generators - traces).flatten(1).T

@@ -14,6 +14,7 @@ from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.controllers.policy import natural_scales
+from dbctrl.evaluation.baselines import table
 from dbctrl.evaluation.baselines.tuning import (
     SAMPLE,
     Kind,
@@ -68,6 +69,8 @@ def best_constant(tuning: Tuning) -> AffineController:
     and improve the best.
     """
     task, seed, effort = tuning.task, tuning.seed, tuning.effort
+    if table.leads(task):
+        return _affine(task, table.TableSearch.of(tuning).constant.flatten().double())
     scale, limits, centres = (
         x.float() for x in (natural_scales(task)[1], task.limits, task.centres)
     )
@@ -108,6 +111,8 @@ def best_constant(tuning: Tuning) -> AffineController:
 
 def best_linear(tuning: Tuning) -> AffineController:
     """Long strides from each start, then short ones from the best, which noise throws off less."""
+    if table.leads(tuning.task):
+        return table.TableSearch.of(tuning).law()
     starts = [cast(AffineController, s) for n in ("constant", "causal") if (s := tuning.tuned(n))]
     best = _improved(tuning, starts, tuning.seed, tuning.effort)
     return _improved(
@@ -226,5 +231,9 @@ def _improved(
 CONSTANT = Kind("nothing", best_constant, [needs_controls], starts=tuple(POLICIES))
 LINEAR = Kind(SAMPLE, best_linear, [needs_feedback], starts=tuple(POLICIES))
 LINEAR_FILTER = Kind(
-    "all delayed samples", best_linear_filter, [needs_feedback], ("linear_filter", "recurrent")
+    "all delayed samples",
+    best_linear_filter,
+    [needs_feedback],
+    ("linear_filter", "recurrent"),
+    expense=table.sampling_expense,
 )

@@ -15,7 +15,7 @@ from dbctrl.solvers.noise import derive_seed
 from dbctrl.storage.policy_kinds import build_policy
 from dbctrl.tasks.goals import goal_for
 from dbctrl.tasks.task import Task
-from dbctrl.training.starts import baseline, design, lookahead, table
+from dbctrl.training.starts import baseline, design, lookahead, mean, table
 from dbctrl.training.starts.base import Entry as Entry
 from dbctrl.training.starts.base import Start, usual_kinds
 
@@ -38,6 +38,7 @@ STARTS = {
     "linear": baseline.LINEAR,
     "linear_filter": baseline.LINEAR_FILTER,
     "table": table.TABLE,
+    "mean": mean.MEAN,
     "random": Start(lambda policy, context: None, entrants=_random_entrants, learning_rate=0.01),
 }
 

@@ -204,5 +204,9 @@ TABLE = Start(
     lambda task, batch: [("recurrent", 1.0)] * _applies(task, batch),
     learning_rate=0.0003,
     most_steps=96,  # it begins at an optimum, which is left to polish
-    replaces=("random", "lookahead"),  # its search makes many random starts, and cheaper ones
+    replaces=(
+        "random",
+        "lookahead",
+        "mean",
+    ),  # its search makes many random starts, and cheaper ones
 )
