@@ -48,7 +48,6 @@ def test_your_own_device(run):
         "none",
         "constant",
         "linear",
-        "linear_filter",
         "filter",
     ]
     assert found["again"].kind == "filter"

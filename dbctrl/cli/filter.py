@@ -15,6 +15,7 @@ from dbctrl.cli.records import (
     speaking_of_options,
 )
 from dbctrl.errors import InputError
+from dbctrl.formatting import estimate
 from dbctrl.storage.folder import output_folder
 
 STATES_FILE, PLOT_FILE, PAGE_FILE = "states.npz", "states.png", "checks.html"
@@ -44,8 +45,8 @@ def _filter(arguments: argparse.Namespace, folder: Path) -> None:
 
     from dbctrl.atomic import write_atomically
     from dbctrl.inference.checks import checked_model
+    from dbctrl.inference.drift import filter_of
     from dbctrl.inference.experiment import checked_experiment
-    from dbctrl.inference.filtering import Filter
     from dbctrl.inference.likelihood import on_trial
     from dbctrl.records.reading import check_records
     from dbctrl.reports.filtering import default_observables, states_file, states_plot
@@ -66,7 +67,7 @@ def _filter(arguments: argparse.Namespace, folder: Path) -> None:
         data = checked_experiment(records, task.system, starts, None, None, *known)
         if not is_raw:
             check_records(records, task.system)
-        model = Filter(task.system, task.detector, data.substeps(task.system, arguments.substeps))
+        model = filter_of(task, data, data.substeps(task.system, arguments.substeps), still=True)
         with progress.stage("filtering", announce=False):
             run = model.run(data, observables, arguments.save_every, save_states=True)
         with progress.stage("testing the model", announce=False), on_trial():
@@ -75,5 +76,8 @@ def _filter(arguments: argparse.Namespace, folder: Path) -> None:
     print(f"Log-likelihood: {float(run.log_likelihood.sum()):.2f}\n\n{check.table()}\n")
     print(f"States: {write_atomically(folder / STATES_FILE, states_file(run, observables))}")
     print(f"Plot: {write_atomically(folder / PLOT_FILE, states_plot(run, data, observables))}")
+    for name, found in run.posterior.items():
+        last = estimate(float(found.mean[0, -1]), float(found.deviation[0, -1]))
+        print(f"At the end of the first record, {name} = {last}")
     page = check_page(check, task.name, f"{arguments.records[0]}: {describe(records)}")
     print(f"Tests of the model: {write_atomically(folder / PAGE_FILE, page)}")

@@ -66,7 +66,8 @@ def _fit(arguments: argparse.Namespace, out: Path, page: Path) -> None:
         names = ",".join(dict.fromkeys([*problem.numbers(), "detector"]))
         raise InputError(f"name what to fit, as --parameters {names}")
     for name in arguments.parameters.keys() - {"detector", "delay", "shift"}:
-        problem.require_number(name)
+        if not name.startswith("spread."):
+            problem.require_number(name)
 
     from dbctrl.atomic import write_atomically
     from dbctrl.inference.fit import fit

@@ -206,9 +206,7 @@ def _mistimed(model: Filter, data: Experiment, innovations: Array, is_sound: boo
         return []
 
     def height(other: Experiment) -> float:
-        likelihood = model.run(other.sample(2**19)).log_likelihood
-        assert likelihood is not None
-        return float(likelihood.sum()) - other.handicap
+        return float(model.log_likelihood(other.sample(2**19))) - other.handicap
 
     others = [data.timed(other, model.system) for other in timing.near(2) if other != timing]
     level, heights = height(data), {other: height(other) for other in others}
@@ -383,10 +381,8 @@ def _gain_from(rewiring: Tensor, model: Filter, data: Experiment) -> float:
         other = replace(
             model, detector=replace(model.detector, gain=model.detector.gain @ rewiring)
         )
-    theirs = other.run(sample if model.detector else rewired(sample, rewiring)).log_likelihood
-    ours = model.run(sample).log_likelihood
-    assert ours is not None and theirs is not None
-    return float((theirs - ours).sum())
+    theirs = other.log_likelihood(sample if model.detector else rewired(sample, rewiring))
+    return float(theirs - model.log_likelihood(sample))
 
 
 def _cross_talk(columns: list[ColumnCheck], excess: list[float]) -> list[str]:

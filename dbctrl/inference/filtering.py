@@ -96,6 +96,10 @@ class Filter:
         )
         return (run, None) if self.system.operations else (run.final_state, data.wait)
 
+    def log_likelihood(self, data: Experiment) -> Float[Tensor, ""]:
+        """Of all the shots."""
+        return cast(Tensor, self.run(data).log_likelihood).sum()
+
     def run(
         self,
         data: Experiment,

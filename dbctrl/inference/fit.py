@@ -18,10 +18,10 @@ from tqdm import tqdm
 from dbctrl import progress as stages
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError, warn
+from dbctrl.inference import drift
 from dbctrl.inference.checks import ModelCheck, checked_model
 from dbctrl.inference.detector_search import search_with_detector
 from dbctrl.inference.experiment import Experiment, checked_experiment, warn_of_unordered_starts
-from dbctrl.inference.filtering import Filter
 from dbctrl.inference.fitted import Fit
 from dbctrl.inference.likelihood import Likelihood, on_trial
 from dbctrl.inference.maximum import AS_GOOD, Curvature, Maximum, moved
@@ -50,7 +50,7 @@ from dbctrl.tasks.task import Task
 
 DETECTOR = "detector"
 _GUESSED_RATE = 10.0  # the factor by which the first guess of a rate may be off with no warning
-_MORE_SUBSTEPS = 1.4  # than at the first guess, for which the search is made again
+_FINER = 1.4  # times the substeps or values at the first guess, for which the search is made again
 _DETECTOR_PARTS = ("gain", "offset", "memory")
 
 TaskLike: TypeAlias = Task | str | Path | Mapping[str, Any]
@@ -81,7 +81,8 @@ def fit(
 
     That needs no first guess, and finds the number of terms j by itself. "delay" fits the
     loop's delay, and "shift" the time by which the amplitudes acted later than they were logged.
-    Both are whole periods.
+    Both are whole periods. A spread's size or correlation time is fitted by its parameter, or
+    by a name such as "spread.delta.correlation_time".
 
     Args:
         model: a task with named parameters, or whatever `load_task` takes; or a function that
@@ -130,6 +131,7 @@ def fitted(
 ) -> Fit:
     """`fit` with no warning. Unless it is `strict`, it bears parameters that are not determined."""
     guesses, task, spec = guesses_of(parameters) if strict or parameters else {}, None, None
+    drawn: list[str] = []
     if callable(model):
         wants_detector = _takes_detector(guesses, _named_arguments(model))
         timed = _takes_timing(guesses, _named_arguments(model))
@@ -141,12 +143,15 @@ def fitted(
         if (delay := guesses.get(DELAY)) is not None:
             task = build_task(override(spec, {DELAY: delay}))
         timed = _takes_timing(guesses, parameter_names(spec))
-        guesses = _task_guesses(spec, guesses, start is None)
+        guesses, drawn = (
+            _task_guesses(task, spec, guesses, start is None),
+            drift.of_spreads(spec, guesses),
+        )
 
         def build(values: Mapping[str, Tensor]) -> System:
             if values.get("T2", 1) <= 0:  # which would pass for no dephasing
                 raise InputError(f"T2={float(values['T2']):g} is not allowed; give a time above 0")
-            return build_system(described, values)
+            return build_system(described, {k: v for k, v in values.items() if k not in drawn})
 
     guess = np.array(list(guesses.values()), dtype=np.float64)
     system = build(dict(zip(guesses, torch.tensor(guess), strict=True)))
@@ -162,6 +167,9 @@ def fitted(
     )
     warn_of_unordered_starts(records, data)
     data = _to_be_timed(data, timed, system)
+    if drawn and task is not None and (reason := drift.obstacle(task, data, is_raw)):
+        raise InputError(f"{drawn[0]} belongs to a spread, and cannot be fitted: {reason}")
+    drifts = bool(drawn) or (task is not None and drift.follows(task, data, is_raw, False))
 
     hidden = stages.is_shown() or None if progress is None else not progress
     with (
@@ -176,7 +184,18 @@ def fitted(
 
         with on_trial():
             count = data.substeps(system, substeps)
-        likelihood = Likelihood(build, list(guesses), data, count, solver, tick, known)
+
+        def likelihood_of(data: Experiment, count: int, near: Array) -> Likelihood:
+            given = (build, list(guesses), data, count, solver, tick, known)
+            if not drifts:
+                return Likelihood(*given)
+            rough = drift.DriftLikelihood(*given, smooth=drawn, task_at=task_at, sizes=[])
+            return replace(rough, sizes=drift.sizes_for(rough.task(near), count))
+
+        def task_at(values: Mapping[str, float]) -> Task:
+            return build_task(override(described, values))
+
+        likelihood = likelihood_of(data, count, guess)
 
         def search(likelihood: Likelihood, guess: Array) -> Timed:
             one = functools.partial(_searched, detector=wants_detector)
@@ -190,8 +209,8 @@ def fitted(
             likelihood = expecting_a_shift(likelihood, guess)
         best, signs, heights = search(likelihood, guess)
         needed = data.substeps(best.likelihood.system(best.point), substeps)
-        if needed > _MORE_SUBSTEPS * count:  # the system is faster than its first guess
-            finer = replace(likelihood, substeps=needed, data=best.likelihood.data)
+        finer = likelihood_of(best.likelihood.data, max(needed, count), best.point[: len(guess)])
+        if finer.resolution > _FINER * likelihood.resolution:  # the first guess was too tame
             best, signs, heights = search(finer, best.point[: len(guess)])
         if spec is not None and "T2" in guesses:
             best = _within_twice_t1(best, resolve(spec).numbers().get("T1", math.inf))
@@ -224,9 +243,7 @@ def check_model(
         records, task.system, start, amplitudes, *timing, is_raw, names_of(task), task, policy
     )
     warn_of_unordered_starts(records, data)
-    return checked_model(
-        Filter(task.system, task.detector, data.substeps(task.system, substeps)), data
-    )
+    return checked_model(drift.filter_of(task, data, data.substeps(task.system, substeps)), data)
 
 
 def _searched(likelihood: Likelihood, guess: Array, detector: bool) -> tuple[Maximum, list[str]]:
@@ -439,9 +456,11 @@ def guesses_of(parameters: Sequence[str] | Mapping[str, float | None] | str) -> 
     return guesses
 
 
-def _task_guesses(spec: Mapping[str, Any], guesses: Guesses, uses_start: bool) -> Guesses:
+def _task_guesses(
+    task: Task, spec: Mapping[str, Any], guesses: Guesses, uses_start: bool
+) -> Guesses:
     problem = resolve(spec)
-    own = {name: problem.require_number(name) for name in guesses}
+    own = {name: drift.stated(task, name) or problem.require_number(name) for name in guesses}
     in_start = set(parameter_names(spec)) - set(unused_parameters(spec, ["start"]))
     if uses_start and (names := in_start.intersection(guesses)):
         raise InputError(

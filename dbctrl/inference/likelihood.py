@@ -19,7 +19,7 @@ from dbctrl.inference.filtering import Filter, homodyne_columns
 from dbctrl.model.system import System
 from dbctrl.records.series import Array
 
-_REFUSALS = (ValueError, ArithmeticError)  # of a trial value, by dbctrl or by a user's function
+REFUSALS = (ValueError, ArithmeticError)  # of a trial value, by dbctrl or by a user's function
 SAMPLE = 2**15  # periods, on which rivals are tried first
 # A rival that is truly better loses this much log-likelihood on a sample once in 30,000 times.
 RULED_OUT = 8.0
@@ -45,7 +45,7 @@ class Likelihood:
     """A point has a value for each of `parameters`, then the coordinates of `calibration`.
 
     Without a calibration, the records passed through the known `detector`, or through none.
-    `tick` hears of every replay.
+    `tick` hears of every replay. The `smooth` parameters have no side maxima to look for.
     """
 
     build: Callable[[Mapping[str, Tensor]], System]
@@ -56,10 +56,15 @@ class Likelihood:
     tick: Callable[[], None]
     detector: Detector | None = None
     calibration: Calibration | None = None
+    smooth: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:
         return [*self.parameters, *(self.calibration.names if self.calibration else ())]
+
+    @property
+    def resolution(self) -> int:
+        return self.substeps
 
     def centre(self, values: Array) -> Array:
         """The point with these parameters and the calibration's own detector."""
@@ -85,7 +90,7 @@ class Likelihood:
                 system = self.system(point)
                 times = np.linspace(0, data.wait + data.periods * data.dt, _PROBES)
                 rates = system.rates_at(times.tolist() if system.channels_vary else [0.0])
-        except _REFUSALS:
+        except REFUSALS:
             return False
         emits = bool((rates[..., system.monitored].amax(1) > 0).all())
         return emits and system.record_width == data.stored.shape[2]
@@ -100,11 +105,10 @@ class Likelihood:
         with on_trial(), torch.set_grad_enabled(gradient):
             for batch in self.data.batches():  # each with a graph of its own
                 try:
-                    likelihood = self.filter(values).run(batch).log_likelihood
-                except _REFUSALS:  # a function of time or of a control is checked as it is used
+                    part = self.filter(values).log_likelihood(batch)
+                except REFUSALS:  # a function of time or of a control is checked as it is used
                     return nowhere
-                assert likelihood is not None
-                if (part := likelihood.sum()).requires_grad:
+                if part.requires_grad:
                     part.backward(inputs=[values])
                 total += float(part.detach())
         slope = np.zeros_like(point) if values.grad is None else values.grad.numpy()
@@ -124,7 +128,7 @@ class Likelihood:
         try:
             with on_trial():
                 run = (model := self.filter(point)).run(self.data)
-        except _REFUSALS:
+        except REFUSALS:
             return None
         assert run.predicted is not None
         units = torch.ones(self.data.stored.shape[2], dtype=torch.float64)

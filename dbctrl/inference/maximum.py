@@ -87,6 +87,7 @@ class Maximum:
         sample = replace(self.likelihood, data=data.sample(SAMPLE))
         count = len(self.likelihood.parameters)
         axes = [k for k in range(count) if k in self.unbounded or self._moves_no_rate(k)]
+        axes = [k for k in axes if self.names[k] not in self.likelihood.smooth]
         for _ in range(_ROUNDS):
             start = self.point
             for index in axes:

@@ -32,6 +32,21 @@ class Bookmark(NamedTuple):
     start_time: float = 0.0  # of the first run
 
 
+class Marginal(NamedTuple):
+    """One parameter's posterior: `weights` [trajectory, time, value] on a grid of `values`."""
+
+    values: Tensor
+    weights: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return self.weights @ self.values
+
+    @property
+    def deviation(self) -> Tensor:
+        return (self.weights * (self.values - self.mean[..., None]).square()).sum(-1).sqrt()
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """A batch of trajectories. Every tensor is differentiable.
@@ -52,6 +67,8 @@ class Run:
         path: what computed it: "compiled loop", "compiled step", "plain" or "torchsde".
         substeps: the integration steps in a period, as given or as "auto" chose them.
         stop_times: with a `Stop`, when each trajectory ended, [trajectory]; infinite if it did not.
+        posterior: from `Fit.replay` with `save_states=True`, for each spread that was followed:
+            its grid of `values`, and `weights`, `mean` and `deviation` [trajectory, time, …].
 
     Example:
         >>> X, Z = dbctrl.pauli("X"), dbctrl.pauli("Z")
@@ -72,6 +89,7 @@ class Run:
     predicted: Tensor | None = None
     substeps: int = 1
     stop_times: Tensor | None = None
+    posterior: Mapping[str, Marginal] = field(default_factory=dict, repr=False)
     # The log-probability of earlier runs' draws, then of each period's, [trajectory, 1 + period].
     _draws: Tensor | None = field(default=None, repr=False)
     # Where stops are only watched: the means at each, [trajectory, period × stop, observable].

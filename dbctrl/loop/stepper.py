@@ -109,8 +109,9 @@ class Stepper:
 
     def replayed(
         self, states: Tensor, amplitudes: Tensor, records: Tensor, first: int
-    ) -> tuple[Tensor, Float[Tensor, "batch period"]]:
-        """The last states, in the user's basis like the first, and each sample's log-likelihood."""
+    ) -> tuple[Tensor, Float[Tensor, "batch period"], Float[Tensor, "batch period column"]]:
+        """The last states, in the user's basis like the first, and each sample's log-likelihood.
+        Then each sample's predicted mean, if the run `predicts`."""
         periods, model = self.given(records, first, amplitudes), self.model
         advance = self._advance(Carry(model.enter(states)), periods, [], None, 0)
         rates = model.rates[:, None]
@@ -121,7 +122,7 @@ class Stepper:
             )
         logs = model.columns.log_density(records - advance.signal, rates * model.period)
         drawn = 0 if advance.log_probability is None else advance.log_probability
-        return model.leave(advance.state), logs + drawn
+        return model.leave(advance.state), logs + drawn, advance.signal
 
     def step(
         self,

@@ -33,17 +33,27 @@ def states_file(run: Run, observables: Mapping[str, Tensor]) -> bytes:
     """An NPZ file that `numpy.load` reads with no pickle."""
     fields = ("times", "states", "expect", "log_likelihood", "records", "predicted")
     arrays = {name: getattr(run, name).numpy() for name in fields}
+    for name, found in run.posterior.items():
+        parts = ("values", "weights", "mean", "deviation")
+        arrays |= {f"{name}_{part}": getattr(found, part).numpy() for part in parts}
     buffer = io.BytesIO()
     np.savez(buffer, observables=np.array(list(observables)), **arrays)
     return buffer.getvalue()
 
 
 def states_plot(run: Run, records: Experiment, observables: Mapping[str, Tensor]) -> bytes:
-    """The first trajectory's integrated record, then each observable over a few trajectories."""
+    """The first trajectory's integrated record and posteriors, then each observable."""
     names, stride = list(observables)[:_MOST_PANELS], len(run.times) // _MOST_POINTS + 1
     times, values = run.times[::stride].numpy(), run.expect[:, ::stride].real.numpy()
-    with canvas(1.6 * (len(names) + 1)) as figure:
-        top, *panels = figure.subplots(len(names) + 1, sharex=True)
+    rows = 1 + len(run.posterior) + len(names)
+    with canvas(1.6 * rows) as figure:
+        top, *panels = figure.subplots(rows, sharex=True)
+        for name, found in run.posterior.items():
+            axes, middle = panels.pop(0), found.mean[0, ::stride]
+            density = found.weights[0, ::stride].T
+            axes.pcolormesh(times, found.values, density / density.amax(0), cmap="Greys", vmax=2)
+            legend(axes, {"mean": axes.plot(times, middle, color=COLOURS[0])[0]})
+            axes.set_title(f"posterior of {short(name)} in the first trajectory")
         totals = run.records[0].cumsum(0).numpy()
         ends, handles = records.wait + records.dt * np.arange(1, len(totals) + 1), {}
         titles = records.channels or ("",) * totals.shape[1]

@@ -56,7 +56,7 @@ def requested(monkeypatch, tmp_path):
         ("@ seed=1.5", "seed=1.5"),
         ("@ seed=1,2", "--multirun"),
         ("@ seed=${nowhere}", "nowhere"),
-        ("@ policy=gru", "custom, filter, linear, linear_filter, recurrent, window"),
+        ("@ policy=gru", "design, filter, linear, linear_filter, recurrent, table"),
         ("@ +policy.hiden=8", "did you mean policy.hidden?"),
         ("@ policy=custom", "policy.kind=module.Class"),
         ("@ policy=custom policy.kind=a.B policy.width=3", "+policy.width=3"),

@@ -51,7 +51,9 @@ class Bank:
         forgets: whether every period ends in the start.
     """
 
-    def __init__(self, plant: Plant, sizes: Sequence[int], substeps: int = 1) -> None:
+    def __init__(
+        self, plant: Plant, sizes: Sequence[int], substeps: int = 1, mixed: bool = False
+    ) -> None:
         self.plant, self.hidden, self.substeps = plant, hidden_of(plant), substeps
         spreads = self.hidden.spreads
         if len(sizes) != len(spreads) or math.prod(sizes) > _MOST_VALUES:
@@ -72,13 +74,18 @@ class Bank:
         self.values = dict(zip(spreads, points, strict=True))
         self.prior: Tensor = functools.reduce(torch.kron, chances)
         pure = self.space.start.ndim == 1 and self.hidden.system(self.values).keeps_purity
-        self.ket = pure and not self.transitions
+        self.ket = pure and not (self.transitions or mixed)
         self.start = self.space.start if self.ket else to_density(self.space.start)
         self.start = self.start.detach()
-        self._steppers: dict[tuple[int, torch.dtype, str], Stepper] = {}
+        self._steppers: dict[tuple[int, torch.dtype, str, bool], Stepper] = {}
 
     def stepper(
-        self, values: Values, real: torch.dtype, solver: str = "kraus", replaying: bool = True
+        self,
+        values: Values,
+        real: torch.dtype,
+        solver: str = "kraus",
+        predicts: bool = False,
+        replaying: bool = True,
     ) -> Stepper:
         """For trajectories with these values [trajectory], which stand still."""
         plant, system = self.plant, self.hidden.system(values)
@@ -93,7 +100,7 @@ class Bank:
             trajectories=len(next(iter(values.values()))),
             solver=solver,
             replaying=replaying,
-            predicts=not system.cycle,
+            predicts=predicts or not system.cycle,
             differentiable=True,
             stops="ignore",
             signals=self.hidden.signals({name: each[:, None] for name, each in values.items()}),
@@ -116,20 +123,26 @@ class Bank:
             weights, None if self.forgets else start.expand(*weights.shape, *start.shape)
         )
 
-    def likelihoods(
-        self, states: Tensor | None, amplitudes: Tensor, samples: Tensor, first: int, solver: str
-    ) -> tuple[Tensor | None, Float[Tensor, "batch period value"]]:
-        """Each value's state after these periods, and its log-likelihood of each."""
+    def replayed(
+        self,
+        states: Tensor | None,
+        amplitudes: Tensor,
+        samples: Tensor,
+        first: int,
+        solver: str,
+        predicts: bool = False,
+    ) -> tuple[Tensor | None, Float[Tensor, "batch period value"], Tensor]:
+        """Each value's state after these periods, and its log-likelihood of each. Then, if it
+        `predicts`, the means that it expects [batch, period, value, column]."""
         (batch, periods, width), size, real = samples.shape, len(self.prior), samples.dtype
         rows = max(_CHUNK // size // (self.start.numel() + periods * width * self.substeps), 1)
         if batch > rows:
             starts = [None] * batch if states is None else states.split(rows)
             each = zip(starts, amplitudes.split(rows), samples.split(rows), strict=False)
-            ends, logs = zip(
-                *(self.likelihoods(*part, first, solver) for part in each), strict=True
-            )
-            return None if states is None else torch.cat(ends), torch.cat(logs)
-        if (key := (batch, real, usable_solver(solver))) not in self._steppers:
+            parts = (self.replayed(*part, first, solver, predicts) for part in each)
+            ends, logs, means = zip(*parts, strict=True)
+            return None if states is None else torch.cat(ends), torch.cat(logs), torch.cat(means)
+        if (key := (batch, real, usable_solver(solver), predicts)) not in self._steppers:
             if len(self._steppers) > 16:
                 self._steppers.clear()
             with torch.no_grad():
@@ -138,9 +151,11 @@ class Bank:
         stepper, start = self._steppers[key], self.start.to(real.to_complex())
         given = start.expand(batch * size, *start.shape) if states is None else states.flatten(0, 1)
         amplitudes, samples = (x.to(real).repeat_interleave(size, 0) for x in (amplitudes, samples))
-        end, found = stepper.replayed(given, amplitudes, samples, first)
-        after = None if states is None else end.unflatten(0, (batch, size))
-        return after, found.unflatten(0, (batch, size)).mT
+        end, found, signal = (
+            x.unflatten(0, (batch, size))
+            for x in stepper.replayed(given, amplitudes, samples, first)
+        )
+        return None if states is None else end, found.mT, signal.transpose(1, 2)
 
     def update(
         self,
@@ -155,12 +170,10 @@ class Bank:
         length = 1 if self.transitions and states is not None else samples.shape[1]
         for start in range(0, samples.shape[1], length):
             now = slice(start, start + length)
-            if self.transitions and states is not None:
-                parts = torch.view_as_real(states) * weights[..., None, None, None]
-                weights = self.moved(weights)
-                states = torch.view_as_complex(self.moved(parts) / weights[..., None, None, None])
+            if states is not None:
+                weights, states = self.drifted(Posterior(weights, states))
             given = (amplitudes[:, now], samples[:, now], first + start, solver)
-            states, logs = self.likelihoods(states, *given)
+            states, logs, _ = self.replayed(states, *given)
             for log in logs.unbind(1):
                 weights = self.moved(weights) if states is None else weights
                 joint = log + weights.log()
@@ -168,6 +181,15 @@ class Bank:
                 weights = (joint - evidence[-1][:, None]).exp() + _FAINTEST
                 history.append(weights)
         return Posterior(weights, states), torch.stack(history, 1), torch.stack(evidence, 1)
+
+    def drifted(self, posterior: Posterior) -> Posterior:
+        """At the start of the next period."""
+        before, states = posterior
+        weights = self.moved(before)
+        if self.transitions and states is not None:
+            parts = self.moved(torch.view_as_real(states) * before[..., None, None, None])
+            states = torch.view_as_complex(parts / weights[..., None, None, None])
+        return Posterior(weights, states)
 
     def moved(self, weighted: Float[Tensor, "batch value *rest"]) -> Tensor:
         """After the parameters' drift from one period to the next."""

@@ -73,7 +73,7 @@ class DesignPolicy(Policy, FilterController):
             outcomes = every_record(self.plant.system, 1, torch.float64)
             amplitudes = self.candidates.double().repeat_interleave(len(outcomes), 0)[:, None]
             given = (amplitudes, outcomes.repeat(len(self.candidates), 1, 1), 0, "kraus")
-            logs = cast(LearningFilter, self.filter).bank.likelihoods(None, *given)[1]
+            logs = cast(LearningFilter, self.filter).bank.replayed(None, *given)[1]
             self._table = logs[:, 0].exp().T.contiguous()
         return self._table.float()
 
