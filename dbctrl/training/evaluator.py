@@ -50,7 +50,8 @@ def scores_in(row: Row) -> Row:
 
 
 def worse_hold(row: Row) -> float:
-    return max(row["hold"], row.get("long_hold", -math.inf))
+    late = row.get("long_hold", -math.inf)
+    return late if math.isnan(late) else max(row["hold"], late)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Evaluator:
     Attributes:
         settings: those of the loss and of validation, which all trials of a race share.
         loss: the user's own, in place of the objective's.
-        long_runs: whether validation takes one, where the hold has to last.
+        long_runs: whether validation takes one, where a hold or a memory has to last.
     """
 
     task: Task
@@ -83,6 +84,10 @@ class Evaluator:
     @property
     def endures(self) -> bool:
         return self.loss is None and self.objective.endures
+
+    @property
+    def remembers(self) -> bool:
+        return self.loss is None and self.task.code is not None
 
     def batch_loss(
         self,
@@ -109,7 +114,7 @@ class Evaluator:
             )
             longest = self.task.periods / periods if late < _FALLING * usual else math.inf
             periods, batch = drawn_run(step, periods, batch, min(longest, settings.long_factor))
-        elif settings.long_every is None and self.task.code is not None and self.loss is None:
+        elif settings.long_every is None and self.remembers:
             every = self.task.score_every  # or a network learns to count to the last reading
             readings, batch = drawn_run(step, -(-periods // every), batch, settings.long_factor)
             periods = readings * every
@@ -119,23 +124,32 @@ class Evaluator:
         run = (batch, math.ceil(horizon_share * periods), substeps)
         figures = self._figures(policy, seed, *run, settings.hold_from)
         weight = hold_emphasis * self.objective.hold_weight
-        return self._loss(figures, dataclasses.replace(self.objective, hold_weight=weight))
+        objective = dataclasses.replace(self.objective, hold_weight=weight)
+        return figures[-1] if self.loss else objective.loss(figures)
 
     @torch.no_grad()
     def scores(
         self, controller: nn.Module | None, noise: str = "validation", count: int = 0
     ) -> Row:
-        """Over the task's duration. If the hold has to last, the loss counts the worse of two."""
+        """Over the task's duration, and over a long run if a hold or a memory has to last."""
         seed, given = derive_seed(self.seed, noise), self.settings.substeps
         substeps = given if isinstance(given, int) else self.task.substeps()
         count, periods = count or self.settings.validation_trajectories, self.task.periods
         figures = self._figures(controller, seed, count, periods, substeps)
         row = dict(zip(FIGURES, figures.tolist(), strict=False))
-        if self.long_runs and self.endures:
+        if self.long_runs and (self.endures or self.remembers):
             longer = (max(count // LONGER, 1), LONGER * periods, substeps)
-            late = self._figures(controller, derive_seed(seed, "long"), *longer)[0]
-            row["long_hold"], figures[0] = float(late), figures[0].maximum(late)
-        return row | {"loss": float(self._loss(figures, self.objective))}
+            late = self._figures(controller, derive_seed(seed, "long"), *longer)
+            name = "hold" if self.endures else "final"
+            row[f"long_{name}"] = float(late[FIGURES.index(name)])
+        return row | {"loss": float(figures[-1]) if self.loss else self._row_loss(row)}
+
+    def _row_loss(self, row: Row) -> float:
+        """The worse hold counts. A memory's loss is the mean of those of its two runs."""
+        final = row["final"]
+        final = math.sqrt(abs(final * row["long_final"])) if "long_final" in row else final
+        figures = torch.tensor([worse_hold(row), row["mean"], final], dtype=torch.float64)
+        return float(self.objective.loss(figures))
 
     def baseline_scores(self, baseline: nn.Module | None) -> Row:
         """Those of a controller that does not change."""
@@ -146,8 +160,7 @@ class Evaluator:
     def pooled(self, rows: Sequence[Row]) -> Row:
         """The scores of all these validations' trajectories together."""
         row = {key: sum(each[key] for each in rows) / len(rows) for key in rows[0]}
-        figures = torch.tensor([worse_hold(row), row["mean"], row["final"]], dtype=torch.float64)
-        return row if self.loss else row | {"loss": float(self.objective.loss(figures))}
+        return row if self.loss else row | {"loss": self._row_loss(row)}
 
     def headline(self, row: Row) -> str:
         """The figures of a row of history that the loss is made of."""
@@ -180,9 +193,6 @@ class Evaluator:
         # Processors round differently, and all processes must take the first one's word.
         choice = torch.tensor(finest * (self.rank == 0), device=task.system.device)
         return int(summed(choice, self.ranks))
-
-    def _loss(self, figures: Figures, objective: Objective) -> Float[Tensor, ""]:
-        return figures[-1] if self.loss else objective.loss(figures)
 
     @contextlib.contextmanager
     def _seeded(self, seed: int) -> Iterator[None]:

@@ -200,6 +200,7 @@ class Training:
 
     def _enter(self, trials: Sequence[Trial], long_runs: bool = True) -> None:
         settings, is_race = trials[0].settings, len(trials) > 1
+        long_runs &= is_race or not plan.is_finished(self.task, trials[0].start)  # no choice left
         self.evaluator = dataclasses.replace(self.evaluator, settings=settings, long_runs=long_runs)
         from_rule = settings.start in self.rules and not is_race
         weighed = self.evaluator.loss or any(key.endswith("_weight") for key in self.fixed)
@@ -251,7 +252,7 @@ class Training:
                 for number, each in enumerate(entrants)
             ]
         rows = first["standing"]["history"][:1]  # older checkpoints have no long run to compare
-        self._enter(trials, long_runs=all("validation_long_hold" in row for row in rows))
+        self._enter(trials, long_runs=all(any("_long_" in key for key in row) for row in rows))
 
     def run(self, callbacks: Sequence[Callback] = (), progress: bool = True) -> Any:
         race, folder = self.race, self.folder if self.is_first else None
