@@ -115,8 +115,10 @@ class PolicyModule(LightningModule):
         race.baselines = broadcast(race.baselines)  # only the first process has tuned any
         for trial in race.trials:
             if self.trainer.world_size > 1:
-                trial.start, weights = broadcast((trial.start, trial.copied_weights()))
+                ours = (trial.start, trial.settings.learning_rate, trial.copied_weights())
+                trial.start, rate, weights = broadcast(ours)
                 trial.policy.load_state_dict(weights)
+                trial.slow_to(rate)
             trial.optimizer.load_state_dict(trial.optimizer.state_dict())  # moves to the device
         race.begin()
         if race.leader.best is None:

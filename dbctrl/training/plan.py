@@ -197,7 +197,7 @@ def planned(task: Task, entry: Entry, fixed: Mapping[str, Any]) -> TrainingSetti
             batch *= 2
     batch = fixed.get("batch") or at_least_the_tree(task, batch)
     most = chosen.budget * (start.most_steps or _MOST_STEPS[entry.kind] * _FINAL_STEPS**is_final)
-    steps = _ROUND * max(int(min(affordable(batch), most)) // _ROUND, 2)
+    steps = _ROUND * max(int(min(affordable(batch), most)) // _ROUND, 1 if entry.learns else 2)
     steps = fixed.get("steps", 0 if is_finished(task, entry.start) else steps)
 
     # One size for all trials, so that they are compared on the same noise.

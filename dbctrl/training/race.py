@@ -18,6 +18,7 @@ from dbctrl.training.trial import Benchmark, Trial, Weights
 _FIRST_ROUND = 1 / 24  # of each trial's steps
 _CLOSE = 0.15  # of the loss, which is a logarithm: a gap that validation noise may explain
 _CATCHING_UP = 0.25  # what may yet be gained, for each factor e of steps to come
+_MANY_MORE = 6  # times the leader's steps, whose lead then says little about the end
 _DEAD = 1e-5  # a gradient's norm, which has no unit either
 _LEAST_SHARE = 0.05  # of the learning rate and the horizon; a leader that diverges there stops
 _MOST_CONFIRMING, _PARTS = 4096, 8  # trajectories, and the parts whose scatter gives an error
@@ -171,7 +172,8 @@ class Race:
         """Drop the less promising half.
 
         A baseline is often a local optimum that random weights pass only late, so the best of each
-        sort stays while it is within reach of the leader.
+        sort stays while it is within reach of the leader. So does the best of those that can afford
+        many more steps than the leader.
         """
 
         def loss(trial: Trial) -> float:
@@ -180,9 +182,9 @@ class Race:
         ranked = sorted(self.running, key=lambda trial: trial.promise(self.benchmark))
         kept = [self.leader, *(t for t in ranked[: len(ranked) // 2] if t.step < t.last_step)]
         gap = _CLOSE + _CATCHING_UP * max(-math.log(_FIRST_ROUND * 2**self.round), 0)
-        for is_new in (True, False):
-            best = [trial for trial in ranked if (trial.start == "random") == is_new][:1]
-            kept += [trial for trial in best if loss(trial) <= loss(self.leader) + gap]
+        sorts = [[t for t in ranked if (t.start == "random") == is_new] for is_new in (True, False)]
+        sorts.append([t for t in ranked if t.steps > _MANY_MORE * self.leader.steps])
+        kept += [t for sort in sorts for t in sort[:1] if loss(t) <= loss(self.leader) + gap]
         kept += [t for t in ranked if not t.steps and loss(t) <= loss(self.leader) + _CLOSE]
         self._drop([trial for trial in self.running if trial not in kept])
         self.round += 1

@@ -32,7 +32,7 @@ from dbctrl.training.module import PolicyModule
 from dbctrl.training.progress_bar import ProgressBar
 from dbctrl.training.race import Race
 from dbctrl.training.settings import TrainingSettings
-from dbctrl.training.starts import DEFAULT_KIND, STARTS, Entry, given, random_policy
+from dbctrl.training.starts import DEFAULT_KIND, STARTS, Entry, given, random_policy, start_named
 from dbctrl.training.starts.base import Context
 from dbctrl.training.trial import OptimizerChoice, Trial
 
@@ -287,6 +287,8 @@ class Training:
         for trial in race.trials:
             if trial.start in STARTS and (self.is_race or _is_general(trial.settings.start)):
                 trial.start = STARTS[trial.start].prepare(trial.policy, context) or trial.start
+                if self.is_race and "learning_rate" not in self.fixed and trial.start != "random":
+                    trial.slow_to(start_named(trial.start).learning_rate)
         race.baselines = context.scores if self.is_race else {}
 
 

@@ -122,6 +122,14 @@ class Trial(Standing):
         """The steps in which the rate falls to zero once validation has stalled."""
         return max(self.steps // 12, 1)
 
+    def slow_to(self, rate: float) -> None:
+        """Once its start is known, and before its first step."""
+        share = min(rate / self.settings.learning_rate, 1)
+        self.settings = dataclasses.replace(
+            self.settings, learning_rate=min(rate, self.settings.learning_rate)
+        )
+        self.peaks = [share * peak for peak in self.peaks]
+
     def set_learning_rate(self) -> None:
         """That of the coming step."""
         rise = max(self.settings.warmup * self.steps, 1)

@@ -3,6 +3,7 @@
 import collections
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
@@ -14,6 +15,7 @@ from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policies import POLICIES
 from dbctrl.controllers.policy import natural_scales
+from dbctrl.detection.kinds import Columns
 from dbctrl.evaluation.baselines import table
 from dbctrl.evaluation.baselines.tuning import (
     SAMPLE,
@@ -27,7 +29,7 @@ from dbctrl.evaluation.baselines.tuning import (
 from dbctrl.evaluation.descend import descend
 from dbctrl.loop.controller import Controller
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import blocks
+from dbctrl.tasks.objective import SMALL_TREE, blocks
 from dbctrl.tasks.task import Task
 
 Rival = TypeVar("Rival", bound=Controller)
@@ -37,6 +39,8 @@ _AXES = 4  # controls that are also tried alone, at each end of their range
 _SETTLED, _SETTLING = 0.003, 20  # the drives have arrived if their loss moves less in so many steps
 _HOPELESS = 0.5  # a lag in the loss, 65% of a cost, at which a race too drops a start by then
 _RATES = (0.15, 0.03)  # of the descent that explores, and of the one that polishes
+_NOISIER = 4  # times the batch, where a gradient passes through clicks or outcomes
+_TURNS = (0.4, 0.4, 0.2, 0.2, 0.1)  # of a knob in each round: a logarithm, or a natural amplitude
 
 
 class _Drives(Controller):
@@ -130,6 +134,8 @@ def best_linear_filter(tuning: Tuning) -> LinearFilter:
     _place_modes(best, _samples(tuning, best, seed))
     # A dear task gives up trajectories rather than steps, which a mode needs to find its line.
     steps, batch = max(2, round(80 * tuning.effort * share**0.1)), blocks(64 * share**0.5)
+    is_drawn = Columns.of(task.system).are_drawn and not tuning.objective.is_exact(SMALL_TREE)
+    batch *= _NOISIER if is_drawn and task.path() == "compiled loop" else 1
 
     def improved(start: LinearFilter, rate: float, seed: int) -> LinearFilter:
         box = copy.deepcopy(start, {id(task): task})
@@ -141,11 +147,37 @@ def best_linear_filter(tuning: Tuning) -> LinearFilter:
             pass
         return _best_of(tuning, [start, box], seed)
 
-    for number, rate in enumerate(_RATES):
+    for number, rate in enumerate(_RATES[: 1 if is_drawn else None]):
         best = improved(best, rate, derive_seed(seed, number))
+    if is_drawn:
+        _turn_knobs(tuning, best, seed)
     _normalise(best, _samples(tuning, best, seed))
     vars(best).update(task=task, provenance={})
     return best
+
+
+@torch.no_grad()
+def _turn_knobs(tuning: Tuning, box: LinearFilter, seed: int) -> None:
+    """Try each of a few numbers up and down, on shared noise, and keep what gains.
+
+    The gradient through many outcomes hardly sees a rare loss of lock, but this comparison does.
+    """
+    weight, size = box.head.weight, box.memory_size
+    shifts = [*box.head.bias[:_AXES], *box.log_gains, *box.log_rates, *box.setpoints[:_AXES]]
+    factors = [*weight[:_AXES, :size], *weight[:_AXES, size:]]
+    knobs = [(x, False) for x in shifts] + [(x, True) for x in factors]
+    count = blocks(2048 * tuning.share() ** 0.5)
+    for number, turn in enumerate(_TURNS[: math.ceil(len(_TURNS) * min(tuning.effort, 1))]):
+        loss = functools.partial(tuning.loss, box, count, derive_seed(seed, "knobs", number))
+        least = loss()
+        for numbers, scales in knobs:
+            before = numbers.clone()
+            for change in (turn, -turn):
+                numbers.copy_(before * math.exp(2 * change) if scales else before + change)
+                if (value := loss()) < least:
+                    least = value
+                    break
+                numbers.copy_(before)
 
 
 @torch.no_grad()

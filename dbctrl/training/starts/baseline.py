@@ -86,4 +86,5 @@ LINEAR = Start(_as_linear, lambda task, policy: _unable(task, policy) or obstacl
 LINEAR_FILTER = Start(
     _as_linear_filter,
     lambda task, policy: _no_room(task, policy) or obstacle(task, "linear_filter"),
+    learning_rate=0.001,  # its slow modes are near the edge of stability
 )
