@@ -36,6 +36,7 @@ Matrices = Complex[Tensor, "batch d d"]
 Map = Callable[[Tensor], Tensor]
 
 _LARGE = 32  # levels of a subsystem, of which the upper ones may be left out
+_SUBSTEP = 14  # the gates that take as much time and tape as one substep of an evolution
 _TRIED_PERIODS, _STEP_ERROR, _MOST_SUBSTEPS = 8, 0.003, 256  # in choosing the substeps
 
 
@@ -58,7 +59,7 @@ def step_work(task: Task, rows: int, members: int, levels: float, substeps: int 
     )
     matrices = members * histories * (1 if task.code is None else 2)
     each = 0.5 + 0.02 * levels**2 + 2e-4 * levels**3
-    return 1e-6 * (len(task.system.cycle) + 1 + 2 * substeps) * (200 + matrices * each)
+    return 1e-6 * (len(task.system.cycle) + 1 + _SUBSTEP * substeps) * (200 + matrices * each)
 
 
 class _Step(NamedTuple):
@@ -259,7 +260,8 @@ class MeanRun:
                     means.append(rho.sum(1).flatten(2) @ self.readers.T)
             return rho, torch.stack(means, 1), torch.stack(traces, 1)
 
-        tape = 2 * rho.nbytes * len(self.steps) * periods * torch.is_grad_enabled()
+        tape = 2 * rho.nbytes * (len(self.steps) + _SUBSTEP * self.substeps) * periods
+        tape *= torch.is_grad_enabled()
         every = self.task.score_every
         length = every * math.ceil(periods**0.5 / every) if tape > TAPE_BUDGET else periods
         means: list[Tensor] = [(rho.sum(1).flatten(2) @ self.readers.T)[:, None]]

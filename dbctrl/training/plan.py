@@ -65,6 +65,7 @@ class Work:
         is_steady = self.system.diffusive and not self.system.channels_vary
         self.is_traced = not is_steady and task.path() == "compiled loop"
         self.is_compiled = is_steady or self.is_traced
+        self.are_drawn = task.prefers_kets and is_steady
 
     def run(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """Without a gradient."""
@@ -73,6 +74,8 @@ class Work:
             trajectories = int(count_histories(system, task.periods))
         mixed = 0.011 * d**2 + 0.0015 * d**3
         device = substeps * (0.3 + (0.01 * d**2 if self.is_pure else mixed))
+        if self.are_drawn:  # one dense product a period, and banded substeps
+            device = 0.0016 * d**2 + substeps * 0.008 * d
         prediction = 0.004 * task.delay_periods * d**2
         controller = 2.3 + 3.5 * mixed + prediction if kind == "filter" else 2.0
         each, calls = device + controller, 0.0  # of a trajectory, and of Python
@@ -85,13 +88,16 @@ class Work:
             calls = 200 / (1 + task.delay_periods)
         learns = kind in ("bayesian", "design")
         if banks := learns + isinstance(task.cost, PosteriorVariance):
-            each += banks * math.prod(learned_sizes(task)) * device + 60 * (kind == "design")
+            moves = task.hidden is not None and any(s.times for s in task.hidden.spreads.values())
+            value = 0.1 + 0.02 * d if self.is_pure and not moves else 0.3 + mixed
+            each += banks * math.prod(learned_sizes(task)) * min(substeps, 2) * value
+            each += 60 * (kind == "design")
             calls += 3000 * learns + 100
         return 4e-3 + 1e-6 * periods * (calls + trajectories * each)
 
     def step(self, kind: str, trajectories: int, periods: int, substeps: int) -> float:
         """With the backward pass and the update."""
-        return 3 * self.run(kind, trajectories, periods, substeps)
+        return (6 if self.are_drawn else 3) * self.run(kind, trajectories, periods, substeps)
 
 
 def at_least_the_tree(task: Task, trajectories: int) -> int:

@@ -60,7 +60,7 @@ class DesignPolicy(Policy, FilterController):
         self.settings |= {"values": list(sizes), "substeps": tracker.substeps}
         self.memory_size, self.values = sum(tracker.sizes), len(tracker.bank.prior)
         self.quantities: Tensor = cast(Any, plant).cost.on_grid(tracker.bank)
-        self.register_buffer("candidates", _candidates(plant).float())
+        self.register_buffer("candidates", candidates(plant, _CANDIDATES).float())
         self.register_buffer("exponents", torch.ones(plant.deadline or 1))
         self.offsets = nn.Parameter(torch.zeros(len(self.exponents), len(self.limits)))
         self._table: Tensor | None = None
@@ -112,12 +112,12 @@ class DesignPolicy(Policy, FilterController):
         return FilterController.forward(self, samples, memory, applied=applied)
 
 
-def _candidates(plant: Plant) -> Float[Tensor, "candidate control"]:
+def candidates(plant: Plant, count: int) -> Float[Tensor, "candidate control"]:
     """For a wait, half are even in the logarithm, since the first shots need far shorter ones."""
-    points, (low, high) = settings(plant, _CANDIDATES), torch.from_numpy(plant.ranges)
+    points, (low, high) = settings(plant, count), torch.from_numpy(plant.ranges)
     for j, places in enumerate(plant.system.control_places):
         if "wait" in places and high[j] > 0:
-            least, half = max(float(low[j]), 1e-3 * float(high[j])), points[_CANDIDATES // 2 :, j]
+            least, half = max(float(low[j]), 1e-3 * float(high[j])), points[count // 2 :, j]
             half.copy_(
                 least * ((half - low[j]) / (high - low)[j] * math.log(high[j] / least)).exp()
             )

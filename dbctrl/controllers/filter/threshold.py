@@ -83,7 +83,7 @@ class Threshold(FilterController):
             basis, amplitudes = tracker.basis.to(rho), amplitudes.clone()
             excess = self.excess(rho if tracker.is_whole else basis @ rho @ dagger(basis)).real
             commands = ramp(excess, self.threshold).clamp(min=-1)[:, None]
-            amplitudes[:, columns] = centres + limits * commands
+            amplitudes[:, columns] = (centres + limits * commands).to(amplitudes)
             return amplitudes
 
         return steer

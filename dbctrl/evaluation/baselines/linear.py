@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
+from dbctrl.controllers.filter.design import candidates
 from dbctrl.controllers.laws import AffineController
 from dbctrl.controllers.linear_filter import LinearFilter
 from dbctrl.controllers.policies import POLICIES
@@ -29,7 +30,7 @@ from dbctrl.evaluation.baselines.tuning import (
 from dbctrl.evaluation.descend import descend
 from dbctrl.loop.controller import Controller
 from dbctrl.solvers.noise import derive_seed
-from dbctrl.tasks.objective import SMALL_TREE, blocks
+from dbctrl.tasks.objective import blocks
 from dbctrl.tasks.task import Task
 
 Rival = TypeVar("Rival", bound=Controller)
@@ -69,8 +70,8 @@ def _descent(
 def best_constant(tuning: Tuning) -> AffineController:
     """Descend from many drives side by side on the mean state, which needs no noise.
 
-    A cost that is not linear in ρ, or a spread, needs trajectories: they pick among those drives
-    and improve the best.
+    A cost that is not linear in ρ, a spread or many levels need trajectories: they pick among those
+    drives and improve the best.
     """
     task, seed, effort = tuning.task, tuning.seed, tuning.effort
     if table.leads(task):
@@ -85,9 +86,11 @@ def best_constant(tuning: Tuning) -> AffineController:
     def constant(scaled: Tensor) -> AffineController:
         return _affine(task, (centres + (scaled.detach() * scale).clamp(-limits, limits)).double())
 
-    if not task.is_linear:
+    if not task.is_linear or task.prefers_kets:
         ends = (limits / scale).nan_to_num(posinf=2.0).diag()[:_AXES]
         widest = torch.cat([0 * drives[:1], drives[-6:], 2 * drives[-3:], ends, -ends])
+        if any("wait" in places for places in task.system.control_places):  # with many fringes
+            widest = torch.cat([widest, (candidates(task, 2 * _STARTS).float() - centres) / scale])
         best = _best_of(tuning, [constant(scaled) for scaled in widest], seed, 256)
         return _improved(tuning, [best], seed, effort / 2, feedback=False)
     unread = task.system.transformed(efficiency=0.0)
@@ -134,8 +137,8 @@ def best_linear_filter(tuning: Tuning) -> LinearFilter:
     _place_modes(best, _samples(tuning, best, seed))
     # A dear task gives up trajectories rather than steps, which a mode needs to find its line.
     steps, batch = max(2, round(80 * tuning.effort * share**0.1)), blocks(64 * share**0.5)
-    is_drawn = Columns.of(task.system).are_drawn and not tuning.objective.is_exact(SMALL_TREE)
-    batch *= _NOISIER if is_drawn and task.path() == "compiled loop" else 1
+    locks = Columns.of(task.system).are_drawn and tuning.objective.endures  # through outcomes
+    batch *= _NOISIER if locks and task.path() == "compiled loop" else 1
 
     def improved(start: LinearFilter, rate: float, seed: int) -> LinearFilter:
         box = copy.deepcopy(start, {id(task): task})
@@ -147,9 +150,9 @@ def best_linear_filter(tuning: Tuning) -> LinearFilter:
             pass
         return _best_of(tuning, [start, box], seed)
 
-    for number, rate in enumerate(_RATES[: 1 if is_drawn else None]):
+    for number, rate in enumerate(_RATES[: 1 if locks else None]):
         best = improved(best, rate, derive_seed(seed, number))
-    if is_drawn:
+    if locks:
         _turn_knobs(tuning, best, seed)
     _normalise(best, _samples(tuning, best, seed))
     vars(best).update(task=task, provenance={})

@@ -30,7 +30,7 @@ from dbctrl.tasks.task import Task
 # there a table is only one start among several.
 _BUDGETS = {"constant": 60.0, "last": 300.0, "linear": 100.0, "table": 240.0, "policy": 480.0}
 _OTHER_SHARE = 0.1
-_STEPS, _FEWEST_STEPS = 160, 20  # a GKP circuit's long, flat valley takes about 120
+_STEPS, _FEWEST_STEPS = 120, 20  # as many as a GKP circuit's long, flat valley takes
 _RATE = 0.04  # of a control's range, or of the angle that turns the start well away
 _SURVEY_STEPS, _MOST_MEMBERS = 50, 24  # of the descents side by side, whose best goes on
 _SHORTEST, _FEWEST_READINGS = 16, 4  # periods and readings, from which a memory is extrapolated
@@ -195,6 +195,7 @@ class TableSearch:
             return best[0]
 
         found, latest, periods = [(true_loss(start), start)], start, _shortest(task)
+        periods *= 1 + (start.shape[1] > 1)  # rows for each phase would exploit so short a run
         with progress.stage(f"descending on the exact mean, for the {name}", announce=False):
             for attempt in range(3):
                 run, count = self._smallest(rows(latest)), rows(start).shape[2]
@@ -211,7 +212,7 @@ class TableSearch:
                 members = max(
                     n for n in range(1, 1 + _MOST_MEMBERS) if n == 1 or periods * work(n) <= spare
                 )
-                starts = self._drawn(latest, members if members > 2 else 1, random)
+                starts = self._drawn(latest, members, random)
                 if len(starts) > 1:
                     starts = descent(starts, math.ceil(_SURVEY_STEPS * min(effort, 1)))[1]
                 believed, latest = descent(starts, steps)
@@ -222,13 +223,15 @@ class TableSearch:
         return min(found, key=lambda pair: pair[0])[1].clamp(self.low, self.high)
 
     def _drawn(self, start: Tables, members: int, random: torch.Generator) -> Tensor:
-        """The first only leaves any saddle. The others move about half of their entries."""
+        """The first only leaves any saddle. The second is the nominal protocol, since a simpler
+        table's optimum may lie in another valley. The others move about half of their entries."""
         shape = (members, *start.shape[1:])
         moves = 2 * torch.rand(shape, generator=random) - 1
         widths = torch.linspace(0.1, 1.5, members).view(-1, 1, 1, 1) * self.spans
         widths = widths * (torch.rand(shape, generator=random) < 0.5)
-        widths[0] = self.rates / 2
-        return start + widths * moves
+        widths[:2], centres = self.rates / 2, start.repeat(members, 1, 1, 1)
+        centres[1:2] = self.whole.model.idle[0]
+        return centres + widths * moves
 
 
 _searches: weakref.WeakKeyDictionary[Tuning, TableSearch] = weakref.WeakKeyDictionary()

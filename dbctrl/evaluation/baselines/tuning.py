@@ -16,6 +16,7 @@ from dbctrl.tasks.task import Task
 
 SAMPLE, HISTORY = "the newest delayed sample", "all delayed samples, and the model"
 _PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in units of d³
+_LEAST_VALUE = 50  # the same for one value of a filter that learns
 _AFFORDABLE = 8e4  # periods × d³ up to which tuning takes its full effort
 
 
@@ -76,7 +77,7 @@ class Tuning:
         if not task.system.diffusive or task.system.channels_vary:
             work = max(work, _PLAIN_PERIOD)
         if isinstance(task.cost, PosteriorVariance):  # each value of its filter is a trajectory
-            work = max(work, math.prod(task.cost.bank(task).sizes) * d * d)
+            work = max(work, math.prod(task.cost.bank(task).sizes) * max(d * d, _LEAST_VALUE))
         return min(max(affordable / (task.periods * work * tuning_substeps(task)), 1 / 16), 1.0)
 
     def loss(self, controller: ControllerLike, trajectories: int, seed: int) -> Tensor:

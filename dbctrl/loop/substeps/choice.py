@@ -154,7 +154,7 @@ class StepChoice:
             gentle = weak * np.sign(ranges) * gentle_amplitudes(self.system, self.span)
             ranges = np.where(np.isfinite(ranges), ranges, gentle)
         watched = [_matrix(part.detach()) for part in self.watched[:_MOST_WATCHED] if part.ndim > 1]
-        return Motion(self._stepped, self.span, ranges, watched, self.are_costs)
+        return Motion(self._stepped, self.span, ranges, watched, self.are_costs, self.kets)
 
     def review(self, run: Run) -> None:
         """Warn if controls that have no limit outran the step."""

@@ -99,6 +99,7 @@ class Motion:
         ranges: the lowest and highest amplitudes, [2, control].
         watched: the Hermitian operators whose means are read.
         are_costs: whether they are to be kept low, so that their upper ends do not matter.
+        are_drawn: whether the states are kets that stand for density matrices only on average.
     """
 
     system: System
@@ -106,6 +107,7 @@ class Motion:
     ranges: np.ndarray | None
     watched: Sequence[Matrix] = ()
     are_costs: bool = False
+    are_drawn: bool = False
 
     def __post_init__(self) -> None:
         system = self.system
@@ -283,7 +285,9 @@ class Motion:
         """Equal for runs that evolve alike from `start`, but for their gates and measurements."""
         system = self.system
         digest = hashlib.blake2b(
-            repr((self.span, self.are_costs, [c[1:] for c in self.couplings])).encode()
+            repr(
+                (self.span, self.are_costs, self.are_drawn, [c[1:] for c in self.couplings])
+            ).encode()
         )
         digest.update(
             repr([[(p, c.name) for p, c in row.controls] for row in system.rows]).encode()

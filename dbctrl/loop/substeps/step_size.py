@@ -189,7 +189,9 @@ def local_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[
     if not any(c.undetected for c in motion.couplings):  # else halving the step shows it
         terms.append(Term((h * _damping(motion, occupied)) ** 2 / 6, 2, RATES))
     if homodyne:
-        rates = np.array([m.error_rate(weights) for _, m in homodyne])
+        rates = np.array(
+            [m.error_rate(weights, motion.are_drawn and motion.are_costs) for _, m in homodyne]
+        )
         joint = _joint_rate(rates, [c.operator for c, _ in homodyne], states)
         joint = max(joint, _selection_rate(motion, [c for c, _ in homodyne], states))
         terms.append(Term(h * joint, 1, RATES))
@@ -242,13 +244,17 @@ class _Moments(NamedTuple):
             change += np.sqrt(changed.clip(0) / clicks.clip(1e-300))
         return cls(jumps, variance, reverse, fourth.clip(0), excess, change)
 
-    def error_rate(self, weights: np.ndarray) -> float:
-        """Averaged with the weight V dt, over the stretch of time where it is largest."""
+    def error_rate(self, weights: np.ndarray, overall: bool) -> float:
+        """Averaged with the weight V dt, over the stretch of time where it is largest.
+
+        Nobody reads how fast a drawn ket collapses, so its costs feel only the `overall` average.
+        """
         sources = _GAUSSIAN * (3 * self.variance**2 + self.fourth) + _MANY_LEVELS * self.excess
         flux, errors = (
             np.concatenate([[0], np.cumsum(values.mean(1) * weights)])
             for values in (self.variance, sources)
         )
+        flux, errors = (flux[[0, -1]], errors[[0, -1]]) if overall else (flux, errors)
         return float(((errors - errors[:, None]) / (flux - flux[:, None]).clip(_COLLAPSE)).max())
 
     def disturbance(self) -> np.ndarray:
