@@ -30,6 +30,7 @@ from dbctrl.tasks.task import Task
 # there a table is only one start among several.
 _BUDGETS = {"constant": 60.0, "last": 300.0, "linear": 100.0, "table": 240.0, "policy": 480.0}
 _OTHER_SHARE = 0.1
+_MANY_LEVELS, _LEAST_SHARE = 100, 0.3  # a smaller memory has less, and should take minutes
 _STEPS, _FEWEST_STEPS = 120, 20  # as many as a GKP circuit's long, flat valley takes
 _RATE = 0.04  # of a control's range, or of the angle that turns the start well away
 _SURVEY_STEPS, _MOST_MEMBERS = 50, 24  # of the descents side by side, whose best goes on
@@ -46,7 +47,8 @@ def table_obstacle(task: Task) -> str | None:
 
 
 def _budget(task: Task, name: str) -> float:
-    return _BUDGETS[name] * (_OTHER_SHARE if task.code is None else 1)
+    share = min(max(task.system.dimension / _MANY_LEVELS, _LEAST_SHARE), 1)
+    return _BUDGETS[name] * (_OTHER_SHARE if task.code is None else share)
 
 
 def _shortest(task: Task) -> int:
