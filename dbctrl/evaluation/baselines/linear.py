@@ -136,7 +136,10 @@ def best_linear_filter(tuning: Tuning) -> LinearFilter:
     best.start_from(cast(AffineController, tuning.tuned("linear")))
     _place_modes(best, _samples(tuning, best, seed))
     # A dear task gives up trajectories rather than steps, which a mode needs to find its line.
-    steps, batch = max(2, round(80 * tuning.effort * share**0.1)), blocks(64 * share**0.5)
+    steps, batch = (
+        max(2, round(80 * tuning.effort * tuning.thrift * share**0.1)),
+        blocks(64 * share**0.5),
+    )
     locks = Columns.of(task.system).are_drawn and tuning.objective.endures  # through outcomes
     batch *= _NOISIER if locks and task.path() == "compiled loop" else 1
 
@@ -237,7 +240,10 @@ def _improved(
     """The best of these linear laws, and of where descent through the task's loop takes them."""
     task, share = tuning.task, tuning.share() ** 0.5
     noise, steady, proportional = (scale.float() for scale in natural_scales(task))
-    gain_scale, steps = proportional / noise[:, None], max(2, round(80 * effort * share))
+    gain_scale, steps = (
+        proportional / noise[:, None],
+        max(2, round(80 * effort * tuning.thrift * share)),
+    )
     generator = torch.Generator().manual_seed(derive_seed(seed, "tuning"))
     nudge = 0.01 * feedback * torch.randn(gain_scale.shape, generator=generator)  # off any saddle
     first: list[float] = []  # the losses of the first descent

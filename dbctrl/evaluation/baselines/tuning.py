@@ -16,6 +16,7 @@ from dbctrl.tasks.task import Task
 
 SAMPLE, HISTORY = "the newest delayed sample", "all delayed samples, and the model"
 _PLAIN_PERIOD = 3000  # what a period outside the kernels costs, in units of d³
+_DEAR = 4e6  # periods × d³ at which a step on the fewest trajectories takes a second
 _LEAST_VALUE = 50  # the same for one value of a filter that learns
 _AFFORDABLE = 8e4  # periods × d³ up to which tuning takes its full effort
 
@@ -71,6 +72,14 @@ class Tuning:
 
     def share(self, affordable: float = _AFFORDABLE, mixed: bool = False) -> float:
         """Of its full work that a search takes, so that its time hardly grows with d."""
+        return min(max(affordable / self._work(mixed), 1 / 16), 1.0)
+
+    @property
+    def thrift(self) -> float:
+        """Of its steps, where even a descent's least share would take many minutes."""
+        return 1.0 if self.task.prefers_kets else min(max(_DEAR / self._work(False), 1 / 4), 1.0)
+
+    def _work(self, mixed: bool) -> float:
         task, space = self.task, self.task.subspace
         d, ket = space.system.dimension, space.start.ndim == 1 and space.system.keeps_purity
         work = d**2 * (min(d, 4 + len(task.system.controls) / 4) if ket and not mixed else d)
@@ -78,7 +87,7 @@ class Tuning:
             work = max(work, _PLAIN_PERIOD)
         if isinstance(task.cost, PosteriorVariance):  # each value of its filter is a trajectory
             work = max(work, math.prod(task.cost.bank(task).sizes) * max(d * d, _LEAST_VALUE))
-        return min(max(affordable / (task.periods * work * tuning_substeps(task)), 1 / 16), 1.0)
+        return task.periods * work * tuning_substeps(task)
 
     def loss(self, controller: ControllerLike, trajectories: int, seed: int) -> Tensor:
         curve = self.objective.curve(
