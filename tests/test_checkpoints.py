@@ -6,6 +6,7 @@ import pytest
 
 import dbctrl
 from dbctrl.resources import checkpoints_folder
+from support import cycles, memories
 from support import known_problems as known
 
 AT_MOST = {
@@ -36,6 +37,14 @@ DETECTION = {  # a bound on the cost, and the runs of the independent simulator,
     "cavity_superposition": (0.115, []),
     "photon_box": (0.38, [100]),
 }
+CYCLES = {  # the cost to reach, and the runs of the independent simulator
+    "reset": (0.0084, 2000),
+    "binomial": (0.177, 200),
+    "ramsey": (0.124, 1000),
+    "tracking": (0.26, 500),
+    "tracking_small": (1.05 * 0.255, 2000),
+}
+OTHERS = ("gkp", "bit_flip_memory", "magnetometer")
 SEED = 2026  # of no run that chose a policy
 
 
@@ -46,7 +55,14 @@ def task_of(name):
 
 def test_the_shipped_policies_are_small_and_say_how_they_were_made():
     files = sorted(checkpoints_folder().glob("*.safetensors"))
-    assert {file.stem for file in files} == {*AT_MOST, *DEVICES, *STUDENTS, *DETECTION}
+    assert {file.stem for file in files} == {
+        *AT_MOST,
+        *DEVICES,
+        *STUDENTS,
+        *DETECTION,
+        *CYCLES,
+        *OTHERS,
+    }
     listing = (checkpoints_folder() / "README.md").read_text("utf-8")
     for file in files:
         policy = dbctrl.load_policy(file.stem)
@@ -85,6 +101,28 @@ def test_an_independent_simulator_confirms_a_detection_policy(name):
     bound, runs = DETECTION[name]
     cost, error = getattr(known, name)(dbctrl.load_policy(name), *runs)
     assert cost < bound + 2 * error
+
+
+@pytest.mark.parametrize("name", CYCLES)
+def test_an_independent_simulator_confirms_a_laboratorys_policy(name):
+    policy, (bound, runs) = dbctrl.load_policy(name), CYCLES[name]
+    cost, error = getattr(cycles, policy.task.name)(policy, runs)
+    assert cost < bound + 2 * error and error < 0.05 * bound
+
+
+@pytest.mark.slow
+def test_the_gkp_policy_beats_the_best_known_table_on_an_independent_exact_mean():
+    assert memories.infidelity(memories.gkp(dbctrl.load_policy("gkp"), 2, levels=70)) < 0.175
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_a_policy_does_clearly_better_than_no_control(name):
+    policy = dbctrl.load_policy(name)
+    task = dbctrl.load_task(name, **{"duration": 300} if name == "gkp" else {})
+    gain = dbctrl.score(task, None, 256, seed=SEED).minus(
+        dbctrl.score(task, policy, 256, seed=SEED)
+    )
+    assert gain["final"] > 3 * gain["final_error"]
 
 
 def test_half_parity_does_not_beat_the_optimum_of_martin_et_al():

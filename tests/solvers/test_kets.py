@@ -159,3 +159,13 @@ def test_what_kets_cannot_give_is_refused():
         dbctrl.simulate(system, TILTED.clone().requires_grad_(), 0.1, 0.1, kets=True)
     with pytest.raises(InputError, match="efficiency of 0 or 1"):
         dbctrl.simulate(System(X, [Channel(Z, 1, perfect)]), [1, 0], 0.1, 0.1, kets=True)
+
+
+def test_a_hot_oscillator_heats_at_its_rate_with_the_substeps_that_a_task_chooses():
+    probe = {"operator": "x", "rate": 0.4, "efficiency": 0.3}
+    spec = {"subsystems": [60], "hamiltonian": "N", "channels": [probe], "start": "thermal(4)"}
+    task = dbctrl.load_task(spec, observable="N", period=0.2, duration=4)
+    assert task.prefers_kets and task.substeps() < 60
+    run = task.rollout(trajectories=2000, seed=0, substeps=task.substeps(), kets=True)
+    gains = run.expect[:, -1, 0] - run.expect[:, 0, 0]
+    assert abs(gains.mean() - 0.4 / 2 * 4) < 3 * gains.std() / 2000**0.5

@@ -10,6 +10,8 @@ from dbctrl import load_task
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.reports.outputs import write_outputs
 from dbctrl.tasks.objective import Objective
+from dbctrl.training.evaluator import Evaluator
+from dbctrl.training.settings import TrainingSettings
 
 CAVITY = {"subsystems": [3], "code": ["|0>", "|1>"], "T1": 2, "break_even": 1.5}
 CAVITY |= {"controls": ["N"], "limit": 1, "period": 0.25, "duration": 2}
@@ -110,3 +112,30 @@ def test_spins_are_those_of_qutip():
     pair = load_task(spec, subsystems=2, observable="Jz", start="spin_coherent(pi, 0)")
     assert pair.observable.diagonal().real.tolist() == [1, 0, 0, -1] and abs(pair.start[3]) == 1
     assert load_task(spec, Jx=3, Jy="Z", subsystems=1).system.hamiltonian[0, 0] == 5
+
+
+@pytest.mark.parametrize("name", ["reset", "ramsey"])
+def test_a_dashboard_can_validate_every_baseline_in_single_precision(name):
+    task = load_task(name, duration=3 * load_task(name).period)
+    evaluator = Evaluator(task, TrainingSettings.of({"validation_trajectories": 16}))
+    for rival in Baselines(task, effort=0.02).named():
+        assert math.isfinite(evaluator.baseline_scores(rival.controller)["loss"]), rival.name
+
+
+def test_a_constant_shot_is_found_among_the_fringes_of_a_long_wait():
+    changes = {"spread": {"w": {"normal": 1}}, "controls.tau.range": [0.05, 18], "duration": 100}
+    task = load_task("ramsey", **changes)
+    assert dbctrl.score(task, Baselines(task, effort=0.1).tuned("constant"), 200).final < 0.7
+
+
+def test_a_memory_that_fades_after_its_duration_validates_worse():
+    class Spoiler(dbctrl.Controller):
+        memory_size = 1
+
+        def forward(self, samples, memory):
+            late = memory + torch.arange(samples.shape[1]) >= 8
+            return 0.3 * late[..., None], memory + samples.shape[1]
+
+    evaluator = Evaluator(load_task(CAVITY, T1=20), TrainingSettings.of({"final_weight": 1}))
+    idle, spoilt = evaluator.scores(None), evaluator.scores(Spoiler())
+    assert spoilt["final"] == pytest.approx(idle["final"]) and spoilt["loss"] > idle["loss"] + 0.2
