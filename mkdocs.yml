@@ -22,6 +22,15 @@ nav:
       - notebooks/own-device.md
       - notebooks/records-to-c.md
       - notebooks/dolinar.md
+  - Gallery:
+      - gallery/fock.md
+      - gallery/reset.md
+      - gallery/binomial.md
+      - gallery/bit_flip_memory.md
+      - gallery/gkp.md
+      - gallery/tracking.md
+      - gallery/ramsey.md
+      - gallery/magnetometer.md
   - Use:
       - conventions.md
       - detection.md

@@ -22,7 +22,7 @@ _EPISODES, _NEWEST = 64, 8  # that run at once; samples and actions that PPO see
 _KEPT = torch.tensor([0.7, 0.9, 0.97, 0.99])  # by the moving averages that it sees too
 _SETTINGS = [{"learning_rate": r, "gamma": g} for r in (1e-3, 3e-4) for g in (0.95, 0.99)]
 _TRIAL = 1 / 8  # of the time, which each setting gets before the best goes on
-_SECONDS, _OUR_STEPS = 480, (10, 30, 100, 300, 1000)
+_SECONDS, _OUR_STEPS = 160, (10, 30, 100, 300)
 
 Point = tuple[float, float, float]  # processor seconds, the hold and its error
 
@@ -149,6 +149,6 @@ def ppo(folder: Path, quick: bool) -> list[list[str]]:
             axes.xaxis.set_major_formatter("{x:g}")
             axes.margins(x=0.05)
             axes.legend()
-        write_atomically(folder / "ppo.png", plots.png(figure))
+        write_atomically(folder / "images" / "ppo.png", plots.png(figure))
     torch.set_num_threads(threads)
     return rows

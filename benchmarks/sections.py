@@ -26,12 +26,12 @@ from benchmarks.accuracy import (
     methods,
 )
 from benchmarks.cases import Case, all_cases, bell
+from benchmarks.pages import Rows
 from benchmarks.plot import draw
 from benchmarks.race import BUDGET, Race, Timing, best_time, fresh_process
 from benchmarks.solvers import DEFAULT, Entrant, ours, peers
 from dbctrl.controllers.recurrent import RecurrentPolicy
 
-Rows = list[list[str]]
 PEERS = ("dynamiqs", "QuTiP", "torchsde")
 
 

@@ -43,7 +43,7 @@ def _typeset(source: str, *fence: str, **options: str) -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     pages: dict[str, str | bytes] = dict(_reference())
-    waiting = [*OUTSIDE, *DOCS.glob("*.md"), *DOCS.glob("notebooks/*.ipynb")]
+    waiting = [*OUTSIDE, *DOCS.rglob("*.md"), *DOCS.glob("notebooks/*.ipynb")]
     while waiting:
         source = waiting.pop()
         if (place := _place(source)) not in pages:

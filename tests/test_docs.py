@@ -16,7 +16,7 @@ import torch
 import dbctrl
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -55,6 +55,12 @@ def test_the_task_file_in_the_manual_runs(tmp_path):
     (tmp_path / "reset.yaml").write_text(clicks, encoding="utf-8")
     task = dbctrl.load_task(tmp_path / "reset.yaml")
     assert task.rollout(trajectories=3, seed=0, solver="plain").records.shape == (3, 4, 2)
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/gallery/*.md")), ids=lambda p: p.stem)
+def test_the_gallery_shows_each_task_as_it_ships(page):
+    (block,) = FENCE.finditer(page.read_text("utf-8"))
+    assert block[2] == (ROOT / "conf/task" / f"{page.stem}.yaml").read_text("utf-8")
 
 
 def test_the_costs_and_kraus_operators_in_the_manual_load():

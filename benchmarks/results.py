@@ -1,0 +1,132 @@
+"""Runs the default jobs of the built-in tasks, and writes docs/results.md and the gallery.
+
+    python -m benchmarks.results --only laboratory
+
+It takes hours. Each job has one thread, and keeps its folder under runs/results, where a later
+call finds it. Delete a folder to run its job again.
+"""
+
+import argparse
+import functools
+import json
+import os
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dbctrl
+from benchmarks.pages import DOCS, Rows, markdown, place
+from dbctrl.atomic import write_atomically
+from dbctrl.evaluation.verdict import best_baseline, best_outcome, judged
+from dbctrl.resources import conf_folder
+from dbctrl.tasks.goals.base import figure_text
+
+RUNS = Path("runs", "results")
+_SEEDS = ("", " seed=1", " seed=2")
+_LABORATORY = [
+    *(task + seed for task in ("reset", "binomial", "ramsey", "tracking") for seed in _SEEDS),
+    *("gkp", "bit_flip_memory", "magnetometer"),
+]
+_HOMODYNE = ["fock", "bit_flip", "dicke", "qubit_prep", "fluorescence", "half_parity"]
+_HOMODYNE += ["heisenberg_ground", "heisenberg_ground task.n=10"]
+_DETECTION = ["dolinar", "adaptive_phase", "purification", "cavity_superposition", "photon_box"]
+_PICTURES = {
+    **dict.fromkeys(("fock", "bit_flip_memory"), "infidelity"),
+    **dict.fromkeys(("tracking", "magnetometer"), "posterior"),
+    **{"reset": "times", "binomial": "lifetimes", "gkp": "wigner", "ramsey": "shots"},
+}
+_AGAINST = {"wins": "loses", "loses": "wins"}  # a baseline's outcome, as the policy sees it
+CONTEST = ["figure", "learned", "best baseline", "against it"]
+
+
+def job(settings: str, parent: Path = RUNS) -> Path:
+    """The folder of `dbctrl train +task=SETTINGS`, which holds its processor time too."""
+    folder = parent / Path(settings).name.replace(" ", "_").replace("=", "_")
+    if not (folder / "seconds").exists():
+        line = [sys.executable, "-m", "dbctrl", "train", *f"+task={settings}".split()]
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        line.append(f"hydra.run.dir={folder}")
+        subprocess.run(line, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, stdout=2)
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        (folder / "seconds").write_text(f"{sum(after[:2]) - sum(before[:2]):.0f}")
+    return folder
+
+
+def results_of(folder: Path) -> Any:
+    return json.loads((folder / "results.json").read_text("utf-8"))
+
+
+def contest(results: Any) -> list[str]:
+    """The cells under `CONTEST`."""
+    rows, figure = results["controllers"], judged(results["task"])[0]
+    best, outcome = best_baseline(rows, figure) or "none", best_outcome(rows, figure)
+    rival = f"`{best}`, {figure_text(rows[best], figure)}"
+    return [figure, figure_text(rows["learned"], figure), rival, _AGAINST.get(outcome, outcome)]
+
+
+def _again(folder: Path, figure: str) -> str:
+    """The policy's score on more trajectories, which the job did not draw."""
+    if not (kept := folder / "again").exists():
+        policy = dbctrl.load_policy(folder)
+        if policy.kind == "table":  # its validation is the exact mean
+            text = f"{results_of(folder)['history'][-1]['validation_final']:.4f}, exact"
+        else:
+            text = figure_text(dbctrl.score(policy.task, policy, 8000, seed=100).figures, figure)
+        kept.write_text(text, "utf-8")
+    return kept.read_text("utf-8")
+
+
+def _jobs(jobs: list[str], again: bool = False) -> Rows:
+    rows = [["task", "policy", *CONTEST, "on 8,000 more", "gain", "minutes"]]
+    for settings in jobs:
+        results = results_of(folder := job(settings))
+        cells, learned = contest(results), results["controllers"]["learned"]
+        cells.append(_again(folder, cells[0]) if again else "")
+        cells.append(figure_text(learned, "gain") if "gain" in learned else "")
+        minutes = f"{int((folder / 'seconds').read_text()) / 60:.1f}"
+        rows.append([f"`{settings}`", results["policy"]["kind"], *cells, minutes])
+    return rows
+
+
+def _main_job() -> Rows:
+    rows = results_of(job("bell_steer"))["controllers"]
+    return [["controller", "hold", "mean", "power"]] + [
+        [f"`{name}`", figure_text(row, "hold"), figure_text(row, "mean"), f"{row['power']:.3g}"]
+        for name, row in sorted(rows.items(), key=lambda pair: pair[1]["hold"])
+    ]
+
+
+def gallery() -> None:
+    for name, picture in _PICTURES.items():
+        page, folder = DOCS / "gallery" / f"{name}.md", job(name)
+        (source,) = folder.rglob(f"{picture}.png")
+        write_atomically(page.with_suffix(".png"), source.read_bytes())
+        place(page, "verdict", "".join(f"> {line}\n" for line in results_of(folder)["verdict"]))
+        text = (conf_folder() / "task" / f"{name}.yaml").read_text("utf-8")
+        place(page, "file", f"```yaml\n{text}```\n")
+
+
+SECTIONS: dict[str, Callable[[], Rows]] = {
+    "main": _main_job,
+    "laboratory": functools.partial(_jobs, _LABORATORY, again=True),
+    "homodyne": functools.partial(_jobs, _HOMODYNE),
+    "detection": functools.partial(_jobs, _DETECTION),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.results", description=__doc__)
+    parts = [*SECTIONS, "gallery"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    for name in parser.parse_args().only:
+        if name in SECTIONS:
+            place(DOCS / "results.md", name, markdown(SECTIONS[name]()))
+        else:
+            gallery()
+
+
+if __name__ == "__main__":
+    main()
