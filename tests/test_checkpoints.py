@@ -41,7 +41,7 @@ CYCLES = {  # the cost to reach, and the runs of the independent simulator
     "reset": (0.0084, 2000),
     "binomial": (0.177, 200),
     "ramsey": (0.124, 1000),
-    "tracking": (0.26, 500),
+    "tracking": (0.26, 4000),  # a lost lock is rare and dear
     "tracking_small": (1.05 * 0.255, 2000),
 }
 OTHERS = ("gkp", "bit_flip_memory", "magnetometer")
