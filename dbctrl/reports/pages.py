@@ -35,13 +35,13 @@ def runs_page(runs: Mapping[str, Mapping[str, Any]], settings: Mapping[str, str]
     Runs are grouped by task, in the order given.
     """
 
-    def plot(group: Mapping[str, Any]) -> list[bytes]:
+    def plot(group: Mapping[str, Any]) -> tuple[bytes, list[tuple[str, str, bytes]]]:
         labels = [re.sub(r"\b(task|training)\.", "", settings[name]) for name in group]
         distinct = all(labels) and len(set(labels)) == len(group)
         named = dict(zip(labels, group.values(), strict=True)) if distinct else group
         [goal, *others] = {verdict.goal_of(results["task"]) for results in group.values()}
         own = {} if others else goal.across([results["controllers"] for results in group.values()])
-        return [plots.runs_plot(named), *map(plots.drawn, own.values())]
+        return plots.runs_plot(named), [(p.title, p.note, plots.drawn(p)) for p in own.values()]
 
     groups: dict[tuple[str, str, tuple[str, ...]], dict[str, Any]] = {}
     for name, results in runs.items():

@@ -9,6 +9,7 @@ import dbctrl
 from dbctrl import load_task
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.reports.outputs import write_outputs
+from dbctrl.reports.pages import runs_page
 from dbctrl.tasks.objective import Objective
 from dbctrl.training.evaluator import Evaluator
 from dbctrl.training.settings import TrainingSettings
@@ -139,3 +140,14 @@ def test_a_memory_that_fades_after_its_duration_validates_worse():
     evaluator = Evaluator(load_task(CAVITY, T1=20), TrainingSettings.of({"final_weight": 1}))
     idle, spoilt = evaluator.scores(None), evaluator.scores(Spoiler())
     assert spoilt["final"] == pytest.approx(idle["final"]) and spoilt["loss"] > idle["loss"] + 0.2
+
+
+def test_runs_at_several_prices_of_time_are_drawn_as_error_against_time():
+    runs = {}
+    for price in (0.003, 0.05):
+        task = load_task(COIN, time_cost=price)
+        rule = Baselines(task, effort=0.2).tuned("threshold")
+        runs[str(price)] = dbctrl.evaluate(rule, task, [], 400).to_dict()
+    cheap, dear = (results["controllers"]["learned"] for results in runs.values())
+    assert cheap["time"] > dear["time"] and cheap["error"] < dear["error"]
+    assert b"<h3>Error against time</h3>" in runs_page(runs, dict.fromkeys(runs, ""))
