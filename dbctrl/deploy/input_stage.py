@@ -6,8 +6,6 @@ from torch import Tensor, nn
 
 from dbctrl.controllers.policy import Policy, natural_scales
 from dbctrl.deploy.graph import Affine, Graph, Lookup, Memory, Part, Record, Sum, Term
-from dbctrl.detection.discrete import Discrete
-from dbctrl.detection.homodyne import Homodyne
 from dbctrl.detection.kinds import detections
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
@@ -30,7 +28,7 @@ def input_gain(
 
 def _whole_columns(task: Task, detector: Detector | None) -> list[bool]:
     return [
-        not (isinstance(column, Homodyne) or task.detector_bandwidth or is_altered(detector, k))
+        not (column.is_gaussian or task.detector_bandwidth or is_altered(detector, k))
         for k, column in enumerate(detections(task.system, task.period))
     ]
 
@@ -56,7 +54,7 @@ class InputStage:
         self.detector = detector
         self.whole = _whole_columns(task, detector)
         self.real = [k for k, whole in enumerate(self.whole) if not whole]
-        if outcomes := [k for k in self.real if isinstance(self.columns[k], Discrete)]:
+        if outcomes := [k for k in self.real if self.columns[k].is_index]:
             raise InputError(
                 f"the detector alters column {outcomes[0]}, which holds the index of an outcome; "
                 "give that column a gain of 1 alone"
@@ -77,7 +75,7 @@ class InputStage:
             sample, scale = record.cut(k, 1), self.scale[k : k + 1]
             if k in self.real:
                 x.append(real[self.real.index(k)])
-            elif one_hot and isinstance(column, Discrete):
+            elif one_hot and column.is_index:
                 table = column.encode(torch.arange(column.width).double())
                 x.append(graph.add(Lookup(sample, table), column.width))
             else:

@@ -27,7 +27,6 @@ from dbctrl.deploy.graph import LARGEST_INPUT
 from dbctrl.deploy.input_stage import input_gain, is_altered, sample_scale
 from dbctrl.deploy.twin import Source
 from dbctrl.deploy.vectors import Vectors
-from dbctrl.detection.discrete import Discrete
 from dbctrl.detection.kinds import detections
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError, import_extra
@@ -80,7 +79,7 @@ class _Saturation(nn.Module):
         least = -most
         for k, column in enumerate(detections(task.system, task.period)):
             plain = source.detector is None or not is_altered(source.detector, k)
-            if isinstance(column, Discrete) and plain and isinstance(policy, Policy):
+            if column.is_index and plain and isinstance(policy, Policy):
                 least[k], most[k] = 0, column.width - 1  # the nearest outcome
         self.register_buffer("least", least)
         self.register_buffer("most", most)

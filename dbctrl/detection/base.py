@@ -1,6 +1,7 @@
 """What a kind of measurement provides. Nothing else knows how its samples are distributed."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -22,17 +23,42 @@ class Reading(NamedTuple):
 
 
 class Detection:
-    """One column of the record.
+    """One column of the record. Other folders ask it for these facts, and never for its kind.
 
     Attributes:
         kind: its name in messages and files.
+        is_gaussian: a sample is a real number with Gaussian noise, and so has a slope and a gain.
+        has_jumps: a sample counts jumps of the state, whose rate goes with ⟨C†C⟩.
+        is_index: a sample names an outcome, and has no size.
+        phase_period: the change of C's phase that changes a sample by its sign at most.
         scale: the typical size of a sample.
+        impulse: the change of one sample by which a controller's response is shown.
         width: the inputs of a network that stand for one sample.
     """
 
     kind: ClassVar[str]
+    is_gaussian: ClassVar[bool] = False
+    has_jumps: ClassVar[bool] = False
+    is_index: ClassVar[bool] = False
+    phase_period: ClassVar[float] = 2 * math.pi
     scale: float = 1.0
+    impulse: float = 1.0
     width: int = 1
+
+    @property
+    def likely(self) -> Sequence[float]:
+        """Samples that stand for all in a period. Gaussian ones are in standard deviations."""
+        raise NotImplementedError
+
+    @staticmethod
+    def degraded(
+        perfect: Tensor, efficiency: Tensor, strength: Tensor, darks: Tensor, normals: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """A channel's samples, from those at η = 1, and any log-probability of that draw.
+
+        `strength` is ∫γ dt and `darks` is ∫r dt. All broadcast to [batch, period].
+        """
+        raise NotImplementedError
 
     def encode(self, scaled: Float[Tensor, "*leading"]) -> Float[Tensor, "*leading width"]:
         """How a network sees samples that have been divided by `scale`."""

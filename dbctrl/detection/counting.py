@@ -22,13 +22,40 @@ _NEGLIGIBLE = 1e-10  # of the probability so far: where the sum over n stops
 class Counting(Detection):
     """A sample is the number of clicks in a period. Networks see it over its typical size."""
 
-    kind = "counting"
+    kind, has_jumps, likely = "counting", True, (0.0, 1.0, 2.0)
 
     def __init__(self, most_clicks: float) -> None:
         self.scale = max(1.0, most_clicks**0.5)
 
     def check(self, samples: Tensor, name: str) -> None:
         require_whole(samples, name, "count", None)
+
+    @staticmethod
+    def degraded(
+        perfect: Tensor, efficiency: Tensor, strength: Tensor, darks: Tensor, normals: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A binomial share of the clicks, plus Poisson's dark counts."""
+        most = float(darks.detach().max())
+        clicks, eta, darks = (
+            part.double()[..., None] for part in (perfect.detach(), efficiency, darks)
+        )
+        counts = torch.arange(int(clicks.max() + (most > 0) * (most + 8 * most**0.5 + 8)) + 1).to(
+            eta
+        )
+
+        def power(base: Tensor, exponent: Tensor) -> Tensor:  # its logarithm, which is 0 for 0⁰
+            return exponent * base.clamp(min=1e-300).log()
+
+        lost = (clicks - counts).clamp(min=0)
+        ways = (clicks + 1).lgamma() - (counts + 1).lgamma() - (lost + 1).lgamma()
+        chances = (ways + power(eta, counts) + power(1 - eta, lost)).exp() * (counts <= clicks)
+        if most:
+            false = (power(darks, counts) - darks - (counts + 1).lgamma()).exp()
+            gaps = (counts - counts[:, None]).long()
+            chances = (chances[..., None, :] @ (false[..., gaps.abs()] * (gaps >= 0)))[..., 0, :]
+        chosen = pick(chances.flatten(0, 1), uniform(normals.flatten())).view_as(normals)
+        chance = chances.gather(2, chosen[..., None])[..., 0].clamp(min=UNLIKELY)
+        return chosen.to(normals), chance.log().to(normals)
 
 
 class CountingMap:

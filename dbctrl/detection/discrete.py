@@ -15,10 +15,14 @@ from dbctrl.model.structure import Local, overlaps
 class Discrete(Detection):
     """A sample is the index of the reported outcome. Networks see it one-hot."""
 
-    kind = "discrete"
+    kind, is_index = "discrete", True
 
     def __init__(self, outcomes: int) -> None:
         self.width = outcomes
+
+    @property
+    def likely(self) -> list[float]:
+        return [float(outcome) for outcome in range(self.width)]
 
     def encode(self, scaled: Float[Tensor, "*leading"]) -> Float[Tensor, "*leading width"]:
         outcomes = torch.arange(self.width, dtype=scaled.dtype, device=scaled.device)

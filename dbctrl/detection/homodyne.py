@@ -28,10 +28,19 @@ EMPTY = 1e-30  # a population below this counts as none
 class Homodyne(Detection):
     """A sample is the integral of dy over a period. Networks see it in standard deviations."""
 
-    kind = "homodyne"
+    kind, is_gaussian, phase_period, likely = "homodyne", True, math.pi, (-1.0, 1.0)
 
     def __init__(self, rate: float, period: float) -> None:
-        self.scale = math.sqrt(rate * period) or 1.0
+        self.scale = self.impulse = math.sqrt(rate * period) or 1.0
+
+    @staticmethod
+    def degraded(
+        perfect: Tensor, efficiency: Tensor, strength: Tensor, darks: Tensor, normals: Tensor
+    ) -> tuple[Tensor, None]:
+        """√η y + √((1 − η) ∫γ dt) ξ."""
+        variance = (1 - efficiency) * strength
+        spread = variance.clamp(min=torch.finfo(variance.dtype).tiny).sqrt() * (variance > 0)
+        return efficiency.sqrt() * perfect + spread * normals, None
 
 
 def log_density(

@@ -9,9 +9,19 @@ from dbctrl.detection.base import Detection
 from dbctrl.detection.counting import Counting, spread_counts
 from dbctrl.detection.discrete import Discrete
 from dbctrl.detection.homodyne import Homodyne, log_density
+from dbctrl.model.channel import Channel
 from dbctrl.model.measurement import Measurement
 from dbctrl.model.operators import norm_bound
 from dbctrl.model.system import System
+
+
+def kind_of(channel: Channel) -> type[Detection]:
+    return Counting if channel.counting else Homodyne
+
+
+def jumping(system: System) -> list[int]:
+    """The monitored rows whose samples count jumps."""
+    return [system.monitored[column] for column in Columns.of(system).counted]
 
 
 class Columns(NamedTuple):
@@ -23,9 +33,15 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> Self:
-        monitored, counted = system.monitored, system.counted
-        kinds = ([n for n, k in enumerate(monitored) if (k in counted) == c] for c in (False, True))
-        return cls(next(kinds), next(kinds), system.record_width)
+        rows = system.rows
+        kinds = [kind_of(rows[k]) for k in system.monitored]
+        places = ([n for n, k in enumerate(kinds) if k is one] for one in (Homodyne, Counting))
+        return cls(next(places), next(places), system.record_width)
+
+    @property
+    def alike(self) -> list[list[int]]:
+        """The columns of the channels, by kind."""
+        return [self.diffusive, self.counted]
 
     @property
     def channels(self) -> int:
@@ -40,6 +56,10 @@ class Columns(NamedTuple):
     def are_drawn(self) -> bool:
         """Whether some sample is a whole number, whose gradient is that of its probability."""
         return self.width > len(self.diffusive)
+
+    def largest(self, records: Tensor) -> list[int]:
+        """The most jumps in a period, of each column that has them."""
+        return [int(records.detach()[..., column].max()) for column in self.counted]
 
     def placed(
         self, inputs: Float[Tensor, "batch step column"], substeps: int
@@ -67,7 +87,7 @@ def detections(system: System, period: float) -> list[Detection]:
     for k in system.monitored:
         channel = system.rows[k]
         rate = channel.typical_rate() / len(channel.phasors)
-        if channel.counting:
+        if kind_of(channel) is Counting:
             bright = float(channel.efficiency.detach().mean()) * norm_bound(channel.operator) ** 2
             dark = float(channel.dark_rate.detach().mean())
             columns.append(Counting((rate * bright + dark) * period))

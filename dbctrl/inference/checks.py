@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.detection.base import Detection
 from dbctrl.detection.kinds import detections
 from dbctrl.errors import InputError
 from dbctrl.formatting import aligned, estimate
@@ -126,7 +127,7 @@ def _range(statistic: Statistic) -> str:
 
 @torch.no_grad()
 def checked_model(model: Filter, data: Experiment) -> ModelCheck:
-    kinds = [kind.kind for kind in detections(model.system, data.dt)]
+    kinds = detections(model.system, data.dt)
     residuals, signal, excess = _innovations(model, data)
     if np.isnan(residuals).all() and model.system.stops:
         raise InputError("every shot stops within its first period; take longer records")
@@ -137,17 +138,17 @@ def checked_model(model: Filter, data: Experiment) -> ModelCheck:
     coarse, variances = _coarseness(model.system, data.dt), 1 + 0 * residuals
     for place, kind in enumerate(kinds):
         own, predicted = residuals[..., place], signal[..., place]
-        if kind != "homodyne":
+        if not kind.is_gaussian:
             least = predicted % 1 * (1 - predicted % 1)  # of a whole number with this mean
             spread = float(np.sqrt(max(np.nanmean(own**2), np.nanmean(least)))) or 1.0
             one_more = _WINDOWS * (groups.max() + 1) / count  # a window, for rare clicks
             variances[..., place] = 1 + (least - np.nanmean(least) + one_more) / spread**2
             own /= spread
             predicted /= spread
-        room = shares.get(place, coarse * (kind == "counting"))
+        room = shares.get(place, coarse * kind.has_jumps)
         columns.append(_column(data.title(place), kind, own, predicted, room))
         follows = columns[-1].statistics.get(_FOLLOWING)
-        is_off = kind == "homodyne" and follows is not None and not follows.passed
+        is_off = kind.is_gaussian and follows is not None and not follows.passed
         turn = torch.eye(len(kinds), dtype=torch.float64)
         turn[place, place] = -1
         if is_off and _gain_from(turn, model, data) > FAR_BETTER:
@@ -156,7 +157,7 @@ def checked_model(model: Filter, data: Experiment) -> ModelCheck:
                 "probably wrong; negate it, or fit the detector"
             )
         else:
-            findings += _findings(columns[-1], has_detector)
+            findings += _findings(columns[-1], kind.is_gaussian, has_detector)
     findings += _cross_talk([columns[place] for place in homodyne], list(shares.values()))
     gains = {words: _gain_from(matrix, model, data) for words, matrix in swaps(model.system, data)}
     if max(gains.values(), default=0) > FAR_BETTER:
@@ -166,7 +167,7 @@ def checked_model(model: Filter, data: Experiment) -> ModelCheck:
         )
 
     times = data.wait + (np.arange(model.order, data.periods) + 0.5) * data.dt
-    slack = signal * [coarse * (kind == "counting") for kind in kinds]
+    slack = signal * [coarse * kind.has_jumps for kind in kinds]
     windows = _window_squares(residuals, variances, slack, groups)
     misfit, squares = float(np.nanmean(windows)), np.nan_to_num(windows)
     if not misfit <= min(_MOST_MISFIT, 1.3 + 5 * (2 / _count(windows)) ** 0.5):
@@ -308,12 +309,14 @@ def _mean_of(products: Array, unit: float = 1.0) -> tuple[float, float]:
     return float(np.nansum(products) / size), float(np.sqrt(np.nansum(products**2)) / size)
 
 
-def _column(title: str, kind: str, innovations: Array, signal: Array, excess: float) -> ColumnCheck:
+def _column(
+    title: str, kind: Detection, innovations: Array, signal: Array, excess: float
+) -> ColumnCheck:
     """`excess` is the mean ε, or the coarseness of counts. The tests allow for its size."""
     room, centred = abs(excess), innovations - np.nanmean(innovations)
     count = _count(centred)
     variance, (mean, error) = float(np.nanmean(centred**2)), _mean_of(innovations)
-    if kind == "homodyne":
+    if kind.is_gaussian:
         spread = Statistic(variance, (2 / count) ** 0.5, *sorted([1, 1 + excess]))
         tests = {"mean": Statistic(mean, error), "variance": spread}
     else:
@@ -335,13 +338,13 @@ def _column(title: str, kind: str, innovations: Array, signal: Array, excess: fl
     if (size := float(np.nanstd(signal))) > 1e-6 and variance:
         scale = size * variance**0.5
         value, error = _mean_of(centred * (signal - np.nanmean(signal)), scale)
-        error = error if kind == "homodyne" else max(error, count**-0.5)
+        error = error if kind.is_gaussian else max(error, count**-0.5)
         tests[_FOLLOWING] = Statistic(value, error, -room * size, room * size)
-    return ColumnCheck(title, kind, tests, innovations, signal, found)
+    return ColumnCheck(title, kind.kind, tests, innovations, signal, found)
 
 
-def _findings(column: ColumnCheck, has_detector: bool) -> list[str]:
-    title, homodyne, findings = column.title, column.kind == "homodyne", []
+def _findings(column: ColumnCheck, is_gaussian: bool, has_detector: bool) -> list[str]:
+    title, findings = column.title, []
     refit = "fit the detector" + " again" * has_detector
     for name, test in column.statistics.items():
         if test.passed:
@@ -351,7 +354,7 @@ def _findings(column: ColumnCheck, has_detector: bool) -> list[str]:
             cause = f"there is an offset, or the start is wrong; {refit}, or check the start"
             findings.append(
                 f"{title} lies {abs(value):.2g} standard deviations {'above' if more else 'below'} "
-                f"its prediction on average: {cause if homodyne else _DISCRETE_CAUSE}"
+                f"its prediction on average: {cause if is_gaussian else _DISCRETE_CAUSE}"
             )
         elif name == "variance":
             findings.append(
@@ -359,7 +362,7 @@ def _findings(column: ColumnCheck, has_detector: bool) -> list[str]:
                 f"the gain or the rate is off; {refit}, or the rate"
             )
         elif name.startswith("auto"):
-            slow = has_detector or not homodyne or not name.endswith(" 1")
+            slow = has_detector or not is_gaussian or not name.endswith(" 1")
             cause = f"the record has probably passed a low pass, which biases every value; {refit}"
             findings.append(
                 f"the innovations of {title} have an {name.replace(' at', f' of {value:.2f} at')}: "

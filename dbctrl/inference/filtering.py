@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from dbctrl.detection.kinds import Columns, kind_of
 from dbctrl.detection.response import Detector
 from dbctrl.errors import InputError
 from dbctrl.inference.experiment import Experiment
@@ -26,8 +27,7 @@ FAINT = 1e-20  # an efficiency at which a channel keeps its column, but tells no
 
 
 def homodyne_columns(system: System) -> list[int]:
-    rows = system.rows
-    return [place for place, k in enumerate(system.monitored) if not rows[k].counting]
+    return Columns.of(system).diffusive
 
 
 def unwatched(system: System) -> System:
@@ -35,7 +35,7 @@ def unwatched(system: System) -> System:
     other = shallow_copy(system)
     other.channels = nn.ModuleList(
         channel.transformed(lambda operator: operator, FAINT)
-        if (channel.efficiency > 0).any() and not channel.counting
+        if (channel.efficiency > 0).any() and kind_of(channel).is_gaussian
         else channel
         for channel in system._channels
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from dbctrl.detection.kinds import Columns
 from dbctrl.inference.experiment import Experiment
 from dbctrl.inference.filtering import homodyne_columns
 from dbctrl.model.system import System
@@ -26,8 +27,7 @@ def rewirings(system: System, data: Experiment) -> Iterator[tuple[str, torch.Ten
 
 def swaps(system: System, data: Experiment) -> Iterator[tuple[str, torch.Tensor]]:
     unit = torch.eye(data.stored.shape[2], dtype=torch.float64)
-    counted = [place for place, k in enumerate(system.monitored) if k in system.counted]
-    for alike in (homodyne_columns(system), counted):
+    for alike in Columns.of(system).alike:
         few = len(alike) <= _MOST_SWAPPED
         for a, b in itertools.combinations(alike, 2) if few else itertools.pairwise(alike):
             step = unit[a] - unit[b]

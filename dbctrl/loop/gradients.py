@@ -16,6 +16,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from dbctrl.detection.kinds import jumping
 from dbctrl.errors import warn
 from dbctrl.loop.run import Carry, Run
 from dbctrl.model.system import System
@@ -70,7 +71,7 @@ def with_earlier_draws(state: Tensor) -> Carry:
 
 def warn_of_zero_rates(system: System) -> None:
     """A click that cannot happen is never drawn, so its share of the gradient is missing."""
-    for channel in (system.rows[k] for k in system.counted) if torch.is_grad_enabled() else ():
+    for channel in (system.rows[k] for k in jumping(system)) if torch.is_grad_enabled() else ():
         for name in ("dark_rate",) if channel.varies else ("rate", "dark_rate"):
             values = getattr(channel, name)
             if values.requires_grad and not values.all():

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from dbctrl.detection.kinds import detections
+from dbctrl.detection.kinds import Columns, detections
 from dbctrl.errors import warn
 from dbctrl.loop.loop import Loop
 from dbctrl.loop.observables import Observables, StateFunction
@@ -29,7 +29,7 @@ from dbctrl.model.operators import projector
 from dbctrl.model.system import System, require_system
 from dbctrl.model.timing import Evolution
 from dbctrl.model.types import ArrayLike, Operators, RealLike
-from dbctrl.solvers.binned import largest_counts, most_counts
+from dbctrl.solvers.binned import most_counts
 from dbctrl.solvers.choice import usable_solver
 from dbctrl.solvers.spec import RunSpec
 
@@ -39,7 +39,7 @@ ONE_WAIT = "let one wait last the whole period, or make each part a period of it
 def split_sample(system: System, dt: float) -> str | None:
     """In words, if a homodyne sample spans several waits. A replay shares it among them."""
     waits = sum(isinstance(stage, Evolution) for stage in system.stages(dt))
-    if waits < 2 or len(system.monitored) == len(system.counted):
+    if waits < 2 or not Columns.of(system).diffusive:
         return None
     return (
         f"a period evolves in {waits} separate waits, and a homodyne sample does not say how much "
@@ -111,7 +111,7 @@ def replay(
         warn(f"{trouble}, so the states are approximate and the likelihood is biased; {ONE_WAIT}")
     solver = usable_solver(solver)
     ranges = None if amplitudes is None or is_obeyed else ranges_of(amplitudes)
-    clicks = max(largest_counts(system, records), default=0)
+    clicks = max(Columns.of(system).largest(records), default=0)
     substeps = StepChoice(system, states, span, ranges, solver, clicks).resolve(substeps)
     counts = most_counts(system, records, substeps) if sums_clicks else None
     if counts is not None and states.ndim == 2:

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from dbctrl.detection.kinds import Columns
 from dbctrl.errors import InputError
 from dbctrl.model.measurement import Measurement
 from dbctrl.model.system import System
@@ -97,7 +98,7 @@ def with_stops(system: System, dt: float, shots: Shots) -> tuple[Series, Bool[Te
     applied = idle_amplitudes(system) if shots.amplitudes is None else shots.amplitudes
     applied = applied.to(records).expand(count, periods, -1).clone()
     least = _rows_until_last((records != 0).any(2))
-    if len(system.monitored) > len(system.counted):
+    if Columns.of(system).diffusive:
         lengths = least
     lengths = torch.full_like(least, periods) if lengths is None else lengths
     if shots.lengths is not None:  # a shot's last row may be that of its stop, with no sample

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbctrl.detection.kinds import detections
+from dbctrl.detection.kinds import detections, kind_of
 from dbctrl.errors import InputError, warn
 from dbctrl.loop.stopped import shot_lengths
 from dbctrl.model.convert import as_number
@@ -183,12 +183,13 @@ def calibrated(
         values = stored - offsets
         values /= gains
         values *= dt if dt and currents else 1.0
-    kinds = [kind.kind for kind in detections(system, dt or 1.0)] if system else []
+    kinds = detections(system, dt or 1.0) if system else []
     for place, kind in enumerate(kinds):
-        if kind == "counting" and dt:
-            alone, title = "homodyne" not in kinds, _title(records, place, f"{series.source} ")
+        if kind.has_jumps and dt:
+            alone = not any(other.is_gaussian for other in kinds)
+            title = _title(records, place, f"{series.source} ")
             values[..., place] = _counts(stored[..., place], dt, currents, alone, title)
-        elif kind != "homodyne":
+        elif not kind.is_gaussian:
             values[..., place] = stored[..., place]
     if (np.isfinite(values) != np.isfinite(stored)).any():
         raise InputError(f"gain={gain!r} makes the records infinite; use a gain away from 0")
@@ -279,7 +280,8 @@ def check_records(
         if place >= len(system.monitored):
             continue
         coupling = system.rows[channel := system.monitored[place]]
-        if coupling.counting or coupling.varies or coupling.controls or coupling.displaced:
+        is_steered = coupling.varies or coupling.controls or coupling.displaced
+        if not kind_of(coupling).is_gaussian or is_steered:
             continue  # the tests of a model cover these
         rate = float(system.rates.detach()[..., channel].mean())
         largest_mean = 2 * rate * norm_bound(system.operators[channel])

@@ -22,9 +22,7 @@ _LAGS = 40
 def response_columns(task: Task) -> dict[int, float]:
     """The columns of the record that are shown, each with the size of its impulse."""
     columns = enumerate(detections(task.system, task.period))
-    sizes = [
-        (k, 1.0 if c.kind == "counting" else c.scale) for k, c in columns if c.kind != "discrete"
-    ]
+    sizes = [(k, column.impulse) for k, column in columns if not column.is_index]
     return dict(sizes[:_MOST_CHANNELS])
 
 

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from dbctrl.detection.base import UNLIKELY
 from dbctrl.detection.counting import CountingMap
+from dbctrl.detection.kinds import Columns
 from dbctrl.detection.splitting import Splitting
 from dbctrl.detection.unmonitored import passing_decay
 from dbctrl.errors import warn
@@ -41,17 +42,11 @@ _FORMED = 2**21  # entries of the trajectories' own matrices that are formed at 
 _NEGLIGIBLE = 1e-12  # of a sum over all counts
 
 
-def largest_counts(system: System, records: Tensor) -> list[int]:
-    """For each counted channel."""
-    columns = [system.monitored.index(k) for k in system.counted]
-    return [int(records.detach()[..., column].max()) for column in columns]
-
-
 def most_counts(system: System, records: Tensor, substeps: int) -> tuple[int, ...] | None:
-    """`largest_counts`, if the replay is to sum over click times."""
-    if substeps == 1 or not system.counted:
+    """Of each counted channel, if the replay is to sum over click times."""
+    most, d = Columns.of(system).largest(records), system.dimension
+    if substeps == 1 or not most:
         return None
-    most, d = largest_counts(system, records), system.dimension
     if d <= _MOST_LEVELS and math.prod(n + 1 for n in most) * d**2 <= _MOST_ENTRIES:
         return tuple(most)
     if any(most):

@@ -9,10 +9,11 @@ from dataclasses import replace
 from typing import cast
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from torch import Tensor
 
-from dbctrl.detection.base import UNLIKELY, pick, uniform
+from dbctrl.detection.base import pick, uniform
+from dbctrl.detection.kinds import kind_of
 from dbctrl.errors import InputError
 from dbctrl.model.states import KETS, States
 from dbctrl.model.system import DENSE_LIMIT, System
@@ -77,17 +78,13 @@ def stepped_model(spec: RunSpec) -> Model:
 
 
 class Detectors(Solver):
-    """From the perfect records y′ that a solver draws to those of the `system`'s detectors.
-
-    A homodyne sample is √η y′ + √((1 − η) ∫γ dt) ξ. Each click is kept with the probability η, and
-    dark counts are added.
-    """
+    """From the perfect records that a solver draws to those of the `system`'s detectors."""
 
     def __init__(self, solver: Solver, system: System) -> None:
         super().__init__(model := solver.model)
         self.solver, self.name, self.tape_per_step = solver, solver.name, solver.tape_per_step
         self.saves_states = solver.saves_states
-        self.shown, self.counted = system.monitored, system.counted
+        self.shown, self.kinds = system.monitored, [kind_of(row) for row in system.rows]
         self.efficiencies, self.dark_rates = (
             torch.atleast_2d(values)[:, None].to(model.real)
             for values in (system.efficiencies, system.dark_rates)
@@ -116,38 +113,11 @@ class Detectors(Solver):
         normals = noise.draw(first, periods, len(self.shown), model.spec.solver != "plain")
         columns = []
         for k, normal in zip(self.shown, normals.to(perfect).unbind(2), strict=True):
-            eta = self.efficiencies[..., k]
-            if k in self.counted:
-                darks = self.dark_rates[..., k] * lasting
-                counts, logarithms = _detected(perfect[..., k], eta, darks, normal)
-                columns.append(counts)
-                drawn = cast(Tensor, drawn) + logarithms
-            else:
-                variance = (1 - eta) * rates[..., k] * lasting
-                spread = variance.clamp(min=torch.finfo(model.real).tiny).sqrt() * (variance > 0)
-                columns.append(eta.sqrt() * perfect[..., k] + spread * normal)
+            exposures = (rates[..., k] * lasting, self.dark_rates[..., k] * lasting)
+            samples, logarithms = self.kinds[k].degraded(
+                perfect[..., k], self.efficiencies[..., k], *exposures, normal
+            )
+            columns.append(samples)
+            drawn = drawn if logarithms is None else cast(Tensor, drawn) + logarithms
         signal = torch.cat([*(c[..., None] for c in columns), perfect[..., model.records :]], 2)
         return advance._replace(signal=signal, log_probability=drawn)
-
-
-def _detected(
-    clicks: Float[Tensor, "batch period"], eta: Tensor, darks: Tensor, normals: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A binomial share of the clicks plus Poisson's dark counts, and their log-probability."""
-    most = float(darks.detach().max())
-    clicks, eta, darks = (part.double()[..., None] for part in (clicks.detach(), eta, darks))
-    counts = torch.arange(int(clicks.max() + (most > 0) * (most + 8 * most**0.5 + 8)) + 1).to(eta)
-
-    def power(base: Tensor, exponent: Tensor) -> Tensor:  # its logarithm, which is 0 for 0⁰
-        return exponent * base.clamp(min=1e-300).log()
-
-    lost = (clicks - counts).clamp(min=0)
-    ways = (clicks + 1).lgamma() - (counts + 1).lgamma() - (lost + 1).lgamma()
-    chances = (ways + power(eta, counts) + power(1 - eta, lost)).exp() * (counts <= clicks)
-    if most:
-        false = (power(darks, counts) - darks - (counts + 1).lgamma()).exp()
-        gaps = (counts - counts[:, None]).long()
-        chances = (chances[..., None, :] @ (false[..., gaps.abs()] * (gaps >= 0)))[..., 0, :]
-    chosen = pick(chances.flatten(0, 1), uniform(normals.flatten())).view_as(normals)
-    chance = chances.gather(2, chosen[..., None])[..., 0].clamp(min=UNLIKELY)
-    return chosen.to(normals), chance.log().to(normals)

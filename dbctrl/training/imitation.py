@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from dbctrl.controllers.copies import in_precision
 from dbctrl.controllers.filter.policy import FilterPolicy
 from dbctrl.controllers.policy import Policy
+from dbctrl.detection.kinds import kind_of
 from dbctrl.errors import InputError
 from dbctrl.loop.controller import Controller
 from dbctrl.loop.feedback import low_pass
@@ -129,7 +130,8 @@ class Imitation:
         """A phase comes round after 2π, or π where that only flips a homodyne sample's sign."""
         system, gaps = self.descent.task.system, found - wanted
         is_phase = torch.tensor([places == {"phase"} for places in system.control_places])
-        return torch.where(is_phase, (gaps / 2 if system.counted else gaps).sin(), gaps)
+        periods = (kind_of(system.rows[k]).phase_period for k in system.monitored)
+        return torch.where(is_phase, (gaps * (math.pi / max(periods, default=math.pi))).sin(), gaps)
 
     def _size(self, errors: Float[Tensor, "batch period control"]) -> Float[Tensor, ""]:
         """A Hamiltonian acts through its integral, so errors that soon cancel count for little."""

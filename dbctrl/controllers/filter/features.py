@@ -11,6 +11,7 @@ from dbctrl.controllers.filter.prediction import (
     typical_kraus,
 )
 from dbctrl.controllers.typical import Typical
+from dbctrl.detection.kinds import jumping
 from dbctrl.model.operators import anticommutator, commutator, dagger
 from dbctrl.model.system import System
 
@@ -33,7 +34,7 @@ def relevant_operators(
         measured = torch.cat([measured, 1j * measured])
     steady = typical.hamiltonian.to_dense()[None]
     generators = [control_generators(system, 1.0), steady, system.drives]
-    kraus = torch.cat([jumps[system.counted], *map(typical_kraus, system.operations)])
+    kraus = torch.cat([jumps[jumping(system)], *map(typical_kraus, system.operations)])
     motions, measured, kraus = _unit(torch.cat(generators)), _unit(measured), _unit(kraus)
     scale = float(torch.linalg.matrix_norm(decay)) or 1.0
 

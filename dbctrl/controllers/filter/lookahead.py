@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from dbctrl.controllers.filter.quantum import QuantumFilter
-from dbctrl.detection.kinds import Columns, detections
+from dbctrl.detection.kinds import Columns, detections, kind_of
 from dbctrl.loop.controller import Controller, Memory, Samples
 from dbctrl.loop.plant import Plant
 from dbctrl.model.operators import dagger
@@ -22,9 +22,7 @@ _CHUNK = 2**19  # entries of the states that are tried at once
 
 def outcomes(plant: Plant) -> list[tuple[float, ...]]:
     """The samples that a period may give. A homodyne one is ±1 standard deviation."""
-    choices = {"homodyne": (-1.0, 1.0), "counting": (0.0, 1.0, 2.0)}
-    columns = detections(plant.system, plant.period)
-    each = [choices.get(column.kind) or map(float, range(column.width)) for column in columns]
+    each = [column.likely for column in detections(plant.system, plant.period)]
     return list(itertools.islice(itertools.product(*each), MOST_OUTCOMES + 1))
 
 
@@ -74,7 +72,7 @@ class Lookahead(Controller):
         self.register_buffer("nearby", torch.cat([0 * steps[:1], steps, -steps]))
         self.register_buffer("ends", plant.centres + torch.stack([-plant.limits, plant.limits]))
         self.register_buffer("samples", torch.tensor(samples, dtype=torch.float64))
-        kinds = [column.kind == "homodyne" for column in detections(plant.system, plant.period)]
+        kinds = [column.is_gaussian for column in detections(plant.system, plant.period)]
         self.register_buffer("is_homodyne", torch.tensor(kinds, dtype=torch.bool))
 
     @torch.no_grad()
@@ -126,7 +124,7 @@ class Lookahead(Controller):
         system, middle = self.filter.system, (period + 0.5) * self.filter.plant.period
         rates = amplitudes.new_zeros(len(amplitudes), self.channels)
         for column, channel in enumerate(system.rows[k] for k in system.monitored):
-            if not channel.counting:
+            if kind_of(channel).is_gaussian:
                 control = channel.rate_control
                 rate = (
                     amplitudes[:, system.control_index(control)]

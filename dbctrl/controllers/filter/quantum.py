@@ -20,7 +20,7 @@ from dbctrl.controllers.filter.prediction import (
 )
 from dbctrl.controllers.filter.substeps import needed_substeps
 from dbctrl.controllers.typical import at_time_zero, averaged
-from dbctrl.detection.kinds import Columns
+from dbctrl.detection.kinds import Columns, jumping
 from dbctrl.errors import InputError
 from dbctrl.loop.plant import Plant
 from dbctrl.loop.run import Carry
@@ -123,7 +123,7 @@ class QuantumFilter:
         self.levels, self.ket = system.dimension, start.ndim == 1 and system.keeps_purity
         form = KETS if self.ket else MATRICES
         # Clicks are stepped in any basis, so there the mean steps choose it.
-        chooser = system.transformed(efficiency=0.0) if self.ahead and system.counted else system
+        chooser = system.transformed(efficiency=0.0) if self.ahead and jumping(system) else system
         model = Model.of(RunSpec(system=chooser, period=self.plant.period, form=form))
         frame = torch.eye(self.levels).to(start) if model.basis is None else model.basis
         self.basis = frame if self.space.basis is None else self.space.basis @ frame

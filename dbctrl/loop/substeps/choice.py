@@ -16,6 +16,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from dbctrl.detection.kinds import jumping
 from dbctrl.errors import DbctrlWarning, InputError, warn
 from dbctrl.loop.plant import Span
 from dbctrl.loop.run import Run
@@ -125,7 +126,7 @@ class StepChoice:
     def resolve(self, substeps: Substeps | Obeyed) -> int:
         """The number to use. One that is too coarse is obeyed, with a warning."""
         if isinstance(substeps, Obeyed):
-            if not self.system.counted:
+            if not jumping(self.system):
                 return substeps.substeps
             with torch.no_grad():  # a fit tries rates far beyond any that its records allow
                 crowding = step_size.crowding(self._motion(), _REACH * self.most_clicks)

@@ -31,7 +31,7 @@ def difference(motion: Motion, coarse: np.ndarray, fine: np.ndarray) -> float:
         if index < len(channels):
             peak, end = _relative(gaps[:, 1, 1], sizes[:, 1, 1], FAINT * norm(operator) ** 2)
             # It moves twice as fast as ⟨C⟩, but it is what a counter records.
-            worst = max(worst, peak if channels[index].counted else peak / 2, end)
+            worst = max(worst, peak if channels[index].kind.has_jumps else peak / 2, end)
     for margin, width in motion.margins:
         before, after = (gram([margin], states, kets)[..., 0, 1] for states in (coarse, fine))
         gaps, sizes = _excess(before - after), abs(after.mean(1))

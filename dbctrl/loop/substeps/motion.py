@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
+from dbctrl.detection.base import Detection
+from dbctrl.detection.kinds import kind_of
 from dbctrl.detection.unmonitored import SERIES_LEVELS, ExactDecay
 from dbctrl.loop.plant import Span
 from dbctrl.loop.substeps.pulses import NODES, Pulses, find_pulses
@@ -36,7 +38,7 @@ class Coupling(NamedTuple):
     detected: float  # ηγ
     undetected: float  # (1 − η)γ
     shift: float  # the size of its displacement
-    counted: bool
+    kind: type[Detection]
 
 
 def matrices(stack: Tensor) -> list[Matrix]:
@@ -195,7 +197,7 @@ class Motion:
                 rates = np.array([self._amplitude(row.rate_control) / len(row.phasors)])
             shift = math.hypot(*map(self._amplitude, row.displacement))
             shares = (float((rates * share).max()) for share in (etas, 1 - etas))
-            couplings.append(Coupling(operator, next(shares), next(shares), shift, row.counting))
+            couplings.append(Coupling(operator, next(shares), next(shares), shift, kind_of(row)))
         return couplings
 
     @functools.cached_property
@@ -226,7 +228,7 @@ class Motion:
     @functools.cached_property
     def exact(self) -> list[int]:
         """The channels whose map is exact at any step."""
-        if any(c.counted for c in self.couplings):  # as a `Model` finds, which is slow to build
+        if not all(c.kind.is_gaussian for c in self.couplings):  # a `Model` is slow to build
             return []
         return self._model.order[: self._model.exact]
 

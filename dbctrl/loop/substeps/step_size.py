@@ -105,7 +105,7 @@ def sampling_error(motion: Motion) -> Term:
     within its period. With s substeps, 1/s² of that loss is left out. A cost that grows as
     1 − η + `_UNAVOIDABLE` is then too low, and most so for a perfect detector.
     """
-    homodyne = [c for c in motion.couplings if c.detected and not c.counted]
+    homodyne = [c for c in motion.couplings if c.detected and c.kind.is_gaussian]
     efficiency = max((c.detected / (c.detected + c.undetected) for c in homodyne), default=0.0)
     hidden = (motion.span.period * motion.frequency) ** 2 / 12
     error = hidden * efficiency / (1 - efficiency + _UNAVOIDABLE)
@@ -129,7 +129,8 @@ def midpoint_rule_errors(motion: Motion) -> list[Term]:
 def crowding(motion: Motion, most_clicks: float = math.inf) -> Term:
     """The substeps that keep the clicks of a step within what floating point can weigh."""
     dark = float(to_numpy(motion.system.dark_rates).max(initial=0.0))
-    rates = (c.detected * (norm(c.operator) + c.shift) ** 2 for c in motion.couplings if c.counted)
+    counters = [c for c in motion.couplings if c.kind.has_jumps]
+    rates = (c.detected * (norm(c.operator) + c.shift) ** 2 for c in counters)
     clicks = min(motion.span.period * (max(rates, default=0.0) + dark), most_clicks)
     return Term(TOLERANCE * min(clicks / _MOST_CLICKS, 1e15) ** 4, 4, _CLICKS)
 
@@ -184,7 +185,7 @@ def local_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[
     weights = np.diff(np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]]))
     monitored = [c for c in motion.couplings if c.detected]
     moments = [_Moments.of(c, states, occupied.mean(0)) for c in monitored]
-    homodyne = [(c, m) for c, m in zip(monitored, moments, strict=True) if not c.counted]
+    homodyne = [(c, m) for c, m in zip(monitored, moments, strict=True) if c.kind.is_gaussian]
     terms = [Term((h * _frequency(motion, occupied)) ** 2 / 24, 2, _HAMILTONIAN)]
     if not any(c.undetected for c in motion.couplings):  # else halving the step shows it
         terms.append(Term((h * _damping(motion, occupied)) ** 2 / 6, 2, RATES))
@@ -198,7 +199,7 @@ def local_errors(motion: Motion, times: np.ndarray, states: np.ndarray) -> list[
     if moments:
         # A counter's map has any number of clicks, unless a local oscillator makes them its drive.
         jumps = sum(
-            m.change / 6**0.5 if c.counted and not c.shift else m.jumps * m.disturbance()
+            m.change / 6**0.5 if c.kind.has_jumps and not c.shift else m.jumps * m.disturbance()
             for c, m in zip(monitored, moments, strict=True)
         )
         terms.append(Term(h**2 * np.square(jumps).mean(1).max() / 2, 2, RATES))
@@ -237,7 +238,7 @@ class _Moments(NamedTuple):
         if norm(c - c.conj().T) <= 1e-10 * norm(c) and not coupling.shift:
             jumps = variance  # its map is exact, or as good as it is for C without its offset
         change = np.zeros_like(jumps)
-        if coupling.counted:
+        if coupling.kind.has_jumps:
             whole = root * coupling.operator
             sizes = gram([whole, (c.conj().T @ c - c @ c.conj().T) @ whole], states, kets)
             clicks, changed = (sizes[..., k, k].real.mean(1, keepdims=True) for k in (1, 2))
@@ -340,7 +341,7 @@ def _frequency(motion: Motion, occupied: np.ndarray) -> float:
             c = shifted(coupling.operator, -levels @ coupling.operator.diagonal())
             first, size = hamiltonian @ c - c @ hamiltonian, inner(c, c)
             # With no local oscillator, the phase at which all of C rotates plays no part.
-            is_blind = not coupling.detected or (coupling.counted and not coupling.shift)
+            is_blind = not coupling.detected or (coupling.kind.has_jumps and not coupling.shift)
             own = inner(c, first) / size if size and is_blind else 0.0
             first = first - own * c
             second = hamiltonian @ first - first @ hamiltonian - own * first

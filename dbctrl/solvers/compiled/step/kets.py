@@ -55,7 +55,7 @@ def work_packs(problem: Any, generators: int, backward: bool) -> int:
     d, entries = problem.dimension, problem.bounds[2 * HAMILTONIAN + 2]
     complex_packs = _BACKWARD_KETS * d + entries + problem.slots if backward else _FORWARD_KETS * d
     others, sums = (problem.bounds[2 * k + 1] - problem.bounds[2 * k] for k in (OTHER_PART, MERGED))
-    weights = generators + (others if sums else 0)
+    weights = generators + (2 * others if sums else 0)
     return int(2 * complex_packs + measurement.scratch_packs(problem, weights))
 
 
@@ -227,6 +227,9 @@ def _backward_block(
     g, psi, spare = work + STATE * d, work + PSI * d, work + SPARE * d
     grad_x, x_entries = work + _BACKWARD_KETS * d, whole_table(problem, HAMILTONIAN)
     grads = measurement.constants_at(as_real(grad_x + len(x_entries)), records)
+    sums = table(problem, MERGED)
+    if len(sums):
+        x_entries = table(problem, OTHER_PART)
     scratch = measurement.scratch_at(grads.gains + 2 * problem.slots, records, d)
     constants = measurement.block_constants(problem.constants, block, records)
     operators, kraus = table(problem, OPERATORS), table(problem, KRAUS)
@@ -320,7 +323,10 @@ def _backward_block(
             exponentiate(g, 1j, hamiltonian, how, spare, d)
         if needs_x and step % slot_steps == 0:
             grad_slot = block_packs(gradients.coefficients, block) + slot
-            measurement.angles_backward(grad_slot, grad_x, 0, x_entries, problem.step)
+            if len(sums):
+                vectors.merged_backward(grad_slot, grad_x, sums, problem.step)
+            else:
+                measurement.angles_backward(grad_slot, grad_x, 0, x_entries, problem.step)
             if learns_hamiltonian:
                 measurement.learn_terms(grads.values, x_entries, scratch.angles, grad_x, 0)
     change_basis(g, problem.frames, INTO, spare, d)

@@ -158,21 +158,17 @@ def _add_clicks(packer: _Packer, maps: list[CountingMap], ket: bool) -> Clicks:
 
 
 def _merge_terms(packer: _Packer, first: int, d: int) -> None:
-    """Where many terms share their places, each place's real and imaginary part becomes a term.
+    """Where many terms share their places, each place is summed once for all products of a slot.
 
-    Their weights, from number `first` on, are then summed once for all the products of a slot.
+    The sums follow the weights of H's terms, from number `first` on.
     """
-    used = packer.used(tables.OTHER_PART)
-    parts = np.stack([used["value"].real, used["value"].imag], 1)
-    source, is_imaginary = parts.nonzero()
-    keys = 2 * (used["row"][source].astype(int) * d + used["column"][source]) + is_imaginary
-    keys, slots = np.unique(keys, return_inverse=True)
-    if 2 * len(keys) >= len(used):
+    sums = packer.used(tables.OTHER_PART).copy()
+    keys, sums["slot"] = np.unique(sums["row"].astype(int) * d + sums["column"], False, True)
+    if 2 * len(keys) > len(sums):
         return
-    sums, merged = used[source], np.zeros(len(keys), used.dtype)
-    sums["value"], sums["slot"] = parts[source, is_imaginary], first + slots
-    merged["row"], merged["column"] = np.divmod(keys // 2, d)
-    merged["term"], merged["value"] = first + np.arange(len(keys)), np.where(keys % 2, 1j, 1)
+    merged = np.zeros(len(keys), sums.dtype)
+    merged["row"], merged["column"] = np.divmod(keys, d)
+    merged["term"], merged["slot"] = first + 2 * np.arange(len(keys)), tables.SUMMED
     for which, table in ((tables.MERGED, sums), (tables.OTHER_PART, merged)):
         packer.tables[which], packer.nonzero[which] = table, len(table)
 
@@ -182,7 +178,8 @@ def _add_propagators(packer: _Packer, model: Model, tolerance: float) -> None:
     used, d = packer.used(tables.HAMILTONIAN), model.dimension
     real = (used["term"] == 0) & (used["value"].imag == 0)
     packer.split(tables.HAMILTONIAN, real, tables.REAL_PART, tables.OTHER_PART)
-    _merge_terms(packer, 1 + len(model.generators), d)
+    if not needs_gradient(model.hamiltonian, model.generators):
+        _merge_terms(packer, 1 + len(model.generators), d)
     if len(model.generators) or not len(used) or d > _LARGEST_FORMED:
         return
     norm = norm_bound(model.hamiltonian[0]) * model.step

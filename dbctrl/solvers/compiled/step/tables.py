@@ -20,7 +20,7 @@ from dbctrl.solvers.compiled.simd.packs import intrinsic
     NOTHING,
     REAL_PART,  # the real entries of H₀, which are the cheapest to apply
     OTHER_PART,  # the rest of HAMILTONIAN
-    MERGED,  # how the weights of OTHER_PART follow from those of H's terms, if these overlap
+    MERGED,  # if H's terms overlap: what each adds to the entry `slot` of OTHER_PART
     DECAY,  # each C†C, if E is not part of KRAUS
     HALF_STEP,  # U, if it is constant and cheaper than its series
     WHOLE_STEP,  # and U²
@@ -28,6 +28,7 @@ from dbctrl.solvers.compiled.simd.packs import intrinsic
     DEPHASING,  # a map on ρ; see `superoperators`
     UNMONITORED,  # another, to which the dense jump operators add
 ) = TABLES = range(15)
+SUMMED = 2**32 - 1  # the slot of a merged entry, whose value is a complex pack among the weights
 
 
 def entry_dtype(real: Any) -> np.dtype:

@@ -5,11 +5,18 @@ from typing import Any
 
 from dbctrl.solvers.compiled.networks.gru import add_product
 from dbctrl.solvers.compiled.simd.arithmetic import conj, dot, fma, lane_max, larger, size, times_i
-from dbctrl.solvers.compiled.simd.compilation import inner
+from dbctrl.solvers.compiled.simd.compilation import inlined, inner
 from dbctrl.solvers.compiled.simd.layout import clear, copy
-from dbctrl.solvers.compiled.simd.packs import zero
+from dbctrl.solvers.compiled.simd.packs import as_complex, zero
 from dbctrl.solvers.compiled.step.measurement import series_degree
-from dbctrl.solvers.compiled.step.tables import HAMILTONIAN, MERGED, OTHER_PART, table
+from dbctrl.solvers.compiled.step.tables import (
+    HAMILTONIAN,
+    MERGED,
+    OTHER_PART,
+    REAL_PART,
+    SUMMED,
+    table,
+)
 
 _SMALL = 1.0  # the largest norm of an exponent for one series; more is cut into equal pieces
 _MOST_PIECES = 2**16
@@ -18,11 +25,26 @@ Plan = tuple[int, int, float]  # the pieces of an exponential, each one's degree
 Terms = tuple[Any, Any, Any]  # real entries of term 0, other entries, and the terms' weights
 
 
+@inlined
+def _add_merged_row(total: Any, i: int, places: Any, at: int, weights: Any, x: Any) -> Any:
+    """`total` plus row i of a merged operator times x, and the first entry of the next row."""
+    values, more = as_complex(weights + places[0].term), zero(x)
+    while at + 1 < len(places) and places[at + 1].row == i:
+        total = fma(values[at], x[places[at].column], total)
+        more = fma(values[at + 1], x[places[at + 1].column], more)
+        at += 2
+    if at < len(places) and places[at].row == i:
+        total = fma(values[at], x[places[at].column], total)
+        at += 1
+    return total + more, at
+
+
 @inner
 def apply(out: Any, base: Any, factor: complex, terms: Terms, x: Any, d: int) -> None:
     """out = base + factor × Σ weights[term] operator[term] x. `out` may be `base`, but not x."""
     reals, others, weights = terms
     at_real, at_other = 0, 0
+    is_merged = len(others) > 0 and others[0].slot == SUMMED
     for i in range(d):
         total = more = zero(x)  # two sums, which do not wait for each other
         while at_real + 3 < len(reals) and reals[at_real + 3].row == i:
@@ -35,6 +57,8 @@ def apply(out: Any, base: Any, factor: complex, terms: Terms, x: Any, d: int) ->
             total = fma(x[item.column], item.value.real, total)
             at_real += 1
         total = (total + more) * weights[0]
+        if is_merged:
+            total, at_other = _add_merged_row(total, i, others, at_other, weights, x)
         while at_other < len(others) and others[at_other].row == i:
             item = others[at_other]
             total = fma(weights[item.term], item.value * x[item.column], total)
@@ -130,7 +154,10 @@ def norm_bound(entries: Any, weights: Any) -> float:
         item = entries[index]
         if item.row != row:
             total, row = zero(weights), int(item.row)
-        total += size(weights[item.term] * item.value)
+        if item.slot == SUMMED:
+            total += size(as_complex(weights + item.term)[0])
+        else:
+            total += size(weights[item.term] * item.value)
         top = larger(top, total)
     return float(lane_max(top))
 
@@ -138,13 +165,27 @@ def norm_bound(entries: Any, weights: Any) -> float:
 @inner
 def prepare(problem: Any, weights: Any, generators: int) -> tuple[Plan, Plan]:
     """For new weights of H's terms: the merged ones that follow them, and the plans of U and U²."""
-    sums = table(problem, MERGED)
-    clear(weights + (1 + generators), len(table(problem, OTHER_PART)) if len(sums) else 0)
+    sums, places = table(problem, MERGED), table(problem, OTHER_PART)
+    if len(sums):
+        values = as_complex(weights + (1 + generators))
+        clear(values, len(places))
+        for index in range(len(sums)):
+            item = sums[index]
+            values[item.slot] = fma(weights[item.term], item.value, values[item.slot])
+        norm = norm_bound(table(problem, REAL_PART), weights) + norm_bound(places, weights)
+    else:
+        norm = norm_bound(table(problem, HAMILTONIAN), weights)
+    return plan(norm, 1.0, problem.tolerance), plan(norm, 2.0, problem.tolerance)
+
+
+@inner
+def merged_backward(grad_coefficients: Any, grad_places: Any, sums: Any, step: float) -> None:
+    """Share out the gradient of each merged entry of X among the generators that add to it."""
     for index in range(len(sums)):
         item = sums[index]
-        weights[item.slot] = fma(weights[item.term], item.value.real, weights[item.slot])
-    norm = norm_bound(table(problem, HAMILTONIAN), weights)
-    return plan(norm, 1.0, problem.tolerance), plan(norm, 2.0, problem.tolerance)
+        if item.term:
+            at, value = item.term - 1, item.value * (step / 2)
+            grad_coefficients[at] = dot(grad_places[item.slot], value, grad_coefficients[at])
 
 
 @inner
