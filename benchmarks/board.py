@@ -9,7 +9,7 @@ import numpy as np
 import onnxruntime
 
 import dbctrl
-from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.c.export import export_c
 
 POLICIES = ("fock_small", "bit_flip_small", "dicke_small", "qubit_prep", "bell_steer")
 FLAGS = ("-std=c99", "-O2")

@@ -8,23 +8,17 @@ call finds it. Delete a folder to run its job again.
 
 import argparse
 import functools
-import json
-import os
-import resource
-import subprocess
-import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import dbctrl
+from benchmarks import devices
+from benchmarks.jobs import CONTEST, contest, job, minutes, results_of
 from benchmarks.pages import DOCS, Rows, markdown, place
 from dbctrl.atomic import write_atomically
-from dbctrl.evaluation.verdict import best_baseline, best_outcome, judged
 from dbctrl.resources import conf_folder
 from dbctrl.tasks.goals.base import figure_text
 
-RUNS = Path("runs", "results")
 _SEEDS = ("", " seed=1", " seed=2")
 _LABORATORY = [
     *(task + seed for task in ("reset", "binomial", "ramsey", "tracking") for seed in _SEEDS),
@@ -38,33 +32,6 @@ _PICTURES = {
     **dict.fromkeys(("tracking", "magnetometer"), "posterior"),
     **{"reset": "times", "binomial": "lifetimes", "gkp": "wigner", "ramsey": "shots"},
 }
-_AGAINST = {"wins": "loses", "loses": "wins"}  # a baseline's outcome, as the policy sees it
-CONTEST = ["figure", "learned", "best baseline", "against it"]
-
-
-def job(settings: str, parent: Path = RUNS) -> Path:
-    """The folder of `dbctrl train +task=SETTINGS`, which holds its processor time too."""
-    folder = parent / Path(settings).name.replace(" ", "_").replace("=", "_")
-    if not (folder / "seconds").exists():
-        line = [sys.executable, "-m", "dbctrl", "train", *f"+task={settings}".split()]
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        line.append(f"hydra.run.dir={folder}")
-        subprocess.run(line, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, stdout=2)
-        after = resource.getrusage(resource.RUSAGE_CHILDREN)
-        (folder / "seconds").write_text(f"{sum(after[:2]) - sum(before[:2]):.0f}")
-    return folder
-
-
-def results_of(folder: Path) -> Any:
-    return json.loads((folder / "results.json").read_text("utf-8"))
-
-
-def contest(results: Any) -> list[str]:
-    """The cells under `CONTEST`."""
-    rows, figure = results["controllers"], judged(results["task"])[0]
-    best, outcome = best_baseline(rows, figure) or "none", best_outcome(rows, figure)
-    rival = f"`{best}`, {figure_text(rows[best], figure)}"
-    return [figure, figure_text(rows["learned"], figure), rival, _AGAINST.get(outcome, outcome)]
 
 
 def _again(folder: Path, figure: str) -> str:
@@ -86,8 +53,7 @@ def _jobs(jobs: list[str], again: bool = False) -> Rows:
         cells, learned = contest(results), results["controllers"]["learned"]
         cells.append(_again(folder, cells[0]) if again else "")
         cells.append(figure_text(learned, "gain") if "gain" in learned else "")
-        minutes = f"{int((folder / 'seconds').read_text()) / 60:.1f}"
-        rows.append([f"`{settings}`", results["policy"]["kind"], *cells, minutes])
+        rows.append([f"`{settings}`", results["policy"]["kind"], *cells, minutes(folder)])
     return rows
 
 
@@ -114,6 +80,7 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
     "laboratory": functools.partial(_jobs, _LABORATORY, again=True),
     "homodyne": functools.partial(_jobs, _HOMODYNE),
     "detection": functools.partial(_jobs, _DETECTION),
+    "devices": devices.table,
 }
 
 

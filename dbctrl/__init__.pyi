@@ -2,7 +2,7 @@
 from . import geometry as geometry
 from .controllers.laws import LinearLaw as LinearLaw
 from .controllers.laws import state_agnostic as state_agnostic
-from .deploy.c_export import export_c as export_c
+from .deploy.c.export import export_c as export_c
 from .deploy.distillation import distil as distil
 from .deploy.onnx_step import export_policy as export_policy
 from .deploy.twin import IntegerPolicy as IntegerPolicy

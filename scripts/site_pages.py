@@ -25,6 +25,19 @@ REFERENCE = {
     "geometry": ("Geometry", {"geometry"}),
     "simulation": ("Systems and simulation", set()),
 }
+# The public members of those classes that also have some for dbctrl's own use.
+MEMBERS = {
+    "System": "hamiltonian drives hamiltonian_at controls control_names operators rates "
+    "efficiencies monitored record_width keeps_purity transformed",
+    "Channel": "displacement controls transformed",
+    "Measurement": "kraus",
+    "Task": "rollout costs histories substeps floor cost_operator prefers_kets path",
+    "Detector": "whiten store",
+    "Fit": "table save replay",
+    "ModelCheck": "verdict table",
+    "Explanation": "elasticities errors removed table plot",
+    **dict.fromkeys(("Control", "Gate", "Wait", "LinearLaw", "PolicyModule"), ""),
+}
 _CODE_OR_LINK = re.compile(r"^```.*?^```|`[^`\n]*`|\]\(([^):\s#]+)(#[^)]*)?\)", re.M | re.S)
 
 
@@ -63,8 +76,14 @@ def _reference() -> Iterator[tuple[str, str]]:
     for page, (title, folders) in REFERENCE.items():
         own = [name for folder, name in names if folder in folders or not folders]
         names = [entry for entry in names if entry[1] not in own]
-        entries = "".join(f"::: dbctrl.{name}\n\n" for name in sorted(own, key=str.lower))
+        entries = "".join(map(_entry, sorted(own, key=str.lower)))
         yield f"reference/{page}.md", f"# {title}\n\n{entries}"
+
+
+def _entry(name: str) -> str:
+    if name not in MEMBERS:
+        return f"::: dbctrl.{name}\n\n"
+    return f"::: dbctrl.{name}\n    options:\n      members: {MEMBERS[name].split()}\n\n"
 
 
 def _place(source: Path) -> str:

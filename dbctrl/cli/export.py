@@ -10,7 +10,7 @@ from dbctrl.formatting import aligned, printable
 from dbctrl.locks import reserved_files
 
 if TYPE_CHECKING:
-    from dbctrl.deploy.c_export import ExportedC
+    from dbctrl.deploy.c.export import ExportedC
     from dbctrl.tasks.task import Task
 
 _NOT_ONNX = (".h", ".cc", ".cpp", ".hpp", ".v", ".sv", ".vhd", ".vhdl")
@@ -106,7 +106,7 @@ def _export_onnx(arguments: argparse.Namespace, out: Path) -> None:
 
 
 def _export_c(arguments: argparse.Namespace, out: Path) -> None:
-    from dbctrl.deploy.c_export import PREFIX, as_prefix, planned_files, reserved, write_c
+    from dbctrl.deploy.c.export import PREFIX, as_prefix, planned_files, reserved, write_c
     from dbctrl.deploy.fpga import require_da4ml
     from dbctrl.deploy.integers import as_word_length
     from dbctrl.deploy.word_training import train_integers

@@ -115,7 +115,7 @@ def _round(
 
 def _exported(controller: Any, out: Path, arguments: argparse.Namespace) -> Any:
     """The controller as it was written. One that the format cannot hold teaches a network."""
-    from dbctrl.deploy.c_export import export_c
+    from dbctrl.deploy.c.export import export_c
     from dbctrl.deploy.distillation import distil
     from dbctrl.deploy.onnx_step import export_policy
 

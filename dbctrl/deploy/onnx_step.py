@@ -22,7 +22,7 @@ from dbctrl.controllers.copies import in_precision, traceable
 from dbctrl.controllers.laws import LinearLaw
 from dbctrl.controllers.packed import Packing
 from dbctrl.controllers.policy import Policy
-from dbctrl.deploy.c_export import PREFIX, export_c
+from dbctrl.deploy.c.export import PREFIX, export_c
 from dbctrl.deploy.graph import LARGEST_INPUT
 from dbctrl.deploy.input_stage import input_gain, is_altered, sample_scale
 from dbctrl.deploy.twin import Source

@@ -97,4 +97,4 @@ def _counted(
         warn(f"{path} is shorter than one period of {dt:g} s; convert its seconds with time_scale=")
     counts = [np.bincount((bins[name] - first).astype(int), minlength=periods) for name in names]
     values, begins = np.stack(counts, -1)[None].astype(np.float64), np.array([float(first)])
-    return Series(values, tuple(names), str(path), dt, "s", begins=begins, counted=True)
+    return Series(values, tuple(names), str(path), dt, "s", begins=begins, are_counts=True)

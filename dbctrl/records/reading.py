@@ -177,7 +177,7 @@ def calibrated(
         raise InputError(f"{series.source} has no times to turn currents into increments; pass dt=")
     count = stored.shape[2]
     gains, offsets = _per_channel(gain, "gain", count), _per_channel(offset, "offset", count)
-    if series.counted:
+    if series.are_counts:
         return records
     with np.errstate(all="ignore"):
         values = stored - offsets

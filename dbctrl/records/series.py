@@ -68,7 +68,7 @@ class Series:
         shots: the labels of the trajectories.
         begins: the time of each trajectory's first sample, or of all, in periods.
         chosen: the options, "channels" and "amplitudes", by which the user has set an order.
-        counted: whether the values are counts of time tags, to which no calibration applies.
+        are_counts: whether the values are counts of time tags, to which no calibration applies.
     """
 
     values: Array
@@ -81,7 +81,7 @@ class Series:
     shots: tuple[str, ...] = ()
     begins: Array | None = None
     chosen: tuple[str, ...] = ()
-    counted: bool = False
+    are_counts: bool = False
 
 
 def find_named(wanted: str | int, names: Sequence[str], source: str) -> int:

@@ -78,6 +78,9 @@ class Work:
             device = 0.0016 * d**2 + substeps * 0.008 * d
         prediction = 0.004 * task.delay_periods * d**2
         controller = 2.3 + 3.5 * mixed + prediction if kind == "filter" else 2.0
+        if self.is_pure and d > FEW_LEVELS and self.is_compiled and not self.are_drawn:
+            device = substeps * (0.03 * d + 0.0006 * d**2)  # the terms of H are summed once
+            controller = controller if task.delay else min(controller, 0.05 * d**2)
         each, calls = device + controller, 0.0  # of a trajectory, and of Python
         if not self.is_compiled:
             copies = 2.5 if kind == "filter" else 1  # a filter runs the same step

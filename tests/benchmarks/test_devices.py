@@ -3,7 +3,8 @@ import torch
 import yaml
 
 import dbctrl
-from benchmarks.devices import FAMILIES, device, family
+from benchmarks.devices import FAMILIES, HELD, JOBS, device, family
+from benchmarks.optimum import applies, optimum
 from dbctrl.training.plan import lineup, planned
 
 
@@ -13,8 +14,8 @@ def task_of(spec, folder):
 
 
 def test_the_draws_cover_the_stated_ranges_and_suggest_no_training():
-    specs = [device(number) for number in range(300)]
-    assert specs[:5] == [device(number) for number in range(5)]
+    specs = [device(number) for number in range(450) if family(number) in HELD]
+    assert specs[:3] == [device(number) for number in range(3)]
     assert {family(number) for number in range(100, 112)} == set(FAMILIES)
     assert {spec["delay"] for spec in specs} == {f"{n}*period" for n in range(21)}
     efficiencies = [spec["efficiency"] for spec in specs]
@@ -23,7 +24,7 @@ def test_the_draws_cover_the_stated_ranges_and_suggest_no_training():
     assert not any("training" in spec for spec in specs)
 
 
-@pytest.mark.parametrize("number", range(len(FAMILIES)))
+@pytest.mark.parametrize("number", [FAMILIES.index(name) for name in HELD])
 def test_a_device_and_its_plan_are_the_same_in_seconds_and_microseconds(number, tmp_path):
     slow, fast = (task_of(device(number, unit), tmp_path) for unit in ("us", "s"))
     assert fast.period == pytest.approx(slow.period * 1e-6)
@@ -36,3 +37,18 @@ def test_a_device_and_its_plan_are_the_same_in_seconds_and_microseconds(number, 
     ours, theirs = (vars(planned(task, lineup(task)[0], {})) for task in (slow, fast))
     assert (ours["horizon"] or 0) * 1e-6 == pytest.approx(theirs["horizon"] or 0)
     assert ours | {"horizon": 0} == theirs | {"horizon": 0}
+
+
+@pytest.mark.parametrize("number", [FAMILIES.index(name) for name in JOBS])
+def test_a_drawn_job_loads_and_differs_from_the_next_of_its_family(number, tmp_path):
+    assert task_of(device(number), tmp_path).system.record_width
+    assert device(number) | {"name": ""} != device(number + len(FAMILIES)) | {"name": ""}
+
+
+@pytest.mark.slow
+def test_the_optimum_of_a_tilted_qubit_is_that_found_on_a_grid_of_the_bloch_disc():
+    readout = {"operator": "Z", "rate": 1, "efficiency": 0.4}
+    qubit = {"channels": [readout], "T1": 5, "controls": ["Y/2"], "start": "|0>", "limit": 10}
+    qubit |= {"target": "cos(1.1)*|0> + sin(1.1)*|1>", "period": 0.05, "duration": 16}
+    assert applies(task := dbctrl.load_task(qubit))
+    assert optimum(task) == pytest.approx((0.2145, 0.2145), rel=0.01)

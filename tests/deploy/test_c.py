@@ -8,7 +8,7 @@ import torch
 import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.controllers.policies import POLICIES
-from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.c.export import export_c
 from dbctrl.loop.whitening import with_detector
 from support.boards import (
     SMALL,

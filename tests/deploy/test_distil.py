@@ -6,7 +6,7 @@ import torch
 import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.controllers.policies import POLICIES
-from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.c.export import export_c
 from dbctrl.deploy.distillation import distil
 from dbctrl.training.descent import Descent
 from dbctrl.training.imitation import Imitation

@@ -8,7 +8,7 @@ import torch
 import dbctrl
 from dbctrl.cli.main import main
 from dbctrl.deploy import fpga
-from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.c.export import export_c
 from dbctrl.deploy.twin import IntegerPolicy
 from support.boards import every_kind_task, lively
 from support.small_tasks import decay_task

@@ -7,7 +7,7 @@ import torch
 
 import dbctrl
 from dbctrl.cli.main import main
-from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.c.export import export_c
 from dbctrl.deploy.integers import _interpolated, function_table
 from dbctrl.deploy.twin import IntegerPolicy
 from dbctrl.deploy.word_training import train_integers

@@ -7,7 +7,7 @@ import torch
 
 import dbctrl
 from dbctrl import InputError, load_task, make_policy
-from dbctrl.deploy.c_export import export_c
+from dbctrl.deploy.c.export import export_c
 from dbctrl.evaluation.baselines import Baselines
 from dbctrl.training import plan
 from dbctrl.training.settings import EvaluationSettings

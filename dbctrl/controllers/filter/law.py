@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import linear
 
-from dbctrl.solvers.compiled.networks.filter_law import WIDEST
+from dbctrl.solvers.compiled.networks.filter.steering import WIDEST
 
 TUNING = ("gain", "caution", "nudge", "push", "threshold", "record_gain")
 NO_RULE = (0.0, 1.0, 0.0, 0.0, 1.0, 0.0)

@@ -20,9 +20,9 @@ from dbctrl.detection.kinds import detections
 from dbctrl.loop.run import Carry
 from dbctrl.solvers.base import Advance, Block, Solver
 from dbctrl.solvers.compiled.kernel import PeriodKernel
-from dbctrl.solvers.compiled.networks import filter_prediction
-from dbctrl.solvers.compiled.networks.filter_calls import LawKernel
-from dbctrl.solvers.compiled.networks.filter_law import Span
+from dbctrl.solvers.compiled.networks.filter import prediction
+from dbctrl.solvers.compiled.networks.filter.calls import LawKernel
+from dbctrl.solvers.compiled.networks.filter.steering import Span
 from dbctrl.solvers.compiled.simd import threads
 from dbctrl.solvers.compiled.simd.tensors import (
     batch_first,
@@ -68,7 +68,7 @@ class _MeanSteps:
         self, period: int, source: np.ndarray, target: np.ndarray, *applied: np.ndarray
     ) -> None:
         """`applied` are the amplitudes, and in the backward pass their gradients too."""
-        filter_prediction.to_rows(self.steps.rows, source, self.work)
+        prediction.to_rows(self.steps.rows, source, self.work)
         if count := min(self.delay, self.elapsed + period):
             stop, end = (period + 1) * self.delay, period + 1 + self.delay
             self.steps.first = self.elapsed + period - stop
@@ -79,7 +79,7 @@ class _MeanSteps:
                 self.steps.backward(rows, given[0], self.no_values, given[1], *arrays)
             else:
                 self.steps.forward(rows, given[0], *arrays)
-        filter_prediction.from_rows(target, self.steps.rows, self.work)
+        prediction.from_rows(target, self.steps.rows, self.work)
 
 
 class _Block(NamedTuple):

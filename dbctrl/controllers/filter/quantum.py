@@ -34,9 +34,9 @@ from dbctrl.model.system import DENSE_LIMIT
 from dbctrl.model.timing import Evolution
 from dbctrl.solvers.base import Advance, Model
 from dbctrl.solvers.choice import usable_solver
-from dbctrl.solvers.compiled.networks.filter_calls import fused_steering, pack_window
-from dbctrl.solvers.compiled.networks.filter_law import Span
-from dbctrl.solvers.compiled.networks.filter_prediction import Window
+from dbctrl.solvers.compiled.networks.filter.calls import fused_steering, pack_window
+from dbctrl.solvers.compiled.networks.filter.prediction import Window
+from dbctrl.solvers.compiled.networks.filter.steering import Span
 from dbctrl.solvers.spec import RunSpec
 
 _CPU = torch.device("cpu")

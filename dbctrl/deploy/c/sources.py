@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dbctrl import __version__
-from dbctrl.deploy.c_statements import (
+from dbctrl.deploy.c.statements import (
     FloatStatements,
     IntegerStatements,
     array,
@@ -47,7 +47,7 @@ def comment(text: str) -> str:
 @functools.cache
 def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("dbctrl.deploy"),
+        loader=jinja2.PackageLoader("dbctrl.deploy.c"),
         trim_blocks=True,
         keep_trailing_newline=True,
         undefined=jinja2.StrictUndefined,

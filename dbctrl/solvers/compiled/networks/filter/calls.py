@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbctrl.solvers.compiled.networks import filter_law, filter_prediction
-from dbctrl.solvers.compiled.networks.filter_law import Law, Signals, Span
-from dbctrl.solvers.compiled.networks.filter_prediction import Frames, Window
+from dbctrl.solvers.compiled.networks.filter import prediction, steering
+from dbctrl.solvers.compiled.networks.filter.prediction import Frames, Window
+from dbctrl.solvers.compiled.networks.filter.steering import Law, Signals, Span
 from dbctrl.solvers.compiled.simd.tensors import (
     array,
     batch_first,
@@ -79,7 +79,7 @@ class LawKernel:
         self.size, self.controls = len(self.law.hidden_bias), self.law.scales.shape[1]
         d, inputs, blocks = window.patterns.shape[1], len(self.law.input_scale), batch // self.lanes
         self.entries, kept = d * d, periods if taping else 1
-        packs = filter_law.tape_packs(self.size, inputs, self.controls, d)
+        packs = steering.tape_packs(self.size, inputs, self.controls, d)
         self.tape = empty(self.real, blocks, kept, packs * self.lanes)
         matrix, delayed = self.entries * self.lanes, window.delay > 0
         frames = (window.delay + kept + 1) * window.slots + 1
@@ -91,7 +91,7 @@ class LawKernel:
             kept,
         )
         terms = 1 + window.drives.shape[1] + self.controls
-        packs = 2 * (inputs + 1) + self.entries + filter_prediction.work_packs(d, terms)
+        packs = 2 * (inputs + 1) + self.entries + prediction.work_packs(d, terms)
         self.work = empty(self.real, workers(batch, self.real), packs * self.lanes)
 
     def queue(self, known: np.ndarray, length: int) -> np.ndarray:
@@ -107,7 +107,7 @@ class LawKernel:
 
     def forward(self, signals: Signals, start: int, stop: int) -> None:
         span = Span(start, stop, *self.span[2:])
-        filter_law.forward(self.law, self.window, self.frames, signals, span, self.tape, self.work)
+        steering.forward(self.law, self.window, self.frames, signals, span, self.tape, self.work)
 
     def release(self) -> list[Tensor]:
         """Hand the tapes over, so that autograd can free them or compute them again."""
@@ -129,12 +129,12 @@ class LawKernel:
     def backward(self, signals: Signals, gradients: Signals, start: int, stop: int) -> None:
         span, tapes = Span(start, stop, *self.span[2:]), (self.tape, self.deltas)
         given = (self.adjoint, self.rougher, self.frames, (signals, gradients), span)
-        filter_law.backward(*given, tapes, self.work)
+        steering.backward(*given, tapes, self.work)
 
     def gradients(self) -> list[Tensor | None]:
         """Of each tensor of the law. The rule's own rows and numbers are not learned."""
         size, learned, rows = self.size, self.size + self.controls, len(self.law.readout)
-        if self.law.scales[filter_law.IS_PHASE].any():
+        if self.law.scales[steering.IS_PHASE].any():
             learned += 1 + self.controls  # a phase's slope row is its cosine
         tape, deltas = (
             torch.from_numpy(part).unflatten(2, (-1, self.lanes)).permute(2, 1, 0, 3)

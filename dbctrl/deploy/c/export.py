@@ -13,7 +13,7 @@ from torch import nn
 from dbctrl import progress
 from dbctrl.atomic import write_atomically
 from dbctrl.controllers.laws import LinearLaw
-from dbctrl.deploy import c_files
+from dbctrl.deploy.c import sources
 from dbctrl.deploy.fpga import Hardware, require_da4ml, write_project
 from dbctrl.deploy.graph import Graph
 from dbctrl.deploy.integers import IntegerGraph, as_word_length
@@ -155,11 +155,11 @@ def write_c(
         record = with_faults(vectors.record[0])
         answers = run_graph(graph, record) if twin is None else twin(record, twin.initial_state(1))
     header = paths[1].name
-    texts = [*c_files.step_files(source, step, header, prefix), vectors.csv()]
-    texts.append(c_files.check_program(vectors, Vectors(record, answers[0]), step, header, prefix))
+    texts = [*sources.step_files(source, step, header, prefix), vectors.csv()]
+    texts.append(sources.check_program(vectors, Vectors(record, answers[0]), step, header, prefix))
     files = dict(zip(paths, texts, strict=False))
     with progress.stage("compiling the step to check it", announce=False):
-        compiler = c_files.run_check({file.name: text for file, text in files.items()})
+        compiler = sources.run_check({file.name: text for file, text in files.items()})
     module = prefix if prefix == PREFIX else f"{prefix}_step"  # "small" is a word of Verilog
     hardware = write_project(twin, paths[-1], module) if fpga and twin is not None else None
     written = tuple(write_atomically(file, text) for file, text in files.items())

@@ -10,7 +10,7 @@ hidden units and J controls, and `deltas` has the gradients of all but the state
 import math
 from typing import Any, NamedTuple
 
-from dbctrl.solvers.compiled.networks import filter_prediction
+from dbctrl.solvers.compiled.networks.filter import prediction
 from dbctrl.solvers.compiled.networks.gru import add_product, affine
 from dbctrl.solvers.compiled.simd.arithmetic import exp, fma, if_within, is_above, larger, sqrt
 from dbctrl.solvers.compiled.simd.compilation import entry, inlined, inner
@@ -137,8 +137,8 @@ def _forward_block(
         if delay:
             for row in range(period + delay if period else 1, period + delay + 1):
                 amplitudes = applied + row * controls
-                filter_prediction.extend(work, window, kept, frames, amplitudes, controls, row)
-            filter_prediction.predict(state, work, window, kept, frames, block, period)
+                prediction.extend(work, window, kept, frames, amplitudes, controls, row)
+            prediction.predict(state, work, window, kept, frames, block, period)
         affine(
             first, law.readout, law.biases[min(span.elapsed + period, len(law.biases) - 1)], state
         )
@@ -238,18 +238,14 @@ def _backward_block(
         clear(grad_state, n)
         add_product(grad_state, law.readout, grad_first)
         if delay:
-            filter_prediction.predict_backward(
-                grad_state, work, window, kept, frames, block, period
-            )
+            prediction.predict_backward(grad_state, work, window, kept, frames, block, period)
             for row in range(period + delay if period else 1, period + delay + 1):
                 amplitudes, grad_amplitudes = (
                     applied + row * controls,
                     grad_applied + row * controls,
                 )
                 at = (block, row, controls)
-                filter_prediction.retire(
-                    work, window, kept, frames, amplitudes, grad_amplitudes, at
-                )
+                prediction.retire(work, window, kept, frames, amplitudes, grad_amplitudes, at)
         copy(block_packs(gradients.states, block) + (period - span.start) * n, grad_state, n)
 
 

@@ -1,0 +1,1 @@
+"""A step as C source, with its header and its check."""

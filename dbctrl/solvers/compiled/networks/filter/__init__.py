@@ -1,0 +1,1 @@
+"""The filter policy's prediction and law."""
