@@ -16,17 +16,27 @@ _AGAINST = {"wins": "loses", "loses": "wins"}  # a baseline's outcome, as the po
 CONTEST = ["figure", "learned", "best baseline", "against it"]
 
 
-def job(settings: str, parent: Path = RUNS) -> Path:
-    """The folder of `dbctrl train +task=SETTINGS`, which holds its processor time too."""
-    folder = parent / Path(settings).name.replace(" ", "_").replace("=", "_")
+def _once(folder: Path, arguments: list[str]) -> Path:
+    """Run a command of dbctrl on one thread, and note its processor time in its folder."""
     if not (folder / "seconds").exists():
-        line = [sys.executable, "-m", "dbctrl", "train", *f"+task={settings}".split()]
+        line = [sys.executable, "-m", "dbctrl", *arguments]
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        line.append(f"hydra.run.dir={folder}")
         subprocess.run(line, env=os.environ | {"OMP_NUM_THREADS": "1"}, check=True, stdout=2)
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         (folder / "seconds").write_text(f"{sum(after[:2]) - sum(before[:2]):.0f}")
     return folder
+
+
+def job(settings: str, parent: Path = RUNS) -> Path:
+    """The folder of `dbctrl train +task=SETTINGS`."""
+    folder = parent / Path(settings).name.replace(" ", "_").replace("=", "_")
+    return _once(folder, ["train", *f"+task={settings}".split(), f"hydra.run.dir={folder}"])
+
+
+def evaluation(settings: str, parent: Path = RUNS) -> Path:
+    """The folder of `dbctrl evaluate SETTINGS`."""
+    folder = parent / f"shipped_{settings.split()[0]}"
+    return _once(folder, ["evaluate", *settings.split(), "--out", str(folder)])
 
 
 def results_of(folder: Path) -> Any:

@@ -8,12 +8,13 @@ call finds it. Delete a folder to run its job again.
 
 import argparse
 import functools
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import dbctrl
 from benchmarks import devices
-from benchmarks.jobs import CONTEST, contest, job, minutes, results_of
+from benchmarks.jobs import CONTEST, contest, evaluation, job, minutes, results_of
 from benchmarks.pages import DOCS, Rows, markdown, place
 from dbctrl.atomic import write_atomically
 from dbctrl.resources import conf_folder
@@ -27,6 +28,10 @@ _LABORATORY = [
 _HOMODYNE = ["fock", "bit_flip", "dicke", "qubit_prep", "fluorescence", "half_parity"]
 _HOMODYNE += ["heisenberg_ground", "heisenberg_ground task.n=10"]
 _DETECTION = ["dolinar", "adaptive_phase", "purification", "cavity_superposition", "photon_box"]
+_SHIPPED = [f"bell_steer_{variant}" for variant in ("ideal", "mild", "lossy", "local")]
+_SHIPPED += ["heisenberg_ground --trajectories 20000", "heisenberg_ground_6"]
+_SMALL = [(f"{name}_small", None) for name in ("fock", "dicke", "bit_flip", "tracking")]
+_SMALL += [("bell_steer", 16), ("bell_steer", 8), ("qubit_prep", 8)]
 _PICTURES = {
     **dict.fromkeys(("fock", "bit_flip_memory"), "infidelity"),
     **dict.fromkeys(("tracking", "magnetometer"), "posterior"),
@@ -47,12 +52,13 @@ def _again(folder: Path, figure: str) -> str:
 
 
 def _jobs(jobs: list[str], again: bool = False) -> Rows:
-    rows = [["task", "policy", *CONTEST, "on 8,000 more", "gain", "minutes"]]
+    rows = [["task", "policy", *CONTEST, *["on 8,000 more", "gain"] * again, "minutes"]]
     for settings in jobs:
         results = results_of(folder := job(settings))
         cells, learned = contest(results), results["controllers"]["learned"]
-        cells.append(_again(folder, cells[0]) if again else "")
-        cells.append(figure_text(learned, "gain") if "gain" in learned else "")
+        if again:
+            cells.append(_again(folder, cells[0]))
+            cells.append(figure_text(learned, "gain") if "gain" in learned else "")
         rows.append([f"`{settings}`", results["policy"]["kind"], *cells, minutes(folder)])
     return rows
 
@@ -63,6 +69,28 @@ def _main_job() -> Rows:
         [f"`{name}`", figure_text(row, "hold"), figure_text(row, "mean"), f"{row['power']:.3g}"]
         for name, row in sorted(rows.items(), key=lambda pair: pair[1]["hold"])
     ]
+
+
+def _shipped() -> Rows:
+    rows = [["policy", *CONTEST]]
+    for settings in _SHIPPED:
+        rows.append([f"`{settings.split()[0]}`", *contest(results_of(evaluation(settings)))])
+    return rows
+
+
+def _small_steps() -> Rows:
+    rows = [["step", "multiply-adds", "hold", "above the original's"]]
+    for name, bits in _SMALL:
+        original = dbctrl.load_policy(name.removesuffix("_small"))
+        with tempfile.TemporaryDirectory() as scratch:
+            step = dbctrl.load_policy(name)
+            done = dbctrl.export_c(step, Path(scratch, "policy.c"), bits=bits)
+        ours, theirs = (dbctrl.score(original.task, p) for p in (done.twin or step, original))
+        excess = (100 * ours.minus(theirs)[key] / theirs.hold for key in ("hold", "hold_error"))
+        cells = [f"{done.multiply_adds:,}", figure_text(ours.figures, "hold")]
+        title = f"`{name}`" + f" in {bits} bits" * bool(bits)
+        rows.append([title, *cells, "{:.1f}% ± {:.1f}%".format(*excess)])
+    return rows
 
 
 def gallery() -> None:
@@ -81,6 +109,8 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
     "homodyne": functools.partial(_jobs, _HOMODYNE),
     "detection": functools.partial(_jobs, _DETECTION),
     "devices": devices.table,
+    "small": _small_steps,
+    "shipped": _shipped,
 }
 
 
