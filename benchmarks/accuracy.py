@@ -190,7 +190,11 @@ def _next_steps(steps: int, excess: float) -> int:
 
 
 def fastest(problem: Problem, method: Method, budget: float) -> Outcome | None:
-    """The method at the first step whose mean cannot be told from one right to 1%."""
+    """The method at the first step whose mean cannot be told from one right to 1%.
+
+    All libraries need as many trajectories for an answer, so the time of one compares them. One
+    that runs fewer here passes this test more easily, which favours the slow ones.
+    """
     exact = problem.exact()
     steps = None if method.adaptive else _SAVES * math.ceil(problem.duration)
     while True:

@@ -59,6 +59,8 @@ def _columns(timings: list[Timing]) -> dict[str, Timing]:
 
 
 def solvers(folder: Path, quick: bool) -> Rows:
+    """All take the same step. On large kets dbctrl sums the series of exp(−iHh), with several
+    products where QuTiP's first-order step has one: the price of a step that H does not limit."""
     names = ["dbctrl", "dbctrl, double", "dynamiqs, default", *PEERS]
     rows, race, costs = [["work", "size", *names, "best peer", "factor"]], Race(_budget(quick)), {}
     for case in all_cases():

@@ -51,7 +51,10 @@ def _qutip(problem: Problem) -> Runner:
 
 
 def _timed(library: str, budget: float) -> tuple[float, float, float]:
-    """Seconds of the first call on this system and of a later one, and the mean's error."""
+    """Seconds of the first call on this system and of a later one, and the mean's error.
+
+    dbctrl's first call includes the pilot runs that choose its step.
+    """
     problem, build = kerr_cavity(), {"dbctrl": _ours, "QuTiP": _qutip}[library]
     build(replace(problem, duration=1.0, trajectories=8, saves=10))(0)  # imports and compilation
     began = time.perf_counter()

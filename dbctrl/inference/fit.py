@@ -82,7 +82,8 @@ def fit(
     That needs no first guess, and finds the number of terms j by itself. "delay" fits the
     loop's delay, and "shift" the time by which the amplitudes acted later than they were logged.
     Both are whole periods. A spread's size or correlation time is fitted by its parameter, or
-    by a name such as "spread.delta.correlation_time".
+    by a name such as "spread.delta.correlation_time". The likelihood is then summed over the
+    spread's values, as it is whenever a spread moves. Otherwise a spread has its central value.
 
     Args:
         model: a task with named parameters, or whatever `load_task` takes; or a function that

@@ -162,6 +162,10 @@ def explain(
     The numbers are each efficiency, rate, lifetime, limit, readout error, bandwidth and spread,
     and the delay. For a policy near its optimum, these are also the slopes of the best cost.
 
+    Each number changes alone, as T1 at a fixed T2, and a filter policy's model changes with it.
+    The errors are those of the noise alone. The training after a removal is brief, so its cost is
+    an upper bound on the best one.
+
     Args:
         policy: a trained policy, or any controller.
         task: by default the policy's own.

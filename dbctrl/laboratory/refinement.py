@@ -54,7 +54,8 @@ def refine(
     Each round runs a controller, fits the model to all records so far, and trains the policy
     again. Where the records leave open something that matters, the next controller is a drive
     that settles it, within the limits. The last training is over the uncertainty that remains.
-    Shots are left over if nothing remains. It warns if the fitted model still fails its tests.
+    It stops after the second round, with shots left over, if nothing remains and the model passes
+    its tests. It warns if the fitted model still fails them.
 
     Records are saved as they arrive. If the device raises an error or the process dies, the same
     call goes on from there.

@@ -86,7 +86,7 @@ def read_records(
         path: a file; a folder, a pattern or a list of files; an xarray or QCoDeS data set.
         dt: the period, for a file with no times, or the bin in which to count time tags.
         currents: the file holds dy/dt, not increments.
-        gain: one number, or one for each channel.
+        gain: one number, or one for each channel, in the task's order.
         offset: likewise, in the file's units.
         time_scale: multiplies the file's times: 1e-3 takes nanoseconds to microseconds.
         channels: the columns or arrays to take, in order, by name or by place from 0, as "I,Q".
@@ -98,6 +98,7 @@ def read_records(
         axes: what each axis of an array, or a table's rows and columns, counts, as "time,shot".
         time_zero: the time, after `time_scale`, at which each shot was in its starting state, or
             "first" for its first sample. That is also the default, which warns of other times.
+            With a number, each sample's time is taken as the beginning of its period.
         ragged: shots may end early, with fewer rows or with NaN; by default if `system` has a stop.
 
     Example:

@@ -69,7 +69,8 @@ class Task(Plant):
         target: a pure state.
         observable: a Hermitian operator, whose expectation replaces the infidelity as the cost.
         cost: in place of both, a function from density matrices [batch, d, d] to costs [batch].
-            It is taken never to fall below 0, or below its attribute `floor`.
+            It is taken never to fall below 0, or below its attribute `floor`. It must not average
+            over its batch.
         goal: "hold" scores the whole run. "final" scores its end alone, and lets a controller
             count the periods.
         code: two kets, in place of a start and a target. The goal is then "memory": to keep any

@@ -79,7 +79,11 @@ def _earlier_run(folder: Path) -> dict[str, Any]:
 
 
 class Wandb:
-    """The folder's one W&B run. What the user has told W&B goes before our defaults."""
+    """The folder's one W&B run. What the user has told W&B goes before our defaults.
+
+    So WANDB_RUN_GROUP, WANDB_NAME and WANDB_DIR replace the task's name, the last two parts of the
+    run folder, and that folder. W&B's error reports and its system monitor are off by default.
+    """
 
     def __init__(self, folder: Path, task: str, config: Mapping[str, Any], resumed: bool) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")

@@ -36,6 +36,8 @@ class PolicyModule(LightningModule):
 
     It logs `train_loss` and `gradient_norm` at each step. An epoch is `validation_every` steps,
     and logs `validation_loss`, `validation_hold`, `validation_mean` and `validation_final`.
+    A long run adds `validation_long_hold` or `validation_long_final`, and a race logs the `trial`
+    whose turn it is. The Trainer's `gradient_clip_val` replaces `gradient_clip`.
     Validations, checkpoints and the policy after `fit` have a moving average of the latest weights.
 
     Args:

@@ -93,6 +93,7 @@ class Race:
         self._move_on()
 
     def stepped(self, trial: Trial, loss: float, gradient_norm: float) -> None:
+        """A start with a dead gradient is dropped. The leader or random weights are nudged."""
         trial.stepped(loss)
         never_moved = trial.nudges == trial.step - 1 and not self.evaluator.loss
         if not (never_moved and gradient_norm < _DEAD):

@@ -164,6 +164,8 @@ class Training:
         return Trial(policy, settings, entry.start, "steps" in self.fixed, self.optimizer)
 
     def _one_policy(self) -> Trial:
+        """The start "auto" is the first that fits: a design's rule, a table's exact descent, the
+        best baseline for a filter or a linear filter and the law for others, or random weights."""
         task, named, settings = self.task, self.named, plan.alone(self.task, self.fixed)
         start, cls = settings.start, given.class_of(named)
         rule, trained = on_increments(self.rules.get(start)), None

@@ -207,7 +207,11 @@ class Trial(Standing):
         self.substeps = substeps
 
     def adapt(self, benchmark: Benchmark) -> None:
-        """Answer to the newest validation."""
+        """Answer to the newest validation.
+
+        After a setback it retreats. If it reaches the best start's loss but not the best baseline's
+        hold, it weighs hold more. If it has stalled, it winds down early.
+        """
         row, best = self.history[-1], self.best
         if best is not None and row["validation_loss"] > best["validation_loss"] + _SETBACK:
             self.retreat()
@@ -254,7 +258,7 @@ class Trial(Standing):
 def _optimizer(
     choice: OptimizerChoice, weights: list[nn.Parameter], settings: TrainingSettings
 ) -> Optimizer:
-    """It gets the settings' learning rate, unless it has been given one."""
+    """It gets the settings' learning rate unless it has its own. Either follows the schedule."""
     name = getattr(choice, "__name__", type(choice).__name__)
     if isinstance(choice, str | Mapping | None):
         options = dict(settings.optimizer or optimizer_settings("adam", "") or {})
