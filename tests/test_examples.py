@@ -34,6 +34,7 @@ def test_seconds_train_as_well_as_lifetimes():
     assert seconds.hold == pytest.approx(lifetimes.hold, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_race_does_not_depend_on_the_unit_of_time():
     results = units.main(200, steps=20, **QUIET | {"policy": "auto"})
     assert results["seconds"][0].hold == pytest.approx(results["lifetimes"][0].hold, rel=1e-3)

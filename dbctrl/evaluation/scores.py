@@ -166,7 +166,7 @@ def score_at(
             tally.add(run)
             del run  # before the next chunk is made
             bar.update(count)
-    tally.warn_of_full_levels()
+    tally.warn_of_full_levels(label)
     return tally.score(substeps)
 
 
@@ -251,13 +251,13 @@ class _Tally:
             if not sizes.amax() < edges.min():
                 self.clipped += int((sizes >= edges).count_nonzero())
 
-    def warn_of_full_levels(self) -> None:
+    def warn_of_full_levels(self, label: str) -> None:
         peaks = (self.top_levels.amax(0) / self.count).tolist()
         for (name, _), peak in zip(self.task.truncations, peaks, strict=True):
             if peak > _FULL_LEVEL:
                 warn(
-                    f"the top level of {name!r} reaches a mean population of {peak:.1%}, so the "
-                    "truncation may distort the scores; give it more levels"
+                    f"the top level of {name!r} reaches a mean population of {peak:.1%} while "
+                    f"{label}, so the truncation may distort the scores; give it more levels"
                 )
 
     def score(self, substeps: int) -> Score:

@@ -41,6 +41,7 @@ def test_the_search_finds_the_best_constant_drive(name, best):
     assert 1 - (task.target.conj() @ rho @ task.target).real == pytest.approx(best, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_tuned_linear_law_reaches_wang_and_wisemans_optimum():
     found = scored(decay_task(delay=0, period=0.005, duration=3, limit=None), "linear", 2000)
     continuous = 1 - 1 / (2 - 0.8)  # which sampling raises by a few times Δ

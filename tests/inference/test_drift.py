@@ -29,7 +29,7 @@ def ramsey_shots(sigma, time, shots, periods, telegraph=False):
     return records, np.tile([0.0, 6.0], (1, periods, 1)), deltas
 
 
-@pytest.mark.parametrize("kind", ["normal", "telegraph"])
+@pytest.mark.parametrize("kind", ["normal", pytest.param("telegraph", marks=pytest.mark.slow)])
 def test_fit_finds_the_size_and_the_correlation_time(kind, tmp_path):
     records, amplitudes, deltas = ramsey_shots(0.09, 700, 300, 200, kind == "telegraph")
     task = load_task("tracking", spread={"delta": {kind: "sigma", "correlation_time": 2000}})

@@ -85,6 +85,7 @@ def test_what_a_table_cannot_do_is_refused():
     assert "not linear" in Baselines(load_task("purification")).left_out()["table"]
 
 
+@pytest.mark.slow
 def test_the_search_finds_a_recovery_that_is_half_a_turn_away():
     task = load_task("binomial")
     policy = dbctrl.train(task, {"kind": "table", "depth": 1}, budget=0.2, progress=False)
