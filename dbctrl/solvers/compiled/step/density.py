@@ -102,7 +102,9 @@ def _unmonitored_backward(
         if learning:
             if len(dephasing):
                 before = work + DEPHASED * n
-                superoperators.apply(before, dephasing, values, plain, measured, d)
+                superoperators.apply(
+                    before, dephasing, values, plain, measured, real(zero(now)) + 1, d
+                )
             superoperators.learn(grad_values, whole_table(problem, UNMONITORED), now, before)
         superoperators.apply_adjoint(free, unmonitored, values, plain, now, d)
         for k in range(problem.jumps):
@@ -244,6 +246,8 @@ def _forward_block(
     signal_stride = records if len(flow.signal) > 1 else 0
     slot_steps = steps // len(flow.coefficients) if generators else steps
     dense, m_pattern = patterns[DENSE], patterns[M_PATTERN]
+    plain, one = problem.plain_maps, zero(tape) + 1
+    may_swap = clicks is None and len(unmonitored) > 0 and not problem.jumps and not tapes.size
     banded = not generators or d > _FEW_LEVELS
     u_pattern = problem.found[block] if banded else dense
     layout.gather(works[worker], flow.state, block)
@@ -274,20 +278,29 @@ def _forward_block(
             kraus_operator(work, rho, problem, scratch, constants)
             measure(rho, rho, work, m_pattern, scratch.factors, problem.exact)
         if len(dephasing):  # which is diagonal
-            superoperators.apply(rho, dephasing, constants.values, problem.plain_maps, rho, d)
+            superoperators.apply(rho, dephasing, constants.values, plain, rho, one, d)
         if clicks is not None:
             where = (worker, block, step, period, substep)
             now = count_on_matrix(now, problem, constants.values, clicks, where, replaying)
-        if len(unmonitored) or problem.jumps:
-            superoperators.apply(free, unmonitored, constants.values, problem.plain_maps, now, d)
-            for k in range(problem.jumps):
-                jump = constants.values + (problem.first_jump + k * n)
-                sandwich(free, jump, patterns[JUMP_PATTERNS + 2 * k], now, half, True)
-            now = free
         trace = zero(tape)
         for i in range(d):
             trace += real(now[i * d + i])
         reciprocal = 1 / trace
+        if joined and may_swap:
+            # Nobody reads this state, so it can change places, which saves a pass over it.
+            superoperators.apply(half, unmonitored, constants.values, plain, now, reciprocal, d)
+            rho, half = half, rho
+            continue
+        if len(unmonitored) or problem.jumps:
+            superoperators.apply(free, unmonitored, constants.values, plain, now, one, d)
+            for k in range(problem.jumps):
+                jump = constants.values + (problem.first_jump + k * n)
+                sandwich(free, jump, patterns[JUMP_PATTERNS + 2 * k], now, half, True)
+            now, trace = free, zero(tape)
+            for i in range(d):
+                trace += real(now[i * d + i])
+            reciprocal = 1 / trace
+        rho, half = work + STATE * n, work + HALF * n
         for index in range(n):
             rho[index] = now[index] * reciprocal
         if not joined:
