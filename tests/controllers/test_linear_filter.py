@@ -90,5 +90,5 @@ def test_it_starts_a_training_unless_the_policy_has_no_room_for_it():
 @pytest.mark.slow
 def test_it_cools_a_particle_as_well_as_lqg():
     task = build_task(PARTICLE)
-    found = dbctrl.score(task, Baselines(task).tuned("linear_filter"), 2000, progress=False)
+    found = dbctrl.score(task, Baselines(task).tuned("linear_filter"), 2000)
     assert found.hold - 2 * found.hold_error < 1.02 * 0.789

@@ -77,12 +77,14 @@ def kraus_operator(work: Any, rho: Any, problem: Any, scratch: Any, constants: A
 
 
 @inner
-def measure(out: Any, rho: Any, work: Any, pattern: Any, factors: Any, exact: bool) -> None:
+def measure(
+    out: Any, rho: Any, kraus: Any, half: Any, pattern: Any, factors: Any, exact: bool
+) -> None:
     d = len(pattern)
     if exact:
         _weigh(out, rho, factors, d)
     else:
-        sandwich(out, work + M * d * d, pattern, rho, work + HALF * d * d, False)
+        sandwich(out, kraus, pattern, rho, half, False)
 
 
 @inner
@@ -178,8 +180,8 @@ def measure_backward(
     learned = whole_table(problem, KRAUS) if learning else table(problem, NOTHING)
     kraus_operator(work, rho, problem, scratch, constants)
     if learning:
-        pattern = patterns[M_PATTERN]
-        measure(work + MEASURED * n, rho, work, pattern, scratch.factors, problem.exact)
+        kraus, half, pattern = work + M * n, work + HALF * n, patterns[M_PATTERN]
+        measure(work + MEASURED * n, rho, kraus, half, pattern, scratch.factors, problem.exact)
     g = _unmonitored_backward(work, problem, values, grads.values, learning)
     if problem.exact:
         _exact_backward(work, g, learned, patterns[DENSE], scratch)
@@ -276,7 +278,7 @@ def _forward_block(
         now, free = rho, other if problem.jumps else half  # fewer matrices stay in the cache
         if records:
             kraus_operator(work, rho, problem, scratch, constants)
-            measure(rho, rho, work, m_pattern, scratch.factors, problem.exact)
+            measure(rho, rho, work + M * n, half, m_pattern, scratch.factors, problem.exact)
         if len(dephasing):  # which is diagonal
             superoperators.apply(rho, dephasing, constants.values, plain, rho, one, d)
         if clicks is not None:
