@@ -77,14 +77,12 @@ def kraus_operator(work: Any, rho: Any, problem: Any, scratch: Any, constants: A
 
 
 @inner
-def measure(
-    out: Any, rho: Any, kraus: Any, half: Any, pattern: Any, factors: Any, exact: bool
-) -> None:
+def measure(out: Any, rho: Any, work: Any, pattern: Any, factors: Any, exact: bool) -> None:
     d = len(pattern)
     if exact:
         _weigh(out, rho, factors, d)
     else:
-        sandwich(out, kraus, pattern, rho, half, False)
+        sandwich(out, work + M * d * d, pattern, rho, work + HALF * d * d, False)
 
 
 @inner
@@ -104,9 +102,7 @@ def _unmonitored_backward(
         if learning:
             if len(dephasing):
                 before = work + DEPHASED * n
-                superoperators.apply(
-                    before, dephasing, values, plain, measured, real(zero(now)) + 1, d
-                )
+                superoperators.apply(before, dephasing, values, plain, measured, d)
             superoperators.learn(grad_values, whole_table(problem, UNMONITORED), now, before)
         superoperators.apply_adjoint(free, unmonitored, values, plain, now, d)
         for k in range(problem.jumps):
@@ -180,8 +176,8 @@ def measure_backward(
     learned = whole_table(problem, KRAUS) if learning else table(problem, NOTHING)
     kraus_operator(work, rho, problem, scratch, constants)
     if learning:
-        kraus, half, pattern = work + M * n, work + HALF * n, patterns[M_PATTERN]
-        measure(work + MEASURED * n, rho, kraus, half, pattern, scratch.factors, problem.exact)
+        pattern = patterns[M_PATTERN]
+        measure(work + MEASURED * n, rho, work, pattern, scratch.factors, problem.exact)
     g = _unmonitored_backward(work, problem, values, grads.values, learning)
     if problem.exact:
         _exact_backward(work, g, learned, patterns[DENSE], scratch)
@@ -248,8 +244,6 @@ def _forward_block(
     signal_stride = records if len(flow.signal) > 1 else 0
     slot_steps = steps // len(flow.coefficients) if generators else steps
     dense, m_pattern = patterns[DENSE], patterns[M_PATTERN]
-    plain, one = problem.plain_maps, zero(tape) + 1
-    may_swap = clicks is None and len(unmonitored) > 0 and not problem.jumps and not tapes.size
     banded = not generators or d > _FEW_LEVELS
     u_pattern = problem.found[block] if banded else dense
     layout.gather(works[worker], flow.state, block)
@@ -278,31 +272,22 @@ def _forward_block(
         now, free = rho, other if problem.jumps else half  # fewer matrices stay in the cache
         if records:
             kraus_operator(work, rho, problem, scratch, constants)
-            measure(rho, rho, work + M * n, half, m_pattern, scratch.factors, problem.exact)
+            measure(rho, rho, work, m_pattern, scratch.factors, problem.exact)
         if len(dephasing):  # which is diagonal
-            superoperators.apply(rho, dephasing, constants.values, plain, rho, one, d)
+            superoperators.apply(rho, dephasing, constants.values, problem.plain_maps, rho, d)
         if clicks is not None:
             where = (worker, block, step, period, substep)
             now = count_on_matrix(now, problem, constants.values, clicks, where, replaying)
+        if len(unmonitored) or problem.jumps:
+            superoperators.apply(free, unmonitored, constants.values, problem.plain_maps, now, d)
+            for k in range(problem.jumps):
+                jump = constants.values + (problem.first_jump + k * n)
+                sandwich(free, jump, patterns[JUMP_PATTERNS + 2 * k], now, half, True)
+            now = free
         trace = zero(tape)
         for i in range(d):
             trace += real(now[i * d + i])
         reciprocal = 1 / trace
-        if joined and may_swap:
-            # Nobody reads this state, so it can change places, which saves a pass over it.
-            superoperators.apply(half, unmonitored, constants.values, plain, now, reciprocal, d)
-            rho, half = half, rho
-            continue
-        if len(unmonitored) or problem.jumps:
-            superoperators.apply(free, unmonitored, constants.values, plain, now, one, d)
-            for k in range(problem.jumps):
-                jump = constants.values + (problem.first_jump + k * n)
-                sandwich(free, jump, patterns[JUMP_PATTERNS + 2 * k], now, half, True)
-            now, trace = free, zero(tape)
-            for i in range(d):
-                trace += real(now[i * d + i])
-            reciprocal = 1 / trace
-        rho, half = work + STATE * n, work + HALF * n
         for index in range(n):
             rho[index] = now[index] * reciprocal
         if not joined:

@@ -15,7 +15,7 @@ from dbctrl.solvers.compiled.simd.packs import zero
 
 
 @inner
-def apply(out: Any, entries: Any, values: Any, plain: bool, rho: Any, scale: Any, d: int) -> None:
+def apply(out: Any, entries: Any, values: Any, plain: bool, rho: Any, d: int) -> None:
     index, count = 0, len(entries)
     for i in range(d):
         for j in range(i, d):
@@ -33,7 +33,6 @@ def apply(out: Any, entries: Any, values: Any, plain: bool, rho: Any, scale: Any
                 else:
                     total = fma(values[entry.slot], rho[entry.column], total)
                 index += 1
-            total *= scale
             out[j * d + i] = conj(total)
             out[i * d + j] = total if j > i else combine(real(total), 0)
 
