@@ -19,6 +19,7 @@ import dbctrl
 from benchmarks import optimum
 from benchmarks.jobs import CONTEST, RUNS, contest, job, minutes, results_of
 from benchmarks.pages import Rows, markdown
+from dbctrl.formatting import estimate
 from dbctrl.resources import conf_folder
 
 Spec = dict[str, Any]
@@ -159,7 +160,7 @@ def row(number: int, parent: Path = RUNS) -> list[str]:
     file = parent.resolve() / f"device_{number}.yaml"
     file.write_text(yaml.safe_dump(device(number), sort_keys=False), "utf-8")
     task, folder = dbctrl.load_task(file), job(f"{file} logger=none", parent)
-    best = f"{optimum.optimum(task)[1]:.4f}" if optimum.applies(task) else ""
+    best = estimate(*optimum.optimum(task)) if optimum.applies(task) else ""
     facts = [str(number), family(number), str(task.delay_periods)]
     return [*facts, *contest(results_of(folder))[1:], best, minutes(folder)]
 

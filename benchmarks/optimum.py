@@ -1,7 +1,8 @@
 """The best feedback on a qubit with one homodyne channel and no delay, by dynamic programming.
 
 The filter's Bloch vector holds all that the record has told, so the value of a state is a function
-on the ball. It is kept on a spherical grid, and found by policy iteration.
+on the ball. It is kept on a spherical grid, and found by policy iteration. Interpolating adds a
+diffusion that can bias the grid's own value by a tenth, so the feedback is then run with no grid.
 Only the task's matrices come from dbctrl.
 """
 
@@ -15,12 +16,10 @@ import dbctrl
 
 Shape = tuple[int, int, int]
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-# Radii, polar angles and azimuths. A period moves the radius least, and coarse radii flatter the
-# result: by 0.4% with 65 of them. Twice the angles change it by 0.1%.
-_GRID = (193, 13, 25)
+_GRID, _RUNS = (49, 33, 65), 20_000  # radii, polar angles and azimuths; trajectories
 _SAMPLES = 5  # Gauss–Hermite nodes for a period's sample
-_AMPLITUDES = {1: 41, 2: 9}  # that each of so many controls can take; closer ones near 0
-_STEPS, _SETTLED = 100, 1e-5  # periods between two improvements, and the gain at which they end
+_AMPLITUDES = {1: 31, 2: 9}  # that each of so many controls can take; closer ones near 0
+_STEPS, _SETTLED = 100, 5e-5  # periods between two improvements, and the gain at which they end
 
 
 def applies(task: dbctrl.Task) -> bool:
@@ -71,12 +70,17 @@ def _outcomes(maps: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     return after[..., 0] / after[..., 0].sum(1, keepdims=True), after[..., 1:] / after[..., :1]
 
 
+def _places(points: np.ndarray, shape: Shape) -> list[np.ndarray]:
+    """In steps of the grid."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    radius, polar = np.linalg.norm(points, axis=-1), np.arctan2(np.hypot(x, y), z)
+    shares = (radius, polar / np.pi, np.arctan2(y, x) / (2 * np.pi) + 0.5)
+    return [np.clip(s * (n - 1), 0, n - 1 - 1e-9) for s, n in zip(shares, shape, strict=True)]
+
+
 def _interpolation(chances: np.ndarray, after: np.ndarray, shape: Shape) -> sparse.csr_array:
     """From values on the grid to their mean over each point's outcomes."""
-    x, y, z = np.moveaxis(after, -1, 0)
-    radius, polar = np.linalg.norm(after, axis=-1), np.arctan2(np.hypot(x, y), z)
-    shares = (radius, polar / np.pi, np.arctan2(y, x) / (2 * np.pi) + 0.5)
-    places = [np.clip(s * (n - 1), 0, n - 1 - 1e-9) for s, n in zip(shares, shape, strict=True)]
+    places = _places(after, shape)
     columns, weights = [], []
     for corner in itertools.product((0, 1), repeat=3):
         pairs = list(zip(places, corner, strict=True))
@@ -90,7 +94,7 @@ def _interpolation(chances: np.ndarray, after: np.ndarray, shape: Shape) -> spar
 
 
 def optimum(task: dbctrl.Task, shape: Shape = _GRID) -> tuple[float, float]:
-    """The least stationary infidelity, and the task's hold under the feedback that reaches it."""
+    """The task's hold under the feedback with the least stationary infidelity, and its error."""
     ends = ((0, 1), (0, np.pi), (-np.pi, np.pi))
     axes = (np.linspace(*end, size) for end, size in zip(ends, shape, strict=True))
     radius, polar, angle = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
@@ -110,15 +114,24 @@ def optimum(task: dbctrl.Task, shape: Shape = _GRID) -> tuple[float, float]:
     value, level, before = np.zeros(len(points)), 0.0, np.inf
     while abs(level - before) > _SETTLED:
         expected = [c + step @ value.astype("f") for c, step in zip(costs, steps, strict=True)]
-        (cost, step), before = period(maps[np.argmin(expected, 0)], points), level
+        (cost, step), before = period(best := maps[np.argmin(expected, 0)], points), level
         for _ in range(_STEPS):
             value = cost + step @ value
             value -= (level := float(value.mean()))
-    start, curve = (
-        _interpolation(np.ones((1, 1)), _bloch(task.start.numpy())[None, None], shape),
-        [],
-    )
+    costs = _run(task, best, shape)[task.periods // 2 :].mean(0)
+    return float(costs.mean()), float(costs.std() / _RUNS**0.5)
+
+
+def _run(task: dbctrl.Task, maps: np.ndarray, shape: Shape) -> np.ndarray:
+    """The infidelities [period, trajectory], if each state takes the maps of its nearest point."""
+    rng, target, costs = np.random.default_rng(0), _bloch(task.target.numpy()), []
+    states = np.tile(_bloch(task.start.numpy()), (_RUNS, 1))
     for _ in range(task.periods):
-        curve.append(start @ cost)
-        cost = step @ cost
-    return level, float(np.mean(curve[task.periods // 2 :]))
+        nearest = np.ravel_multi_index(
+            [p.round().astype(int) for p in _places(states, shape)], shape
+        )
+        chances, after = _outcomes(maps[nearest], states)
+        drawn = (chances.cumsum(1)[:, :-1] < rng.random((_RUNS, 1))).sum(1)
+        states = after[np.arange(_RUNS), drawn]
+        costs.append((1 - states @ target) / 2)
+    return np.array(costs)

@@ -24,7 +24,7 @@ EXTRAS = (
     "sweep",
     "slurm",
 )
-TEST_TOOLS = ("hypothesis", "pytest", "qutip")
+TEST_TOOLS = ("hypothesis", "pytest", "qutip", "xlsxwriter")
 TESTS = [
     "tests/released",
     "tests/records",

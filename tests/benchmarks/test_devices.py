@@ -51,4 +51,5 @@ def test_the_optimum_of_a_tilted_qubit_is_that_found_on_a_grid_of_the_bloch_disc
     qubit = {"channels": [readout], "T1": 5, "controls": ["Y/2"], "start": "|0>", "limit": 10}
     qubit |= {"target": "cos(1.1)*|0> + sin(1.1)*|1>", "period": 0.05, "duration": 16}
     assert applies(task := dbctrl.load_task(qubit))
-    assert optimum(task) == pytest.approx((0.2145, 0.2145), rel=0.01)
+    hold, error = optimum(task)
+    assert abs(hold - 0.2145) < 0.01 * 0.2145 + 2 * error
