@@ -83,6 +83,7 @@ def gkp(folder: Path, quick: bool) -> list[list[str]]:
         times[name] = min(tries)
     first = next(iter(times.values()))
     rows = [
-        [n, str(forms[n][0]), f"{1e3 * t:.3g}", f"**{first / t:.3g}×**"] for n, t in times.items()
+        [n, str(forms[n][0]), f"{1e3 * t:.3g}", f"**{float(f'{first / t:.3g}'):,g}×**"]
+        for n, t in times.items()
     ]
     return [["form", "trajectories", "ms each", "factor"], *rows]

@@ -12,8 +12,8 @@ _READERS = {
     "numpy.loadtxt": "import numpy; read = lambda p: numpy.loadtxt(p, delimiter=',', skiprows=1)",
 }
 _TIMED = """
-import resource, sys, time
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+import sys, time
+from benchmarks.memory import peak
 before, start = peak(), time.process_time()
 read(sys.argv[1])
 print(f"{time.process_time() - start:.1f} s,{peak():.2f} GB,{before:.2f} GB")

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -26,6 +25,7 @@ from benchmarks.accuracy import (
     methods,
 )
 from benchmarks.cases import Case, all_cases, bell
+from benchmarks.memory import peak
 from benchmarks.pages import Rows
 from benchmarks.plot import draw
 from benchmarks.race import BUDGET, Race, Timing, best_time, fresh_process
@@ -205,8 +205,7 @@ def _grown(work: str, trajectories: int, duration: float) -> tuple[float, float]
         seconds = best_time(
             lambda seed: dbctrl.score(policy.task, policy, trajectories, 4, seed, duration)
         )
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return seconds, peak()
 
 
 def growth(folder: Path, quick: bool) -> Rows:
@@ -221,28 +220,28 @@ def growth(folder: Path, quick: bool) -> Rows:
         ("training", 64, 80),
     ]:
         with fresh_process() as process:
-            seconds, peak = process.submit(_grown, work, trajectories, duration).result()
+            seconds, memory = process.submit(_grown, work, trajectories, duration).result()
         sizes = [f"{trajectories:,}", f"{100 * duration:,}"]
         name = "a training step" if work == "training" else work
-        rows.append([name, *sizes, f"{seconds:.3g} s", f"{peak:.2f} GB"])
+        rows.append([name, *sizes, f"{seconds:.3g} s", f"{memory:.2f} GB"])
     return rows
 
 
 def _command(arguments: list[str], code: int, **options: Any) -> list[str]:
     """The time of a Python command, and the peak memory of its processes together."""
-    began, peak = time.perf_counter(), 0
+    began, most = time.perf_counter(), 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen([sys.executable, *arguments], **quiet, **options)
     while process.poll() is None:
         try:
             family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in family))
+            most = max(most, sum(member.memory_info().rss for member in family))
         except psutil.NoSuchProcess:
             pass
         time.sleep(0.02 if time.perf_counter() - began < 3 else 0.2)
     if process.returncode != code:
         raise SystemExit(f"{' '.join(arguments)} ended with code {process.returncode}")
-    return [f"{time.perf_counter() - began:.3g} s", f"{peak / 1e9:.2f} GB"]
+    return [f"{time.perf_counter() - began:.3g} s", f"{most / 1e9:.2f} GB"]
 
 
 def _simulation(qubits: int, gradient: bool) -> list[str]:
