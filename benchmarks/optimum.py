@@ -23,14 +23,13 @@ _STEPS, _SETTLED = 100, 5e-5  # periods between two improvements, and the gain a
 
 
 def applies(task: dbctrl.Task) -> bool:
-    system = task.system
-    is_plain = system.diffusive and not (system.time_dependent or task.vary or task.delay)
-    return (
-        is_plain
-        and system.dimension == 2
-        and system.record_width == 1
-        and len(task.limits) in _AMPLITUDES
-    )
+    system, filters = task.system, (task.detector_bandwidth, task.actuator_bandwidth)
+    varies = system.time_dependent or system.channels_vary or task.vary
+    if not system.diffusive or varies or task.delay or any(filters):
+        return False
+    holds = task.goal == "hold" and task.cost_name == "infidelity" and task.start.ndim == 1
+    is_limited = len(task.limits) in _AMPLITUDES and bool(task.limits.isfinite().all())
+    return holds and is_limited and system.dimension == 2 and system.record_width == 1
 
 
 def _on_bloch(left: np.ndarray, right: np.ndarray) -> np.ndarray:

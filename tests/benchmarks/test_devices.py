@@ -53,3 +53,12 @@ def test_the_optimum_of_a_tilted_qubit_is_that_found_on_a_grid_of_the_bloch_disc
     assert applies(task := dbctrl.load_task(qubit))
     hold, error = optimum(task)
     assert abs(hold - 0.2145) < 0.01 * 0.2145 + 2 * error
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"delay": "period"}, {"detector_bandwidth": 30}, {"power_cost": 1}, {"start": "mixed"}],
+)
+def test_no_optimum_is_claimed_for_what_the_programme_leaves_out(change):
+    assert applies(dbctrl.load_task(device(0, "us")))
+    assert not applies(dbctrl.load_task(device(0, "us") | change))
